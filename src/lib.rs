@@ -1,0 +1,1 @@
+//! A FUSE filesystem that spreads files over Reed-Solomon nodes and heals itself.
