@@ -1,0 +1,89 @@
+//! The description of a code that a pool records for ever.
+
+use serde::{Deserialize, Serialize};
+
+use super::field::{Field, Symbol};
+use super::reed_solomon::ReedSolomon;
+use super::{CodeError, MAX_NODES};
+
+/// Bits and modulus of GF(4), GF(16) and GF(256): the fields whose symbols fill a byte.
+const FIELDS: [(u8, u16); 3] = [(2, 0b111), (4, 0x13), (8, 0x11d)];
+
+/// All that decides a pool's coded bytes, so that a later release may choose differently for new
+/// pools and still read old ones.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct CodeSpec {
+    pub data: u8,
+    pub parity: u8,
+    /// The field is GF(2^field_bits).
+    pub field_bits: u8,
+    /// A primitive polynomial, with the coefficient of `x^i` in bit `i`.
+    pub modulus: u16,
+    /// The smallest subfield that meets the paper's condition; `field_bits` if no proper one does.
+    pub subfield_bits: u8,
+    /// Each node's evaluation point.
+    pub points: Vec<u8>,
+}
+
+impl CodeSpec {
+    /// Takes the smallest field with a point for every node, since it needs the least parity for
+    /// trace repair, and then the smallest subfield, since its subsymbols are the shortest.
+    pub(super) fn choose(data: usize, parity: usize) -> Result<Self, CodeError> {
+        if !is_geometry(data, parity) {
+            return Err(CodeError::Geometry { data, parity });
+        }
+        let nodes = data + parity;
+        let field = FIELDS.into_iter().find(|(bits, _)| nodes <= 1 << bits);
+        let (field_bits, modulus) = field.expect("GF(256) has enough points");
+        let usable = |&bits: &u8| field_bits % bits == 0 && parity >= 1 << (field_bits - bits);
+        Ok(Self {
+            data: data as u8,
+            parity: parity as u8,
+            field_bits,
+            modulus,
+            subfield_bits: (1..field_bits).find(usable).unwrap_or(field_bits),
+            points: (0..nodes as u8).collect(),
+        })
+    }
+
+    /// The code described, after checking everything that later arithmetic relies on.
+    pub(super) fn build(&self) -> Result<ReedSolomon, CodeError> {
+        let require = |holds: bool, fault| holds.then_some(()).ok_or(CodeError::Spec(fault));
+        let (data, parity) = (usize::from(self.data), usize::from(self.parity));
+        require(is_geometry(data, parity), "its geometry is impossible")?;
+        require(
+            FIELDS.iter().any(|&(bits, _)| bits == self.field_bits),
+            "its field is not GF(4), GF(16) or GF(256)",
+        )?;
+        require(
+            self.field_bits.is_multiple_of(self.subfield_bits),
+            "its subfield does not lie in its field",
+        )?;
+        let field = Field::new(2, self.field_bits.into(), self.modulus.into())
+            .ok_or(CodeError::Spec("its modulus is not a primitive polynomial"))?;
+        let points = &self.points;
+        require(
+            points.len() == data + parity,
+            "it does not have one point per node",
+        )?;
+        require(
+            points
+                .iter()
+                .all(|&point| usize::from(point) < field.size()),
+            "a point lies outside its field",
+        )?;
+        require(
+            (0..points.len()).all(|i| !points[..i].contains(&points[i])),
+            "two nodes share a point",
+        )?;
+        Ok(ReedSolomon {
+            field,
+            points: points.iter().copied().map(Symbol).collect(),
+            data,
+        })
+    }
+}
+
+fn is_geometry(data: usize, parity: usize) -> bool {
+    data >= 1 && parity >= 1 && data.saturating_add(parity) <= MAX_NODES
+}
