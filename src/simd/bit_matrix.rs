@@ -23,7 +23,7 @@ impl BitMatrix {
     }
 
     /// The images of every low nibble and of every high nibble, for kernels that shuffle bytes.
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
     pub(super) fn nibble_tables(self) -> [[u8; 16]; 2] {
         [0, 4].map(|shift| std::array::from_fn(|nibble| self.apply((nibble as u8) << shift)))
     }

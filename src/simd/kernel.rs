@@ -23,6 +23,8 @@ impl Kernel {
             Self::detect::<super::x86::GfniAvx2>(),
             #[cfg(target_arch = "x86_64")]
             Self::detect::<super::x86::Avx2>(),
+            #[cfg(target_arch = "aarch64")]
+            Self::detect::<super::neon::Neon>(),
             Self::detect::<portable::Portable>(),
         ];
         kernels.into_iter().flatten().collect()

@@ -3,6 +3,8 @@
 
 mod bit_matrix;
 mod kernel;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
 mod sweep;
 #[cfg(test)]

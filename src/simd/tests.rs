@@ -83,6 +83,12 @@ fn a_kernel_can_be_forced_by_name_and_a_bad_name_gives_the_fastest() {
     assert_eq!(chosen("mmx"), names[0]);
 }
 
+#[test]
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+fn arm_runs_the_neon_kernel() {
+    assert_eq!(format!("{:?}", Kernel::supported()), "[neon, portable]");
+}
+
 fn sum_of_two() -> LinearMap {
     LinearMap::new(Kernel::selected(), 1, 2, |_, _| BitMatrix::of(|byte| byte))
 }
