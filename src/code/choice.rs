@@ -1,6 +1,6 @@
 //! Chooses the plan for a loss.
 
-use super::planner::{self, NoPlan, SymbolPlan};
+use super::planner::{self, NoPlan, SymbolPlan, searched};
 use super::subfield::Subfield;
 use super::{Code, CodeError, Plan, Scheme, Strategy};
 
@@ -90,7 +90,12 @@ impl Code {
         let smallest = usize::from(self.spec.subfield_bits).min(field.degree() / 2);
         let larger =
             (smallest + 1..field.degree()).filter(|&bits| field.degree().is_multiple_of(bits));
-        larger.map(over).fold(over(smallest), cheaper)
+        let paper = larger.map(over).fold(over(smallest), cheaper);
+        let &[node] = lost else { return paper };
+        match searched::one_erasure(&self.symbols, node, available) {
+            Err(NoPlan::TooFewHelpers) if paper.is_err() => Err(NoPlan::TooFewHelpers),
+            searched => cheaper(paper, searched),
+        }
     }
 }
 

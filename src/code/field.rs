@@ -14,7 +14,7 @@ impl Symbol {
 }
 
 /// GF(p^degree).
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct Field {
     characteristic: usize,
     degree: usize,

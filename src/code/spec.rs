@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::field::{Field, Symbol};
+use super::planner::searched;
 use super::reed_solomon::ReedSolomon;
 use super::{CodeError, MAX_NODES};
 
@@ -28,6 +29,7 @@ pub(crate) struct CodeSpec {
 impl CodeSpec {
     /// Takes the smallest field with a point for every node, since it needs the least parity for
     /// trace repair, and then the smallest subfield, since its subsymbols are the shortest.
+    /// Searched schemes come with their own points.
     pub(super) fn choose(data: usize, parity: usize) -> Result<Self, CodeError> {
         if !is_geometry(data, parity) {
             return Err(CodeError::Geometry { data, parity });
@@ -42,7 +44,10 @@ impl CodeSpec {
             field_bits,
             modulus,
             subfield_bits: (1..field_bits).find(usable).unwrap_or(field_bits),
-            points: (0..nodes as u8).collect(),
+            points: match searched::entries(data, parity) {
+                Some(entries) => entries.iter().map(|entry| entry.point.0).collect(),
+                None => (0..nodes as u8).collect(),
+            },
         })
     }
 

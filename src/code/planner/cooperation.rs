@@ -77,7 +77,8 @@ impl<'a, 'f> Cooperation<'a, 'f> {
         gamma: &[Symbol],
         exchanges: &[Exchange],
     ) -> Option<SymbolPlan<'f>> {
-        let check = |i, u, node| self.check(gamma, i, u, node);
+        let basis: Vec<_> = self.subfield.basis().collect();
+        let check = |i, index: usize, node| self.check(gamma, i, basis[index], node);
         self.nodes.solve(method, check, exchanges)
     }
 

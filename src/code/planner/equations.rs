@@ -44,22 +44,22 @@ pub(super) struct Participants<'a, 'f> {
 }
 
 impl<'f> Participants<'_, 'f> {
-    /// `check(i, u, node)` is the value at `node` of the check polynomial that replacement `i`
-    /// uses for the basis element `u`. Its degree must be below the punctured code's parity.
+    /// `check(i, index, node)` is the value at `node` of one of the `t` check polynomials of
+    /// replacement `i`. Their degree must be below the parity of the punctured code.
     ///
     /// This is the rank check: `None` if a sender cannot compute its message from earlier rounds,
     /// or a replacement ends up with fewer than `t` independent traces of its symbol.
     pub(super) fn solve(
         &self,
         method: &'static str,
-        check: impl Fn(usize, Symbol, usize) -> Symbol,
+        check: impl Fn(usize, usize, usize) -> Symbol,
         exchanges: &[Exchange],
     ) -> Option<SymbolPlan<'f>> {
         assert!(exchanges.is_sorted_by_key(|exchange| exchange.round));
         let mut messages = Vec::new();
         let mut replacements = Vec::new();
         for (i, &node) in self.lost.iter().enumerate() {
-            replacements.push(self.download(node, |u, a| check(i, u, a), &mut messages));
+            replacements.push(self.download(node, |g, a| check(i, g, a), &mut messages));
         }
         for exchange in exchanges {
             let sender = &replacements[exchange.from];
@@ -87,25 +87,25 @@ impl<'f> Participants<'_, 'f> {
     fn download(
         &self,
         to: usize,
-        check: impl Fn(Symbol, usize) -> Symbol,
+        check: impl Fn(usize, usize) -> Symbol,
         messages: &mut Vec<Message>,
     ) -> Replacement {
         let (field, subfield) = (&self.code.field, self.subfield);
         let mut replacement = Replacement::default();
         replacement
             .equations
-            .extend(subfield.basis().map(|u| Equation {
-                term: self.lost.iter().map(|&node| check(u, node)).collect(),
+            .extend((0..subfield.t()).map(|g| Equation {
+                term: self.lost.iter().map(|&node| check(g, node)).collect(),
                 recipe: Vec::new(),
                 round: 0,
             }));
         for &from in self.helpers {
-            let sent = subfield.independent(subfield.basis().map(|u| check(u, from)));
+            let sent = subfield.independent((0..subfield.t()).map(|g| check(g, from)));
             if sent.is_empty() {
                 continue;
             }
-            for (equation, u) in replacement.equations.iter_mut().zip(subfield.basis()) {
-                let weights = subfield.express_symbol(field.neg(check(u, from)), &sent);
+            for (g, equation) in replacement.equations.iter_mut().enumerate() {
+                let weights = subfield.express_symbol(field.neg(check(g, from)), &sent);
                 equation
                     .recipe
                     .extend(weights.expect("`sent` spans the values"));

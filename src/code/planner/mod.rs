@@ -8,6 +8,7 @@ mod any_triple;
 mod cooperation;
 mod equations;
 mod paper;
+pub(super) mod searched;
 #[cfg(test)]
 mod tests;
 

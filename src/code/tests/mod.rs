@@ -2,6 +2,7 @@
 
 mod encoding;
 mod repair;
+mod searched;
 
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;

@@ -8,6 +8,13 @@ use crate::simd::Kernel;
 
 const LEN: usize = 136;
 
+/// The usual code with its points reversed, so that no searched scheme displaces the paper's.
+fn unsearched_code(data: usize, parity: usize) -> Code {
+    let mut spec = Code::new(data, parity).unwrap().spec().clone();
+    spec.points.reverse();
+    Code::from_spec(&spec).unwrap()
+}
+
 /// Checks the paper's cost, one subsymbol of `1/t` symbol from each surviving node to each
 /// replacement and one between each ordered pair of those. Counts plans by method and rounds.
 fn check_paper_cost(
@@ -45,7 +52,7 @@ fn check_paper_cost(
 
 fn check_every_loss(data: usize, parity: usize, t: usize) -> Vec<(&'static str, usize, usize)> {
     let patterns = (1..=parity.min(3)).flat_map(|size| subsets(data + parity, size));
-    check_paper_cost(&Code::new(data, parity).unwrap(), t, patterns)
+    check_paper_cost(&unsearched_code(data, parity), t, patterns)
 }
 
 #[test]
@@ -186,7 +193,7 @@ fn cheapest_takes_whichever_plan_moves_less() {
 fn spare_parity_keeps_trace_repair_going_without_some_nodes() {
     // 8+8 falls back from GF(2) to GF(4), which needs only 11 other nodes.
     for (data, parity, offered, links) in [(10, 6, 13, 13), (8, 8, 13, 11), (32, 20, 48, 47)] {
-        let code = Code::new(data, parity).unwrap();
+        let code = unsearched_code(data, parity);
         let stripe = stripe(&code, LEN, &mut rng());
         let nodes = shuffled_nodes(&code, &mut rng());
         for size in 1..=3 {
