@@ -1,4 +1,26 @@
 //! A FUSE filesystem that spreads files over Reed-Solomon nodes and heals itself.
+//!
+//! The library's public part is [`code`]: the Reed-Solomon codes and their repair plans. The
+//! filesystem is used through the `mendfs` command.
+//!
+//! Each module calls only those listed after it: `cli`, `daemon`, `pool`, `fuse`, `fs`, `meta`,
+//! `heal`, `store`, `node`, `code`, `simd`. All may use `clock`, `codec` and `signal`.
 
+mod cli;
+mod clock;
 pub mod code;
+mod codec;
+mod daemon;
+mod error;
+mod fs;
+mod fuse;
+mod heal;
+mod meta;
+mod node;
+mod pool;
+mod signal;
 mod simd;
+mod store;
+
+#[doc(hidden)]
+pub use cli::main;

@@ -1,0 +1,59 @@
+//! Where log lines go: standard error, or once a mount is in the background, a file or syslog.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::error::Error;
+
+static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
+
+/// A mount says what it does; other commands log only when asked to, by `RUST_LOG`.
+pub(super) fn start(is_mount: bool) {
+    let default = if is_mount { "error,mendfs=info" } else { "off" };
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or(default))
+        .format(|out, record| {
+            if TO_SYSLOG.load(Ordering::Relaxed) {
+                send_to_syslog(record.level(), record.args());
+                return Ok(());
+            }
+            let time = humantime::format_rfc3339_seconds(std::time::SystemTime::now());
+            writeln!(out, "{time} {:<5} {}", record.level(), record.args())
+        })
+        .init();
+}
+
+/// Says why a command failed.
+pub(super) fn report(error: &Error) {
+    if TO_SYSLOG.load(Ordering::Relaxed) {
+        send_to_syslog(log::Level::Error, error);
+    }
+    let _ = writeln!(io::stderr(), "mendfs: {error}");
+}
+
+/// Lets go of the terminal, or of whichever pipes the process was started with.
+pub(super) fn detach(log: Option<&File>) -> io::Result<()> {
+    let nothing = File::options().read(true).write(true).open("/dev/null")?;
+    TO_SYSLOG.store(log.is_none(), Ordering::Relaxed);
+    rustix::stdio::dup2_stderr(log.unwrap_or(&nothing))?;
+    Ok(rustix::stdio::dup2_stdout(&nothing)?)
+}
+
+fn send_to_syslog(level: log::Level, message: &dyn std::fmt::Display) {
+    let severity = match level {
+        log::Level::Error => libc::LOG_ERR,
+        log::Level::Warn => libc::LOG_WARNING,
+        log::Level::Info => libc::LOG_INFO,
+        log::Level::Debug | log::Level::Trace => libc::LOG_DEBUG,
+    };
+    let line = format!(
+        "<{}>mendfs[{}]: {message}",
+        libc::LOG_DAEMON | severity,
+        std::process::id()
+    );
+    // A syslog that is absent or stuck must not hold up the mount.
+    let socket =
+        UnixDatagram::unbound().and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
+    let _ = socket.and_then(|socket| socket.send_to(line.as_bytes(), "/dev/log"));
+}

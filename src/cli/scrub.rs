@@ -1,0 +1,71 @@
+//! `mendfs scrub`
+
+use std::fmt::Write;
+
+use bytesize::ByteSize;
+
+use super::target::{Target, unexpected};
+use super::{Exit, heal, output, repairs};
+use crate::daemon::{Reply, Request, ScrubReport};
+use crate::error::Result;
+
+/// Verify every stored byte, and repair what is wrong
+#[derive(clap::Args)]
+pub(super) struct Scrub {
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Scrub {
+    pub fn run(self) -> Result<Exit> {
+        let Reply::Scrubbed { report, health } = self.target.ask(&Request::Scrub, drop)? else {
+            return Err(unexpected());
+        };
+        if self.json {
+            output::print_json(&report)
+        } else {
+            output::print(&render(&report))
+        }?;
+        let exit = heal::verdict(&health);
+        Ok(if report.lost_stripes > 0 {
+            Exit::Unreadable
+        } else {
+            exit
+        })
+    }
+}
+
+fn render(report: &ScrubReport) -> String {
+    let mut text = format!(
+        "Checked {} in {:.1} s: {} bad chunks.\n",
+        ByteSize(report.checked_bytes),
+        report.seconds,
+        report.bad_chunks
+    );
+    for (node, bad) in report
+        .bad_chunks_by_node
+        .iter()
+        .enumerate()
+        .filter(|(_, bad)| **bad > 0)
+    {
+        let _ = writeln!(text, "  node {node}: {bad}");
+    }
+    text += &repairs::render(&report.repairs);
+    if report.lost_stripes > 0 {
+        let _ = writeln!(
+            text,
+            "{} stripes are beyond repair. Restore or delete these files:",
+            report.lost_stripes
+        );
+        text.extend(
+            report
+                .damaged_files
+                .iter()
+                .map(|path| format!("  {path}\n")),
+        );
+    }
+    text
+}

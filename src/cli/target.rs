@@ -1,0 +1,81 @@
+//! Gets a request to its pool, through the mount if there is one, and directly if not.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::daemon::{Activity, Address, Client, Reply, Request, Service, Workers};
+use crate::error::{Error, Result, fail};
+use crate::fuse;
+use crate::node::{Access, resolve};
+use crate::pool::{OpenOptions, Pool, PoolSpec};
+
+#[derive(clap::Args)]
+pub(super) struct Target {
+    /// The pool's directory, its TOML file, or its mount point
+    pool: PathBuf,
+}
+
+impl Target {
+    /// The pool's own path, even if it was named by its mount point.
+    pub fn path(&self) -> Result<PathBuf> {
+        let path = resolve(&self.pool).map_err(Error::on("find", &self.pool))?;
+        Ok(fuse::pool_mounted_at(&path).unwrap_or(path))
+    }
+
+    /// `report` hears of progress, a few times a second.
+    pub fn ask(
+        &self,
+        request: &Request,
+        mut report: impl FnMut(Option<Activity>),
+    ) -> Result<Reply> {
+        let path = self.path()?;
+        let report = |activity| {
+            report(activity);
+            true
+        };
+        let reply = match connect(&path) {
+            Some(mut client) => client.send(request).and_then(|()| client.wait(report))?,
+            None => Some(ask_at_rest(&PoolSpec::load(&path)?, request, report)?),
+        };
+        match reply {
+            Some(Reply::Failed(message)) => fail!("{message}"),
+            reply => reply.ok_or_else(unexpected),
+        }
+    }
+}
+
+/// The mount of the pool at `path`, under whichever name it was mounted.
+pub(super) fn connect(path: &Path) -> Option<Client> {
+    Client::connect(&Address::of_pool(path), path).or_else(|| {
+        Client::connect(
+            &Address::of_nodes(&PoolSpec::load(path).ok()?.nodes().ok()?),
+            path,
+        )
+    })
+}
+
+fn ask_at_rest(
+    spec: &PoolSpec,
+    request: &Request,
+    report: impl FnMut(Option<Activity>) -> bool,
+) -> Result<Reply> {
+    match request {
+        Request::Status => return Pool::health_at_rest(spec).map(Reply::Status),
+        Request::Repairs => return Pool::repairs_at_rest(spec).map(Reply::Repairs),
+        _ => {}
+    }
+    let service = Arc::new(Service::new(
+        Pool::open(spec, OpenOptions::new(Access::Own))?,
+        spec,
+    ));
+    let workers = Workers::for_command(&service)?;
+    let reply = service.handle(request, report);
+    workers.stop().map(|()| reply)
+}
+
+pub(super) fn unexpected() -> Error {
+    Error::Message(
+        "the mount gave an answer that does not fit; mount again with this version of mendfs"
+            .into(),
+    )
+}

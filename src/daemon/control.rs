@@ -1,0 +1,193 @@
+//! The socket through which commands reach a running mount.
+//!
+//! It is in the abstract namespace, so it needs no directory that both root and the owner can
+//! write, and it outlives any node. Anyone can connect there or take a name, so names end in a
+//! random number, and each side checks who the other is.
+
+use std::io::{self, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use twox_hash::XxHash3_64;
+
+use super::Service;
+use super::protocol::{self, Activity, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
+use crate::error::{Result, fail};
+
+const PREFIX: &str = "mendfs-1";
+const MAX_CLIENTS: usize = 32;
+/// A mount that is working says so several times a second.
+const SILENCE: Duration = Duration::from_secs(15);
+
+/// A way to name a pool's mount.
+pub(crate) struct Address(String);
+
+impl Address {
+    pub fn of_pool(path: &Path) -> Self {
+        Self(format!(
+            "/p{:016x}/",
+            XxHash3_64::oneshot(path.as_os_str().as_bytes())
+        ))
+    }
+
+    /// The same, whichever directory or file lists these nodes.
+    pub fn of_nodes(nodes: &[PathBuf]) -> Self {
+        let sum = nodes
+            .iter()
+            .map(|node| XxHash3_64::oneshot(node.as_os_str().as_bytes()))
+            .fold(0, u64::wrapping_add);
+        Self(format!("/n{sum:016x}/"))
+    }
+}
+
+pub(super) struct Server {
+    /// Each client's thread holds a clone.
+    clients: Arc<()>,
+}
+
+impl Server {
+    pub fn start(service: Arc<Service>, addresses: &[Address]) -> io::Result<Self> {
+        let mut random = [0; 8];
+        rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
+        let addresses: String = addresses.iter().map(|address| &address.0[..]).collect();
+        let name = format!("{PREFIX}{addresses}{:016x}", u64::from_le_bytes(random));
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        let server = Self {
+            clients: Arc::new(()),
+        };
+        let clients = Arc::downgrade(&server.clients);
+        std::thread::Builder::new()
+            .name("control".into())
+            .spawn(move || {
+                for mut stream in listener.incoming().flatten() {
+                    let Some(client) = clients.upgrade() else {
+                        return;
+                    };
+                    let me = rustix::process::geteuid().as_raw();
+                    let refusal = match peer_uid(&stream) {
+                        Ok(uid) if uid != 0 && uid != me && uid != service.owner => {
+                            "only the pool's owner and root may control its mount"
+                        }
+                        _ if Arc::strong_count(&client) > MAX_CLIENTS => {
+                            "the mount is busy with other commands; try again"
+                        }
+                        Ok(_) => {
+                            let service = service.clone();
+                            drop(
+                                std::thread::Builder::new()
+                                    .spawn(move || (serve(&service, stream), client)),
+                            );
+                            continue;
+                        }
+                        Err(_) => continue,
+                    };
+                    drop(protocol::send(&mut stream, &Reply::Failed(refusal.into())));
+                }
+            })?;
+        Ok(server)
+    }
+
+    /// Gives the clients a moment to hear their last answers.
+    pub fn drain(self) {
+        let deadline = Instant::now() + Duration::from_secs(1);
+        while Arc::strong_count(&self.clients) > 1 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+}
+
+fn serve(service: &Service, mut stream: UnixStream) -> io::Result<()> {
+    stream.set_read_timeout(Some(SILENCE))?;
+    stream.set_write_timeout(Some(SILENCE))?;
+    let reply = match protocol::receive::<Request>(&mut BufReader::new(&stream), MAX_REQUEST_BYTES)
+    {
+        Ok(request) => {
+            protocol::send(&mut stream, &Reply::Working(None))?;
+            service.handle(&request, |activity| {
+                protocol::send(&mut stream, &Reply::Working(activity)).is_ok()
+            })
+        }
+        Err(_) => Reply::Failed(
+            "the mount does not know this request; mount again with this version of mendfs".into(),
+        ),
+    };
+    protocol::send(&mut stream, &reply)
+}
+
+fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
+    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+}
+
+/// A connection to a mount, good for one request.
+pub(crate) struct Client(BufReader<UnixStream>);
+
+impl Client {
+    /// Connects to the mount at `address`, if there is one run by root, by us, or by the owner of
+    /// `pool`.
+    pub fn connect(address: &Address, pool: &Path) -> Option<Self> {
+        let sockets = std::fs::read("/proc/net/unix").ok()?;
+        let sockets = String::from_utf8_lossy(&sockets);
+        let names = sockets
+            .lines()
+            .filter_map(|line| line.split_once(" @"))
+            .map(|(_, name)| name);
+        let owner = std::fs::metadata(pool).map(|metadata| metadata.uid()).ok();
+        let trusted = [Some(0), Some(rustix::process::geteuid().as_raw()), owner];
+        names
+            .filter(|name| name.starts_with(PREFIX) && name.contains(&address.0))
+            .find_map(|name| {
+                let stream =
+                    UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+                stream.set_read_timeout(Some(SILENCE)).ok()?;
+                trusted
+                    .contains(&Some(peer_uid(&stream).ok()?))
+                    .then(|| Self(BufReader::new(stream)))
+            })
+    }
+
+    /// Returns once the mount has taken up the request.
+    pub fn send(&mut self, request: &Request) -> Result<()> {
+        // If the mount has refused us and hung up, its reason is still there to be read.
+        drop(protocol::send(self.0.get_mut(), request));
+        self.next().map(drop)
+    }
+
+    /// Waits for the answer, unless `report` returns false.
+    pub fn wait(
+        &mut self,
+        mut report: impl FnMut(Option<Activity>) -> bool,
+    ) -> Result<Option<Reply>> {
+        loop {
+            match self.next()? {
+                Reply::Working(activity) if report(activity) => {}
+                Reply::Working(_) => return Ok(None),
+                reply => return Ok(Some(reply)),
+            }
+        }
+    }
+
+    /// The process that serves the mount.
+    pub fn peer(&self) -> Option<rustix::process::Pid> {
+        Some(
+            rustix::net::sockopt::socket_peercred(self.0.get_ref())
+                .ok()?
+                .pid,
+        )
+    }
+
+    fn next(&mut self) -> Result<Reply> {
+        match protocol::receive(&mut self.0, MAX_REPLY_BYTES) {
+            Ok(Reply::Failed(message)) => fail!("{message}"),
+            Ok(reply) => Ok(reply),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                fail!("the mount does not answer; look at its log")
+            }
+            Err(_) => fail!("the mount ended before it had answered; try again"),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! What a command and a running mount say to each other: one line of JSON at a time.
+
+use std::io::{self, BufRead, Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::code::Strategy;
+use crate::heal::{Health, Progress, Repair};
+
+pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
+pub(super) const MAX_REPLY_BYTES: u64 = 256 << 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Status,
+    Repairs,
+    Heal {
+        scheme: Option<Strategy>,
+    },
+    Scrub,
+    Sync,
+    /// Answered when the mount has ended and all is durable.
+    AwaitEnd,
+}
+
+/// Any number of `Working`, and then one of the others.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reply {
+    Working(Option<Activity>),
+    Status(Health),
+    Repairs(Vec<Repair>),
+    Healed {
+        repairs: Vec<Repair>,
+        health: Health,
+    },
+    Scrubbed {
+        report: ScrubReport,
+        health: Health,
+    },
+    Done,
+    Failed(String),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Activity {
+    Healing(Progress),
+    Scrubbing(Progress),
+    Closing,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ScrubReport {
+    pub checked_bytes: u64,
+    pub bad_chunks: u64,
+    /// Indexed by node.
+    pub bad_chunks_by_node: Vec<u64>,
+    pub lost_stripes: usize,
+    /// The files that have bytes in those stripes, by their paths from the root of the pool.
+    pub damaged_files: Vec<String>,
+    pub repairs: Vec<Repair>,
+    pub seconds: f64,
+}
+
+pub(super) fn send(stream: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub(super) fn receive<T: DeserializeOwned>(stream: &mut impl BufRead, limit: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    stream.take(limit).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line)?)
+}

@@ -1,0 +1,193 @@
+//! Carries out a request on an open pool, whether a mount has it open or the command itself.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::protocol::{Activity, Reply, Request, ScrubReport};
+use crate::code::Strategy;
+use crate::error::{Result, fail};
+use crate::heal::{Health, PoolState, Scrub, Step};
+use crate::pool::{Pool, PoolSpec, Settings};
+use crate::signal::Signal;
+
+const REPORT_EVERY: Duration = Duration::from_millis(200);
+
+pub(crate) struct Service {
+    pub pool: Pool,
+    pub settings: Settings,
+    /// The user who owns the pool's directory or file.
+    pub(super) owner: u32,
+    /// Raised when the pool is about to be closed.
+    pub(super) stopping: Signal,
+    /// How closing went, once it is over.
+    pub(super) outcome: Mutex<Option<std::result::Result<(), String>>>,
+    pub(super) closed: Signal,
+    /// A scrub has been asked for, so a scheduled one should give way.
+    pub(super) scrubbing: Mutex<()>,
+}
+
+impl Service {
+    pub fn new(pool: Pool, spec: &PoolSpec) -> Self {
+        let owner = std::fs::metadata(&spec.path).map_or(0, |metadata| metadata.uid());
+        Self {
+            pool,
+            settings: spec.settings.clone(),
+            owner,
+            stopping: Signal::default(),
+            outcome: Mutex::new(None),
+            closed: Signal::default(),
+            scrubbing: Mutex::new(()),
+        }
+    }
+
+    /// Calls `report` a few times a second meanwhile. The work stops if that returns false.
+    pub fn handle(
+        &self,
+        request: &Request,
+        mut report: impl FnMut(Option<Activity>) -> bool,
+    ) -> Reply {
+        let abandoned = AtomicBool::new(false);
+        let proceed = || !abandoned.load(Ordering::SeqCst) && !self.stopping.is_raised();
+        std::thread::scope(|scope| {
+            let (sender, result) = mpsc::channel();
+            let (abandoned, proceed) = (&abandoned, &proceed);
+            scope.spawn(move || sender.send(self.carry_out(request, proceed, abandoned)));
+            loop {
+                match result.recv_timeout(REPORT_EVERY) {
+                    Ok(reply) => {
+                        return reply.unwrap_or_else(|error| Reply::Failed(error.to_string()));
+                    }
+                    Err(RecvTimeoutError::Timeout) => {
+                        drop(abandoned.fetch_or(!report(self.activity()), Ordering::SeqCst))
+                    }
+                    Err(RecvTimeoutError::Disconnected) => {
+                        return Reply::Failed("the request was dropped".into());
+                    }
+                }
+            }
+        })
+    }
+
+    fn activity(&self) -> Option<Activity> {
+        if self.stopping.is_raised() {
+            return Some(Activity::Closing);
+        }
+        let health = self.pool.healer.health(None);
+        health
+            .scrub
+            .map(Activity::Scrubbing)
+            .or(health.heal.map(Activity::Healing))
+    }
+
+    fn carry_out(
+        &self,
+        request: &Request,
+        proceed: &dyn Fn() -> bool,
+        abandoned: &AtomicBool,
+    ) -> Result<Reply> {
+        Ok(match request {
+            Request::Status => {
+                self.pool.store.look_closely(true);
+                Reply::Status(self.pool.healer.health(None))
+            }
+            Request::Repairs => Reply::Repairs(self.pool.healer.ledger.repairs()),
+            Request::Heal { scheme } => {
+                let repairs = self
+                    .pool
+                    .healer
+                    .heal_all(scheme.unwrap_or(self.settings.heal_scheme), proceed);
+                Reply::Healed {
+                    repairs,
+                    health: self.health_if_finished(proceed)?,
+                }
+            }
+            Request::Scrub => {
+                let _only_one = self.scrubbing.lock();
+                // So that what was written a moment ago is on the drives, and is checked too.
+                self.pool
+                    .fs
+                    .sync()
+                    .unwrap_or_else(|error| log::warn!("{error}"));
+                let report = self.scrub(
+                    self.pool.healer.begin_scrub(false),
+                    self.settings.heal_scheme,
+                    |_| proceed(),
+                )?;
+                Reply::Scrubbed {
+                    report,
+                    health: self.health_if_finished(proceed)?,
+                }
+            }
+            Request::Sync => self.pool.fs.sync().map(|()| Reply::Done)?,
+            Request::AwaitEnd => {
+                while !self.closed.wait(REPORT_EVERY) && !abandoned.load(Ordering::SeqCst) {}
+                self.outcome
+                    .lock()
+                    .clone()
+                    .and_then(std::result::Result::err)
+                    .map_or(Reply::Done, Reply::Failed)
+            }
+        })
+    }
+
+    fn health_if_finished(&self, proceed: &dyn Fn() -> bool) -> Result<Health> {
+        if !proceed() {
+            fail!("it was stopped before it had finished; run it again to go on");
+        }
+        Ok(self.pool.healer.health(None))
+    }
+
+    /// Runs `scrub` and heals what it finds. `proceed` is told the bytes just read, and may wait.
+    pub(super) fn scrub(
+        &self,
+        mut scrub: Scrub<'_>,
+        scheme: Strategy,
+        mut proceed: impl FnMut(u64) -> bool,
+    ) -> Result<ScrubReport> {
+        let Pool { store, healer, fs } = &self.pool;
+        let (began, first_repair) = (store.clock.uptime(), healer.ledger.next_unfinished());
+        let complete = loop {
+            match scrub.step() {
+                Step::Idle => break true,
+                Step::Worked(bytes) if proceed(bytes) => {}
+                Step::Waiting if !store.is_settled() && proceed(0) => {
+                    store.clock.sleep(REPORT_EVERY);
+                    store.look();
+                }
+                _ => break false,
+            }
+        };
+        let findings = scrub.finish();
+        if !complete {
+            let failed = healer.health(None).state == PoolState::Failed;
+            fail!(
+                "the scrub could not finish{}",
+                if failed {
+                    ", because too many nodes are gone; see `mendfs status`"
+                } else {
+                    ""
+                }
+            );
+        }
+        healer.heal_all(scheme, || proceed(0));
+        let damaged = fs.files_in(&findings.wounds)?;
+        let mut repairs = healer.ledger.repairs();
+        repairs.retain(|repair| repair.id >= first_repair);
+        Ok(ScrubReport {
+            checked_bytes: findings.checked_bytes,
+            bad_chunks: findings.bad_chunks.iter().sum(),
+            bad_chunks_by_node: findings.bad_chunks,
+            lost_stripes: findings.wounds.values().map(Vec::len).sum(),
+            damaged_files: damaged
+                .iter()
+                .map(|path| path.display().to_string())
+                .collect(),
+            repairs,
+            seconds: (store.clock.uptime() - began).as_secs_f64(),
+        })
+    }
+}

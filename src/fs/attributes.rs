@@ -1,0 +1,115 @@
+//! Changing modes, owners, sizes and times.
+
+use super::data::MAX_FILE_BYTES;
+use super::error::refuse_if;
+use super::{Atime, Fs, Result, Stat, acl, load};
+use crate::meta::{Ino, Inode, Kind, Need, Timestamp, Txn};
+
+const CAPABILITY: &[u8] = b"security.capability";
+const DAY_SECONDS: i64 = 24 * 60 * 60;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SetTime {
+    Now,
+    To(Timestamp),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Changes {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<SetTime>,
+    pub modified: Option<SetTime>,
+    /// Clear the set-id bits, as a change by an unprivileged caller must.
+    pub drop_set_id: bool,
+}
+
+impl Fs {
+    pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Stat> {
+        refuse_if(
+            changes.size.is_some_and(|size| size > MAX_FILE_BYTES),
+            libc::EFBIG,
+        )?;
+        let need = if changes.size.is_some() {
+            Need::Nothing
+        } else {
+            Need::Little
+        };
+        let inode = self.change_inode(ino, need, |txn, inode| {
+            let now = self.now();
+            if let Some(size) = changes.size {
+                self.resize(txn, ino, inode, size)?;
+                inode.modified = now;
+            }
+            let disowned = changes.uid.is_some() || changes.gid.is_some();
+            if inode.kind != Kind::Directory
+                && (disowned || changes.size.is_some() || changes.drop_set_id)
+            {
+                drop_privileges(txn, ino, inode, changes.drop_set_id || disowned)?;
+            }
+            if let Some(mode) = changes.mode {
+                inode.mode = mode & 0o7777;
+                acl::follow_mode(txn, ino, inode)?;
+            }
+            let time = |set: Option<SetTime>, old| match set {
+                None => old,
+                Some(SetTime::Now) => now,
+                Some(SetTime::To(time)) => time,
+            };
+            inode.uid = changes.uid.unwrap_or(inode.uid);
+            inode.gid = changes.gid.unwrap_or(inode.gid);
+            inode.accessed = time(changes.accessed, inode.accessed);
+            inode.modified = time(changes.modified, inode.modified);
+            inode.changed = now;
+            Ok(inode.clone())
+        })?;
+        Ok(Stat { ino, inode })
+    }
+
+    /// Updates the access time if that is due, and if the pool can take it without any waiting.
+    pub(super) fn note_access(&self, ino: Ino, inode: &Inode) {
+        let now = self.now();
+        let stale = inode.accessed <= inode.modified.max(inode.changed)
+            || now.seconds.saturating_sub(inode.accessed.seconds) >= DAY_SECONDS;
+        let due = match self.options.atime {
+            Atime::Never => false,
+            // A file dated in the future would otherwise be stale at every read.
+            Atime::Relative => stale && (inode.modified <= now || inode.accessed <= inode.changed),
+            Atime::Always => true,
+        };
+        if due && !self.is_read_only() && self.meta.accepts_changes_now() {
+            drop(self.meta.update(Need::Room(0), |txn| -> Result<()> {
+                txn.put_inode(
+                    ino,
+                    &Inode {
+                        accessed: now,
+                        ..load(txn.view(), ino)?
+                    },
+                );
+                Ok(())
+            }));
+        }
+    }
+}
+
+/// A file whose contents or owner change loses its capabilities, and with `set_id`, those bits too.
+pub(super) fn drop_privileges(
+    txn: &mut Txn<'_>,
+    ino: Ino,
+    inode: &mut Inode,
+    set_id: bool,
+) -> Result<()> {
+    txn.set_xattr(ino, inode, CAPABILITY, None)?;
+    if set_id {
+        // Without group execute, the set-group-id bit grants nothing, and stays.
+        let group = if inode.mode & libc::S_IXGRP as u16 != 0 {
+            libc::S_ISGID
+        } else {
+            0
+        };
+        inode.mode &= !((libc::S_ISUID | group) as u16);
+    }
+    Ok(())
+}

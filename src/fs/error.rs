@@ -1,0 +1,41 @@
+//! Why a filesystem call failed, and the errno that says so.
+
+use crate::meta::MetaError;
+use crate::store::StoreError;
+
+pub(crate) type Result<T> = std::result::Result<T, FsError>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FsError {
+    /// The call was wrong, in a way that POSIX has an errno for. Not worth a log line.
+    #[error("{}", std::io::Error::from_raw_os_error(*.0))]
+    Refused(i32),
+    #[error(transparent)]
+    Meta(#[from] MetaError),
+}
+
+impl From<StoreError> for FsError {
+    fn from(error: StoreError) -> Self {
+        Self::Meta(error.into())
+    }
+}
+
+impl FsError {
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Refused(errno) => *errno,
+            Self::Meta(MetaError::Store(StoreError::NoSpace)) => libc::ENOSPC,
+            Self::Meta(MetaError::Store(StoreError::ReadOnly | StoreError::Fenced)) => libc::EROFS,
+            Self::Meta(_) => libc::EIO,
+        }
+    }
+}
+
+/// Refuses the call with `errno` if `condition` holds.
+pub(super) fn refuse_if(condition: bool, errno: i32) -> Result<()> {
+    if condition {
+        Err(FsError::Refused(errno))
+    } else {
+        Ok(())
+    }
+}

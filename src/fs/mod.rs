@@ -1,0 +1,198 @@
+//! POSIX semantics, usable without a mount.
+//!
+//! Permissions are not checked here: the kernel does that, from the modes and ACLs that it is
+//! given. Every call that changes something is one transaction, so a crash never leaves half of it.
+
+mod acl;
+mod attributes;
+mod data;
+mod error;
+mod names;
+mod readahead;
+mod rename;
+mod upkeep;
+mod walk;
+mod xattrs;
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+pub(crate) use attributes::{Changes, SetTime};
+pub(crate) use data::{Allocate, Seek};
+pub(crate) use error::{FsError, Result};
+pub(crate) use names::NewNode;
+pub(crate) use rename::RenameMode;
+pub(crate) use xattrs::XattrMode;
+
+use crate::meta::{Ino, Inode, Kind, Meta, Need, Timestamp, Txn, View};
+
+pub(crate) const MAX_NAME_BYTES: usize = 255;
+
+/// When reading updates the access time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Atime {
+    Never,
+    /// If it is not later than the last change, or is a day old.
+    #[default]
+    Relative,
+    Always,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct FsOptions {
+    pub read_only: bool,
+    pub atime: Atime,
+    /// Changes to directories are durable before they return.
+    pub sync_names: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Credentials {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+/// An inode with its number.
+#[derive(Clone, Debug)]
+pub(crate) struct Stat {
+    pub ino: Ino,
+    pub inode: Inode,
+}
+
+/// What `df` shows, in bytes of data and in inodes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    pub used_bytes: u64,
+    pub available_bytes: u64,
+    pub inodes: u64,
+}
+
+pub(crate) struct Fs {
+    pub meta: Meta,
+    options: FsOptions,
+    /// How often each inode has been handed out and not yet forgotten. One that has lost its last
+    /// name lives on until it is in here no more.
+    references: Mutex<HashMap<Ino, u64>>,
+    readahead: readahead::Readahead,
+    /// Something may have become ready to be reaped.
+    reap_wanted: AtomicBool,
+    /// The uptime, in milliseconds, of the last change that a caller asked for.
+    last_change_ms: AtomicU64,
+    /// A mount that is stopped while in use must not accept what it will never commit.
+    closed: AtomicBool,
+}
+
+impl Fs {
+    pub fn new(meta: Meta, options: FsOptions) -> Self {
+        Self {
+            meta,
+            options,
+            references: Mutex::default(),
+            readahead: readahead::Readahead::new(),
+            reap_wanted: AtomicBool::new(true),
+            last_change_ms: AtomicU64::new(0),
+            closed: AtomicBool::new(false),
+        }
+    }
+
+    /// Gives a new pool its root directory. Does nothing to one that has it.
+    pub fn ensure_root(&self, owner: Credentials) -> Result<()> {
+        if self.meta.read(|view| view.inode(Ino::ROOT))?.is_some() {
+            return Ok(());
+        }
+        let root = Inode::new(Kind::Directory, 0o755, owner.uid, owner.gid, self.now());
+        self.meta
+            .update(Need::Nothing, |txn| Ok(txn.add_inode(&root).map(drop)?))
+    }
+
+    pub fn stat(&self, ino: Ino) -> Result<Stat> {
+        Ok(Stat {
+            ino,
+            inode: self.meta.read(|view| load(view, ino))?,
+        })
+    }
+
+    /// Returns once every change so far, to any file, is durable.
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.meta.sync()?)
+    }
+
+    pub fn usage(&self) -> Usage {
+        // `df` should work on a pool that has failed, too.
+        let (_, inodes) = self
+            .meta
+            .read(|view| view.inode_counts())
+            .unwrap_or_default();
+        Usage {
+            used_bytes: self.meta.store.stored_bytes(),
+            available_bytes: self.meta.available_bytes(),
+            inodes,
+        }
+    }
+
+    /// Counts one more use of an inode. The calls that find or make a name do so themselves.
+    pub fn remember(&self, ino: Ino) {
+        *self.references.lock().entry(ino).or_default() += 1;
+    }
+
+    pub fn forget(&self, ino: Ino, count: u64) {
+        let mut references = self.references.lock();
+        match references.get_mut(&ino) {
+            Some(held) if *held > count => *held -= count,
+            _ => {
+                references.remove(&ino);
+                self.reap_wanted.store(true, Ordering::SeqCst);
+            }
+        }
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.options.read_only || self.closed.load(Ordering::SeqCst)
+    }
+
+    fn now(&self) -> Timestamp {
+        self.meta.store.clock.since_1970().into()
+    }
+
+    /// Makes a change for a caller, first freeing what space can be freed if there is too little.
+    fn change<T>(
+        &self,
+        need: Need,
+        mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        error::refuse_if(self.is_read_only(), libc::EROFS)?;
+        self.last_change_ms.store(
+            self.meta.store.clock.uptime().as_millis() as u64,
+            Ordering::Relaxed,
+        );
+        // Even removing things takes room, until what they held has been reclaimed.
+        let wanted = if need == Need::Nothing {
+            Need::Little
+        } else {
+            need
+        };
+        if !self.meta.has_room_for(wanted) {
+            self.meta.store.admit()?;
+            self.make_room(wanted);
+        }
+        self.meta.update(need, &mut change)
+    }
+
+    fn change_names<T>(
+        &self,
+        need: Need,
+        change: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let changed = self.change(need, change)?;
+        if self.options.sync_names {
+            self.sync()?;
+        }
+        Ok(changed)
+    }
+}
+
+fn load(view: View<'_>, ino: Ino) -> Result<Inode> {
+    view.inode(ino)?.ok_or(FsError::Refused(libc::ENOENT))
+}

@@ -1,0 +1,245 @@
+//! Finding, making, listing and removing names.
+
+use std::sync::atomic::Ordering;
+
+use super::error::refuse_if;
+use super::{Credentials, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load};
+use crate::meta::{Entry, Ino, Inode, Kind, Need, Timestamp, Txn, View};
+
+const MAX_LINK_TARGET_BYTES: usize = 4095;
+/// As on ext4.
+const MAX_LINKS: u32 = 65_000;
+/// Roughly what a name and an inode take.
+pub(super) const NAME_COST: Need = Need::Room(1024);
+/// A listing's first two positions are `.` and `..`.
+const DOTS: u64 = 2;
+
+pub(crate) struct NewNode<'a> {
+    pub kind: Kind,
+    pub mode: u16,
+    /// Applies unless the directory has a default ACL.
+    pub umask: u16,
+    pub owner: Credentials,
+    pub device: u32,
+    pub link_target: &'a [u8],
+}
+
+pub(crate) struct Listed {
+    pub name: Vec<u8>,
+    pub ino: Ino,
+    pub kind: Kind,
+    /// Where to go on from after this entry.
+    pub position: u64,
+}
+
+impl Fs {
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<Stat>> {
+        check_name(name)?;
+        self.meta.read(|view| {
+            let Some(Entry { ino, .. }) = view.entry(directory, name)? else {
+                return Ok(None);
+            };
+            let inode = load(view, ino)?;
+            self.remember(ino);
+            Ok(Some(Stat { ino, inode }))
+        })
+    }
+
+    /// Makes an inode in `directory`. Without a name, it lives until it is linked or forgotten.
+    pub fn create(&self, directory: Ino, name: Option<&[u8]>, new: &NewNode<'_>) -> Result<Stat> {
+        refuse_if(
+            new.link_target.len() > MAX_LINK_TARGET_BYTES,
+            libc::ENAMETOOLONG,
+        )?;
+        self.change_names(NAME_COST, |txn| {
+            let now = self.now();
+            let mut parent = load_directory(txn.view(), directory)?;
+            let mut inode = Inode::new(
+                new.kind,
+                new.mode & 0o7777,
+                new.owner.uid,
+                new.owner.gid,
+                now,
+            );
+            (inode.device, inode.size, inode.parent) =
+                (new.device, new.link_target.len() as u64, directory);
+            if parent.mode & libc::S_ISGID as u16 != 0 {
+                inode.gid = parent.gid;
+                if new.kind == Kind::Directory {
+                    inode.mode |= libc::S_ISGID as u16;
+                }
+            }
+            let ino = txn.add_inode(&inode)?;
+            if new.kind == Kind::Symlink {
+                txn.put_link_target(ino, new.link_target);
+            } else if !acl::inherit(txn, (directory, &parent), (ino, &mut inode))? {
+                inode.mode &= !(new.umask & 0o777);
+            }
+            match name {
+                Some(name) => {
+                    add_name(txn, (directory, &mut parent), name, ino, new.kind, now)?;
+                    txn.put_inode(directory, &parent);
+                }
+                None => {
+                    inode.links = 0;
+                    txn.set_leftover(ino, true);
+                }
+            }
+            txn.put_inode(ino, &inode);
+            self.remember(ino);
+            Ok(Stat { ino, inode })
+        })
+    }
+
+    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
+        self.change_names(NAME_COST, |txn| {
+            let (mut inode, mut parent) = (
+                load(txn.view(), ino)?,
+                load_directory(txn.view(), directory)?,
+            );
+            refuse_if(inode.kind == Kind::Directory, libc::EPERM)?;
+            refuse_if(inode.links >= MAX_LINKS, libc::EMLINK)?;
+            inode.changed = self.now();
+            add_name(
+                txn,
+                (directory, &mut parent),
+                name,
+                ino,
+                inode.kind,
+                inode.changed,
+            )?;
+            if inode.links == 0 && !inode.trimming {
+                txn.set_leftover(ino, false);
+            }
+            inode.links += 1;
+            txn.put_inode(directory, &parent);
+            txn.put_inode(ino, &inode);
+            self.remember(ino);
+            Ok(Stat { ino, inode })
+        })
+    }
+
+    /// `rmdir` if `is_directory`, otherwise `unlink`.
+    pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        self.change_names(Need::Nothing, |txn| {
+            let (now, mut parent) = (self.now(), load_directory(txn.view(), directory)?);
+            let entry = find(txn.view(), directory, name)?;
+            self.drop_link(txn, entry, is_directory, now)?;
+            txn.remove_entry(directory, &mut parent, name, entry);
+            count_subdirectory(&mut parent, entry.kind, -1);
+            parent.touch(now);
+            txn.put_inode(directory, &parent);
+            Ok(())
+        })
+    }
+
+    /// Takes a link from the inode of an entry that is about to be removed or replaced.
+    pub(super) fn drop_link(
+        &self,
+        txn: &mut Txn<'_>,
+        entry: Entry,
+        is_directory: bool,
+        now: Timestamp,
+    ) -> Result<()> {
+        let mut inode = load(txn.view(), entry.ino)?;
+        match (inode.kind == Kind::Directory, is_directory) {
+            (true, false) => return Err(FsError::Refused(libc::EISDIR)),
+            (false, true) => return Err(FsError::Refused(libc::ENOTDIR)),
+            (true, true) => refuse_if(inode.size > 0, libc::ENOTEMPTY)?,
+            (false, false) => {}
+        }
+        inode.links = if is_directory {
+            0
+        } else {
+            inode.links.saturating_sub(1)
+        };
+        inode.changed = now;
+        if inode.links == 0 {
+            txn.set_leftover(entry.ino, true);
+            self.reap_wanted.store(true, Ordering::SeqCst);
+        }
+        txn.put_inode(entry.ino, &inode);
+        Ok(())
+    }
+
+    /// Up to `limit` entries from `position` on, which is 0 or that of an earlier entry. A name that
+    /// is there throughout a listing appears in it exactly once.
+    pub fn list(&self, directory: Ino, position: u64, limit: usize) -> Result<Vec<Listed>> {
+        let (inode, listed) = self.meta.read(|view| -> Result<_> {
+            let inode = load(view, directory)?;
+            refuse_if(inode.kind != Kind::Directory, libc::ENOTDIR)?;
+            let dots = [(".", directory, 1), ("..", inode.parent, DOTS)]
+                .into_iter()
+                .filter(|(.., at)| *at > position);
+            let dots = dots.map(|(name, ino, position)| Listed {
+                name: name.into(),
+                ino,
+                kind: Kind::Directory,
+                position,
+            });
+            let entries = view
+                .entries(directory, position.saturating_sub(DOTS), limit)?
+                .into_iter();
+            let entries = entries.map(|(name, Entry { ino, kind, cookie })| Listed {
+                name,
+                ino,
+                kind,
+                position: cookie.saturating_add(DOTS),
+            });
+            Ok((inode, dots.chain(entries).take(limit).collect()))
+        })?;
+        self.note_access(directory, &inode);
+        Ok(listed)
+    }
+
+    pub fn link_target(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.meta
+            .read(|view| view.link_target(ino))?
+            .ok_or(FsError::Refused(libc::EINVAL))
+    }
+}
+
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
+    refuse_if(name.len() > MAX_NAME_BYTES, libc::ENAMETOOLONG)?;
+    refuse_if(
+        matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0),
+        libc::EINVAL,
+    )
+}
+
+/// A directory that can be given names.
+pub(super) fn load_directory(view: View<'_>, ino: Ino) -> Result<Inode> {
+    let inode = load(view, ino)?;
+    refuse_if(inode.kind != Kind::Directory, libc::ENOTDIR)?;
+    refuse_if(inode.links == 0, libc::ENOENT)?;
+    Ok(inode)
+}
+
+pub(super) fn find(view: View<'_>, directory: Ino, name: &[u8]) -> Result<Entry> {
+    check_name(name)?;
+    view.entry(directory, name)?
+        .ok_or(FsError::Refused(libc::ENOENT))
+}
+
+/// A directory has a link for each subdirectory's `..`.
+pub(super) fn count_subdirectory(parent: &mut Inode, kind: Kind, change: i32) {
+    if kind == Kind::Directory {
+        parent.links = parent.links.saturating_add_signed(change);
+    }
+}
+
+fn add_name(
+    txn: &mut Txn<'_>,
+    (directory, parent): (Ino, &mut Inode),
+    name: &[u8],
+    ino: Ino,
+    kind: Kind,
+    now: Timestamp,
+) -> Result<()> {
+    check_name(name)?;
+    refuse_if(txn.view().entry(directory, name)?.is_some(), libc::EEXIST)?;
+    txn.add_entry(directory, parent, name, ino, kind);
+    count_subdirectory(parent, kind, 1);
+    parent.touch(now);
+    Ok(())
+}

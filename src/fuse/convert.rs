@@ -1,0 +1,154 @@
+//! Between fuser's types and the filesystem's.
+
+use std::time::{Duration, SystemTime};
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+
+use crate::fs::{Allocate, FsError, Result, SetTime, Stat};
+use crate::meta::{Kind, Timestamp};
+
+pub(super) const BLOCK_BYTES: u32 = 4096;
+/// What `stat` advises programs to read and write at a time: every call is a round trip to us.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+/// The one place where a failure is logged and becomes an errno.
+pub(super) fn errno(call: &str, error: &FsError) -> Errno {
+    match error.errno() {
+        libc::EIO => log::warn!("{call} failed: {error}"),
+        _ => log::debug!("{call} refused: {error}"),
+    }
+    Errno::from_i32(error.errno())
+}
+
+pub(super) fn attributes(Stat { ino, inode }: &Stat) -> FileAttr {
+    let block = u64::from(BLOCK_BYTES);
+    let (size, stored) = if inode.kind == Kind::Directory {
+        (block, block)
+    } else {
+        (inode.size, inode.mapped)
+    };
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size,
+        blocks: stored.div_ceil(512),
+        atime: system_time(inode.accessed),
+        mtime: system_time(inode.modified),
+        ctime: system_time(inode.changed),
+        crtime: system_time(inode.born),
+        kind: file_type(inode.kind),
+        perm: inode.mode,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.device,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+pub(super) fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+/// The kind that `mknod` asks for.
+pub(super) fn node_kind(mode: u32) -> Result<Kind> {
+    match mode & libc::S_IFMT {
+        0 | libc::S_IFREG => Ok(Kind::File),
+        libc::S_IFIFO => Ok(Kind::Fifo),
+        libc::S_IFSOCK => Ok(Kind::Socket),
+        libc::S_IFCHR => Ok(Kind::CharDevice),
+        libc::S_IFBLK => Ok(Kind::BlockDevice),
+        _ => Err(FsError::Refused(libc::EINVAL)),
+    }
+}
+
+pub(super) fn allocation(mode: i32) -> Result<Allocate> {
+    let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(Allocate {
+            clear: false,
+            check_room: true,
+            extend,
+        }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocate {
+            clear: true,
+            check_room: true,
+            extend,
+        }),
+        libc::FALLOC_FL_PUNCH_HOLE if !extend => Ok(Allocate {
+            clear: true,
+            check_room: false,
+            extend,
+        }),
+        _ => Err(FsError::Refused(libc::EOPNOTSUPP)),
+    }
+}
+
+fn system_time(time: Timestamp) -> SystemTime {
+    let whole = Duration::from_secs(time.seconds.unsigned_abs());
+    let second = if time.seconds < 0 {
+        SystemTime::UNIX_EPOCH.checked_sub(whole)
+    } else {
+        SystemTime::UNIX_EPOCH.checked_add(whole)
+    };
+    second
+        .and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into())))
+        .unwrap_or(SystemTime::UNIX_EPOCH)
+}
+
+pub(super) fn set_time(time: TimeOrNow) -> SetTime {
+    let TimeOrNow::SpecificTime(time) = time else {
+        return SetTime::Now;
+    };
+    let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    };
+    const BILLION: i128 = 1_000_000_000;
+    SetTime::To(Timestamp {
+        seconds: nanos.div_euclid(BILLION) as i64,
+        nanos: nanos.rem_euclid(BILLION) as u32,
+    })
+}
+
+/// Whether process `pid` has `gid` among its supplementary groups. Requests carry only the first.
+pub(super) fn has_group(pid: u32, gid: u32) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let groups = status
+        .lines()
+        .find_map(|line| line.strip_prefix("Groups:"))
+        .unwrap_or_default();
+    groups
+        .split_whitespace()
+        .any(|group| group.parse() == Ok(gid))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_before_1970_and_far_after_survive_both_conversions() {
+        for (seconds, nanos) in [
+            (0, 0),
+            (-1, 999_999_999),
+            (-86_400, 1),
+            (1 << 40, 5),
+            (i64::MIN, 0),
+        ] {
+            let time = Timestamp { seconds, nanos };
+            assert_eq!(
+                set_time(TimeOrNow::SpecificTime(system_time(time))),
+                SetTime::To(time)
+            );
+        }
+    }
+}

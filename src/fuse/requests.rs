@@ -1,0 +1,514 @@
+//! Each kernel request, as a call to [`Fs`].
+//!
+//! We keep no state per open file, so `open` is answered with ENOSYS, after which the kernel opens
+//! and closes files without asking. It also keeps all locks by itself.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+
+use super::convert::{self, BLOCK_BYTES, attributes, errno};
+use crate::fs::{
+    Changes, Credentials, Fs, FsError, MAX_NAME_BYTES, NewNode, RenameMode, Result, Seek, Stat,
+    XattrMode,
+};
+use crate::meta::{Ino, Inode, Kind, Timestamp};
+
+/// Every change comes through the kernel, so what it has cached stays true.
+const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
+const ENTRY_BYTES: usize = 32;
+const ENTRY_PLUS_BYTES: usize = 160;
+
+pub(super) struct Requests {
+    pub fs: Arc<Fs>,
+    /// The kernel can open files without asking.
+    pub opens_alone: bool,
+}
+
+/// Sends the reply that `$result` calls for.
+macro_rules! answer {
+    ($call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {
+        match $result {
+            Ok($value) => $send,
+            Err(error) => $reply.error(errno($call, &error)),
+        }
+    };
+}
+
+fn ino(number: INodeNo) -> Ino {
+    Ino(number.0)
+}
+
+fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    let owner = Credentials {
+        uid: owner.uid,
+        gid: owner.gid,
+    };
+    NewNode {
+        kind,
+        mode: mode as u16,
+        umask: umask as u16,
+        owner,
+        device: 0,
+        link_target: &[],
+    }
+}
+
+fn send_entry(call: &str, reply: ReplyEntry, result: Result<Stat>) {
+    match result {
+        Ok(stat) => reply.entry(&TTL, &attributes(&stat), GENERATION),
+        Err(error) => reply.error(errno(call, &error)),
+    }
+}
+
+fn send_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
+    match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(bytes),
+    }
+}
+
+/// Inode 0 lets the kernel remember that a name is not there.
+fn no_inode() -> FileAttr {
+    attributes(&Stat {
+        ino: Ino(0),
+        inode: Inode::new(Kind::File, 0, 0, 0, Timestamp::default()),
+    })
+}
+
+impl fuser::Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // One at a time, since a set is refused whole if the kernel lacks any of it. There is no
+        // writeback cache: it would reorder writes, and report a full pool only at `close`.
+        for wanted in [
+            InitFlags::FUSE_DO_READDIRPLUS,
+            InitFlags::FUSE_READDIRPLUS_AUTO,
+            InitFlags::FUSE_PARALLEL_DIROPS,
+            InitFlags::FUSE_CACHE_SYMLINKS,
+            InitFlags::FUSE_POSIX_ACL,
+            InitFlags::FUSE_DONT_MASK,
+            InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+            InitFlags::FUSE_ASYNC_DIO,
+        ] {
+            if config.add_capabilities(wanted).is_err() {
+                log::debug!("the kernel does not offer {wanted:?}");
+            }
+        }
+        self.opens_alone = config
+            .capabilities()
+            .contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        let _ = config.set_max_write(MAX_REQUEST_BYTES);
+        let _ = config.set_max_background(64);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs.lookup(ino(parent), name.as_bytes()).transpose() {
+            Some(found) => send_entry("lookup", reply, found),
+            None => reply.entry(&TTL, &no_inode(), GENERATION),
+        }
+    }
+
+    fn forget(&self, _: &Request, number: INodeNo, count: u64) {
+        self.fs.forget(ino(number), count);
+    }
+
+    fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!("getattr", reply, self.fs.stat(ino(number)), stat => reply.attr(&TTL, &attributes(&stat)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_set_id: bool,
+        reply: ReplyAttr,
+    ) {
+        let (accessed, modified) = (
+            accessed.map(convert::set_time),
+            modified.map(convert::set_time),
+        );
+        let mut changes = Changes {
+            mode: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            size,
+            accessed,
+            modified,
+            drop_set_id,
+        };
+        // When all the kernel wants is the set-id bits gone, it sends a request with nothing in it.
+        changes.drop_set_id |= changes == Changes::default();
+        answer!("setattr", reply, self.fs.set_attributes(ino(number), &changes), stat => reply.attr(&TTL, &attributes(&stat)));
+    }
+
+    fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
+        answer!("readlink", reply, self.fs.link_target(ino(number)), target => reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = convert::node_kind(mode).map(|kind| NewNode {
+            device,
+            ..new_node(kind, mode, umask, owner)
+        });
+        send_entry(
+            "mknod",
+            reply,
+            new.and_then(|new| self.fs.create(ino(parent), Some(name.as_bytes()), &new)),
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = new_node(Kind::Directory, mode, umask, owner);
+        send_entry(
+            "mkdir",
+            reply,
+            self.fs.create(ino(parent), Some(name.as_bytes()), &new),
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = NewNode {
+            link_target: target.as_os_str().as_bytes(),
+            ..new_node(Kind::Symlink, 0o777, 0, owner)
+        };
+        send_entry(
+            "symlink",
+            reply,
+            self.fs.create(ino(parent), Some(name.as_bytes()), &new),
+        );
+    }
+
+    /// The kernel falls back on `mknod`, which unlike this is followed by no `release`.
+    fn create(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let made = self
+            .fs
+            .create(ino(parent), None, &new_node(Kind::File, mode, umask, owner));
+        answer!("tmpfile", reply, made, stat => {
+            // The kernel takes off the one link that it expects a new file to have.
+            let attributes = FileAttr { nlink: 1, ..attributes(&stat) };
+            reply.created(&TTL, &attributes, GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+        });
+    }
+
+    fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        send_entry(
+            "link",
+            reply,
+            self.fs.link(ino(number), ino(parent), name.as_bytes()),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!("unlink", reply, self.fs.remove(ino(parent), name.as_bytes(), false), () => reply.ok());
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!("rmdir", reply, self.fs.remove(ino(parent), name.as_bytes(), true), () => reply.ok());
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        old: &OsStr,
+        to: INodeNo,
+        new: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags.bits() {
+            0 => RenameMode::Replace,
+            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        answer!("rename", reply, self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), mode), () => reply.ok());
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.opens_alone {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+        }
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        answer!("read", reply, self.fs.read(ino(number), offset, len as usize), bytes => reply.data(&bytes));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        answer!("write", reply, self.fs.write(ino(number), offset, bytes, drop_set_id), () => reply.written(bytes.len() as u32));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!("fsync", reply, self.fs.sync(), () => reply.ok());
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!("fsyncdir", reply, self.fs.sync(), () => reply.ok());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        position: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        answer!("readdir", reply, self.fs.list(ino(number), position, reply.remaining_capacity() / ENTRY_BYTES), listed => {
+            for entry in listed {
+                if reply.add(INodeNo(entry.ino.0), entry.position, convert::file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
+                    break;
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        position: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let listed = self.fs.list(
+            ino(number),
+            position,
+            reply.remaining_capacity() / ENTRY_PLUS_BYTES,
+        );
+        let with_stats = listed.and_then(|listed| {
+            listed
+                .into_iter()
+                .map(|entry| Ok((self.fs.stat(entry.ino)?, entry)))
+                .collect::<Result<Vec<_>>>()
+        });
+        answer!("readdirplus", reply, with_stats, listed => {
+            for (stat, entry) in listed {
+                if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &TTL, &attributes(&stat), GENERATION) {
+                    break;
+                }
+                if !matches!(&entry.name[..], b"." | b"..") {
+                    self.fs.remember(entry.ino);
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let usage = self.fs.usage();
+        let (used, free) = (
+            usage.used_bytes.div_ceil(BLOCK_BYTES.into()),
+            usage.available_bytes / u64::from(BLOCK_BYTES),
+        );
+        // There is no table of inodes to run out of: an empty file takes about a kilobyte.
+        let free_inodes = usage.available_bytes / 1024;
+        reply.statfs(
+            used + free,
+            free,
+            free,
+            usage.inodes.saturating_add(free_inodes),
+            free_inodes,
+            BLOCK_BYTES,
+            MAX_NAME_BYTES as u32,
+            BLOCK_BYTES,
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        number: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => XattrMode::Any,
+        };
+        let in_group = |gid| {
+            request.uid() == Some(0)
+                || request.gid() == Some(gid)
+                || convert::has_group(request.pid(), gid)
+        };
+        answer!("setxattr", reply, self.fs.set_xattr(ino(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
+    }
+
+    fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        answer!("getxattr", reply, self.fs.xattr(ino(number), name.as_bytes()), value => send_xattr(reply, room, &value));
+    }
+
+    fn listxattr(&self, request: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
+        answer!("listxattr", reply, self.fs.xattr_names(ino(number)), names => {
+            let visible = names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+            send_xattr(reply, room, &visible.flat_map(|name| name.iter().copied().chain([0])).collect::<Vec<_>>());
+        });
+    }
+
+    fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!("removexattr", reply, self.fs.remove_xattr(ino(number), name.as_bytes()), () => reply.ok());
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let allocated = convert::allocation(mode)
+            .and_then(|how| self.fs.allocate(ino(number), offset, len, how));
+        answer!("fallocate", reply, allocated, () => reply.ok());
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let found = match (whence, u64::try_from(offset)) {
+            (_, Err(_)) => Err(FsError::Refused(libc::ENXIO)),
+            (libc::SEEK_DATA, Ok(offset)) => self.fs.seek(ino(number), offset, Seek::Data),
+            (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek(ino(number), offset, Seek::Hole),
+            _ => Err(FsError::Refused(libc::EINVAL)),
+        };
+        answer!("lseek", reply, found, offset => reply.offset(offset as i64));
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        answer!("copy_file_range", reply, self.fs.copy((ino(source), from), (ino(target), to), len), copied => reply.written(copied as u32));
+    }
+}

@@ -1,0 +1,40 @@
+//! How far a heal or a scrub has got.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub bytes_per_second: u64,
+    /// Unknown until something has been done.
+    pub seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Meter {
+    began: Duration,
+    pub done_bytes: u64,
+}
+
+impl Meter {
+    pub fn new(began: Duration) -> Self {
+        Self {
+            began,
+            done_bytes: 0,
+        }
+    }
+
+    pub fn read(&self, left_bytes: u64, now: Duration) -> Progress {
+        let seconds = now.saturating_sub(self.began).as_secs_f64().max(1e-3);
+        let bytes_per_second = (self.done_bytes as f64 / seconds) as u64;
+        Progress {
+            done_bytes: self.done_bytes,
+            total_bytes: self.done_bytes + left_bytes,
+            bytes_per_second,
+            seconds_left: left_bytes.checked_div(bytes_per_second),
+        }
+    }
+}

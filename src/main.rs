@@ -1,0 +1,5 @@
+//! The `mendfs` command.
+
+fn main() -> std::process::ExitCode {
+    mendfs::main()
+}

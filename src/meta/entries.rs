@@ -1,0 +1,90 @@
+//! Directory entries. Each is stored under its name, for lookups, and under a cookie that it keeps
+//! for life, so that a listing can go on from any point however the directory has changed.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::keys::{Key, Part};
+use super::kv::decode;
+use super::{Ino, Inode, Kind, Result, Txn, View};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub ino: Ino,
+    pub kind: Kind,
+    /// From 1, in the order of creation.
+    pub cookie: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Listed {
+    ino: Ino,
+    kind: Kind,
+    name: ByteBuf,
+}
+
+impl View<'_> {
+    pub fn entry(self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        self.get(&Key::part(directory, Part::EntryByName).bytes(name))
+    }
+
+    /// Up to `limit` entries with cookies after `after`.
+    pub fn entries(
+        self,
+        directory: Ino,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Entry)>> {
+        let prefix = Key::part(directory, Part::EntryInOrder);
+        let found = self.scan(&prefix.clone().number(after).end(), &prefix.end(), limit)?;
+        let entries = found.iter().map(|(key, value)| {
+            let ([cookie], Listed { ino, kind, name }) = (prefix.numbers_in(key)?, decode(value)?);
+            Ok((name.into_vec(), Entry { ino, kind, cookie }))
+        });
+        entries.collect()
+    }
+}
+
+impl Txn<'_> {
+    /// Adds an entry at the end of the listing, and counts it in `inode`, the directory's.
+    pub fn add_entry(
+        &mut self,
+        directory: Ino,
+        inode: &mut Inode,
+        name: &[u8],
+        ino: Ino,
+        kind: Kind,
+    ) {
+        inode.last_cookie = inode.last_cookie.saturating_add(1);
+        inode.size = inode.size.saturating_add(1);
+        self.put_entry(
+            directory,
+            name,
+            Entry {
+                ino,
+                kind,
+                cookie: inode.last_cookie,
+            },
+        );
+    }
+
+    /// Makes an existing name lead elsewhere. It keeps its place in the listing.
+    pub fn put_entry(&mut self, directory: Ino, name: &[u8], entry: Entry) {
+        let listed = Listed {
+            ino: entry.ino,
+            kind: entry.kind,
+            name: name.to_vec().into(),
+        };
+        self.put(Key::part(directory, Part::EntryByName).bytes(name), &entry);
+        self.put(
+            Key::part(directory, Part::EntryInOrder).number(entry.cookie),
+            &listed,
+        );
+    }
+
+    pub fn remove_entry(&mut self, directory: Ino, inode: &mut Inode, name: &[u8], entry: Entry) {
+        inode.size = inode.size.saturating_sub(1);
+        self.delete(Key::part(directory, Part::EntryByName).bytes(name));
+        self.delete(Key::part(directory, Part::EntryInOrder).number(entry.cookie));
+    }
+}

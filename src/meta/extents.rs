@@ -1,0 +1,214 @@
+//! Which bytes of the log are which bytes of a file, and the other way round.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::keys::{Key, Part, Space, segment_id};
+use super::kv::{Entry, decode};
+use super::{Ino, Result, Txn, View};
+use crate::node::{CHUNK_BYTES, SegmentId};
+use crate::store::{Extent, Geometry};
+
+/// How a run of a file is stored. Compression and encryption will be further variants.
+#[derive(Serialize, Deserialize)]
+enum Stored {
+    Plain(Extent),
+}
+
+/// A run of a file, and where it is in the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Piece {
+    pub offset: u64,
+    pub extent: Extent,
+}
+
+impl Piece {
+    pub fn end(&self) -> u64 {
+        self.offset.saturating_add(self.extent.len.into())
+    }
+
+    /// The part of the piece that lies within `range`, which must overlap it.
+    pub fn clip(&self, geometry: &Geometry, range: Range<u64>) -> Self {
+        let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
+        Self {
+            offset,
+            extent: geometry.slice(
+                self.extent,
+                (offset - self.offset) as u32,
+                (end - offset) as u32,
+            ),
+        }
+    }
+}
+
+/// What [`Txn::unmap`] did.
+pub(crate) struct Unmapped {
+    pub bytes: u64,
+    pub pieces: usize,
+}
+
+fn parse(prefix: &Key, (key, value): &Entry) -> Result<Piece> {
+    let ([offset], Stored::Plain(extent)) = (prefix.numbers_in(key)?, decode(value)?);
+    Ok(Piece { offset, extent })
+}
+
+fn occupant_key(ino: Ino, piece: &Piece) -> Key {
+    Key::new(Space::Occupant)
+        .segment(piece.extent.segment())
+        .number(ino.0)
+        .number(piece.offset)
+}
+
+impl View<'_> {
+    /// The first `limit` pieces that overlap `range`, whole.
+    pub fn pieces(self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Piece>> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let first = self
+            .piece_before(ino, range.start.saturating_add(1))?
+            .filter(|piece| piece.end() > range.start);
+        let mut pieces = Vec::from_iter(first);
+        let from = first.map_or(range.start, |piece| piece.end());
+        if from < range.end && pieces.len() < limit {
+            let prefix = Key::part(ino, Part::Extent);
+            let rest = self.scan(
+                &prefix.clone().number(from),
+                &prefix.clone().number(range.end),
+                limit - pieces.len(),
+            )?;
+            for entry in &rest {
+                pieces.push(parse(&prefix, entry)?);
+            }
+        }
+        Ok(pieces)
+    }
+
+    /// The last piece that starts before `offset`.
+    fn piece_before(self, ino: Ino, offset: u64) -> Result<Option<Piece>> {
+        let prefix = Key::part(ino, Part::Extent);
+        self.last(&prefix, &prefix.clone().number(offset))?
+            .map(|entry| parse(&prefix, &entry))
+            .transpose()
+    }
+
+    /// Up to `limit` of the pieces that lie in `segment`, in file order, from after `after` on.
+    pub fn occupants(
+        self,
+        segment: SegmentId,
+        after: Option<(Ino, u64)>,
+        limit: usize,
+    ) -> Result<Vec<(Ino, Piece)>> {
+        let prefix = Key::new(Space::Occupant).segment(segment);
+        let from = after.map_or(prefix.clone(), |(ino, offset)| {
+            prefix.clone().number(ino.0).number(offset).end()
+        });
+        let occupants = self
+            .scan(&from, &prefix.end(), limit)?
+            .into_iter()
+            .map(|(key, _)| {
+                let [ino, offset] = prefix.numbers_in(&key)?;
+                let stored = self.get(&Key::part(Ino(ino), Part::Extent).number(offset))?;
+                let Stored::Plain(extent) =
+                    stored.ok_or(crate::codec::DecodeError::Damaged("index of extents"))?;
+                Ok((Ino(ino), Piece { offset, extent }))
+            });
+        occupants.collect()
+    }
+
+    /// The bytes of files in each segment that has any.
+    pub fn usage(self) -> Result<BTreeMap<SegmentId, u64>> {
+        let prefix = Key::new(Space::Usage);
+        let usage = self
+            .scan(&prefix, &prefix.end(), usize::MAX)?
+            .into_iter()
+            .map(|(key, value)| {
+                let [epoch, number] = prefix.numbers_in(&key)?;
+                Ok((segment_id(epoch, number)?, decode(&value)?))
+            });
+        usage.collect()
+    }
+}
+
+impl Txn<'_> {
+    /// Appends `bytes` to the log as the file's from `offset` on, where it must have a hole.
+    ///
+    /// Appending within the transaction means that no segment ever holds wanted bytes that the
+    /// metadata does not know of yet, so an empty segment can always be dropped.
+    pub fn fill(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        let whole_blocks =
+            offset.is_multiple_of(CHUNK_BYTES as u64) && bytes.len().is_multiple_of(CHUNK_BYTES);
+        let before = if offset == 0 {
+            None
+        } else {
+            self.view().piece_before(ino, offset)?
+        };
+        let extent = self.store.append(bytes, whole_blocks)?;
+        let before = before.filter(|before| before.end() == offset);
+        match before.and_then(|before| {
+            Some(Piece {
+                extent: self.store.geometry.join(before.extent, extent)?,
+                ..before
+            })
+        }) {
+            Some(longer) => self.put_piece(ino, &longer),
+            None => self.add_piece(ino, &Piece { offset, extent }),
+        }
+        self.add_usage(extent.segment(), extent.len.into())
+    }
+
+    /// Makes a hole of `range`, or of as much of its start as `limit` pieces cover.
+    pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Unmapped> {
+        let geometry = &self.store.geometry;
+        let pieces = self.view().pieces(ino, range.clone(), limit)?;
+        let mut freed: BTreeMap<SegmentId, u64> = BTreeMap::new();
+        for piece in &pieces {
+            if piece.offset < range.start {
+                self.put_piece(ino, &piece.clip(geometry, 0..range.start));
+            } else {
+                self.delete(Key::part(ino, Part::Extent).number(piece.offset));
+                self.delete(occupant_key(ino, piece));
+            }
+            if piece.end() > range.end {
+                self.add_piece(ino, &piece.clip(geometry, range.end..u64::MAX));
+            }
+            *freed.entry(piece.extent.segment()).or_default() +=
+                u64::from(piece.clip(geometry, range.clone()).extent.len);
+        }
+        for (segment, bytes) in &freed {
+            self.add_usage(*segment, -(*bytes as i64))?;
+        }
+        Ok(Unmapped {
+            bytes: freed.values().sum(),
+            pieces: pieces.len(),
+        })
+    }
+
+    fn add_piece(&mut self, ino: Ino, piece: &Piece) {
+        self.put_piece(ino, piece);
+        self.put(occupant_key(ino, piece), &());
+    }
+
+    fn put_piece(&mut self, ino: Ino, piece: &Piece) {
+        self.put(
+            Key::part(ino, Part::Extent).number(piece.offset),
+            &Stored::Plain(piece.extent),
+        );
+    }
+
+    fn add_usage(&mut self, segment: SegmentId, change: i64) -> Result<()> {
+        let key = Key::new(Space::Usage).segment(segment);
+        match self
+            .view()
+            .get::<u64>(&key)?
+            .unwrap_or(0)
+            .saturating_add_signed(change)
+        {
+            0 => self.delete(key),
+            bytes => self.put(key, &bytes),
+        }
+        Ok(())
+    }
+}

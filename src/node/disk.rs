@@ -1,0 +1,98 @@
+//! All that a node asks of the operating system. A simulation implements it too.
+
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// A path where a node's directory is, or would be.
+pub(crate) trait Disk: Send + Sync {
+    fn site(&self) -> io::Result<Site>;
+
+    /// The directory, or `None` if there is none.
+    fn open(&self) -> io::Result<Option<Arc<dyn Dir>>>;
+
+    /// Makes the directory, durably.
+    fn create(&self) -> io::Result<()>;
+}
+
+/// An open directory. It stays the same directory whatever happens to its path.
+pub(crate) trait Dir: Send + Sync {
+    /// Whether the path still leads here.
+    fn is_in_place(&self) -> io::Result<bool>;
+
+    fn stamp(&self) -> io::Result<Stamp>;
+
+    /// Takes the directory for this process until it is closed. False if another has it.
+    fn try_lock(&self) -> io::Result<bool>;
+
+    /// Closes the directory to other users.
+    fn make_private(&self) -> io::Result<()>;
+
+    /// Every name, with the file's length.
+    fn list(&self) -> io::Result<Vec<(String, u64)>>;
+
+    fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes creations, renames and removals durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub(crate) trait File: Send + Sync {
+    /// Returns fewer bytes only at the end of the file.
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+
+    /// Like `read`, but only if that takes no waiting.
+    fn read_cached(&self, offset: u64, len: usize) -> Option<Vec<u8>>;
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    fn set_len(&self, len: u64) -> io::Result<()>;
+
+    /// Makes the contents durable. Fails if the file has been deleted.
+    fn sync(&self) -> io::Result<()>;
+
+    fn advise(&self, range: Range<u64>, advice: Advice);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OpenMode {
+    Read,
+    Write,
+    /// For writing, creating the file if need be.
+    Create,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Advice {
+    /// These bytes will be read soon.
+    Prefetch,
+    /// The next read of these bytes should come from the drive, not from a cache.
+    Evict,
+}
+
+/// Changes whenever a name in a directory does, and differs between directories.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    pub directory: u128,
+    pub changed: i128,
+}
+
+/// Where a directory is, or would be, and how much room there is.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Site {
+    /// With every symbolic link followed.
+    pub path: PathBuf,
+    pub mount_point: PathBuf,
+    /// Equal for sites that draw on the same free space.
+    pub device: u64,
+    pub read_only: bool,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// `None` if the filesystem sets no limit.
+    pub free_inodes: Option<u64>,
+}

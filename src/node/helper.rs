@@ -1,0 +1,37 @@
+//! The helper's role: turn its own verified chunks into traces.
+
+use super::channel::Message;
+use super::{Chunk, ChunkFormat, Job, NodeIndex, NodeSet, Port};
+
+/// Sends each replacement its traces, and the digests it needs that this node keeps.
+pub(super) fn send_traces(job: &Job, format: &ChunkFormat, chunks: &[Chunk<'_>], port: &Port) {
+    let me = port.node();
+    for &lost in job.plan.lost() {
+        let mut message = Message::default();
+
+        let mut transfers = job.plan.transfers().iter().enumerate();
+        let link = transfers.find(|(_, t)| (t.round, t.from, t.to) == (0, me.get(), lost));
+        if let Some((index, transfer)) = link {
+            message.payload = vec![0; transfer.len(job.width())];
+            let mut rest = &mut message.payload[..];
+            for chunk in chunks {
+                let (out, later) = rest.split_at_mut(transfer.len(chunk.payload.len()));
+                job.plan.send(index, &[chunk.payload], out);
+                rest = later;
+            }
+        }
+
+        let replacement = NodeIndex::new(lost);
+        let needed: NodeSet = format.ring(replacement).collect();
+        for chunk in chunks {
+            let kept = format.ring(me).zip(chunk.digests());
+            for (_, digest) in kept.filter(|(node, _)| needed.contains(*node)) {
+                message.digests.extend(digest.0.to_le_bytes());
+            }
+        }
+
+        if !message.payload.is_empty() || !message.digests.is_empty() {
+            port.send(0, replacement, message);
+        }
+    }
+}

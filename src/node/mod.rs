@@ -1,0 +1,152 @@
+//! One storage node, and its roles in a repair.
+//!
+//! A [`Location`] is a place where a node may live. Attaching to it gives a [`Node`], which is good
+//! until anyone else changes that place. No call here has a deadline of its own: callers go
+//! through [`Lanes`], so that a drive that hangs holds up nobody.
+
+mod channel;
+mod chunk;
+pub(crate) mod disk;
+mod helper;
+mod ids;
+mod lanes;
+mod local_location;
+mod local_node;
+mod names;
+mod os_disk;
+mod record;
+mod replacement;
+mod window;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub(crate) use channel::{Channel, Job, Link, LinkBytes, Port};
+pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
+pub(crate) use disk::{Advice, Site, Stamp};
+pub(crate) use ids::{Epoch, NodeIndex, NodeSet, PoolId, Position, SegmentId, ShardOffset};
+pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling};
+pub(crate) use local_location::LocalLocation;
+pub(crate) use os_disk::{OsDisk, resolve};
+pub(crate) use record::{MAX_RECORD_BYTES, Owner, Record, RecordKind};
+pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};
+
+use crate::codec::DecodeError;
+
+pub(crate) trait Location: Send + Sync {
+    /// The path or address, as the user knows it.
+    fn name(&self) -> &str;
+
+    fn site(&self) -> io::Result<Site>;
+
+    /// What is there now, or `None` if there is no directory.
+    fn inspect(&self) -> io::Result<Option<Contents>>;
+
+    /// Makes the directory if it is missing.
+    fn create(&self) -> io::Result<()>;
+
+    /// Starts using the directory as `owner`'s, provided that it is still as it was at `stamp`.
+    /// With [`Access::Own`], fails with `ResourceBusy` if another process has it.
+    fn attach(&self, terms: Terms, stamp: Stamp) -> io::Result<Arc<dyn Node>>;
+
+    /// Lets other processes have the directory, once every attached node is dropped.
+    fn release(&self);
+}
+
+/// What an attached node needs to know about its pool.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub owner: Owner,
+    pub format: ChunkFormat,
+    pub access: Access,
+    /// How many shard files the node may keep open.
+    pub open_files: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    /// Take no lock and change nothing.
+    Look,
+    /// Exclude every other owner.
+    Own,
+}
+
+/// Once its directory has been changed by anyone else, a node goes on serving reads, which are
+/// checksummed, but fails everything else with [`disturbed`].
+pub(crate) trait Node: Send + Sync {
+    /// Fails if the node has been disturbed.
+    fn check(&self) -> io::Result<()>;
+
+    fn read_record(&self, kind: RecordKind) -> io::Result<Option<Record>>;
+
+    /// Replaces a record, atomically and durably.
+    fn write_record(&self, kind: RecordKind, body: &[u8]) -> io::Result<()>;
+
+    /// Makes the directory private, and sets aside a little space if there is plenty.
+    fn furnish(&self) -> io::Result<()>;
+
+    /// Raw shard bytes: fewer if the shard is short, none if it is missing.
+    fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>>;
+
+    /// Like `read`, but only if that takes no waiting. Safe to call outside a lane.
+    fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>>;
+
+    fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice);
+
+    /// Writes raw bytes into a shard, which is unsealed or created first.
+    fn write(&self, at: Position, bytes: &[u8]) -> io::Result<()>;
+
+    /// Makes a shard durable as it stands, and checks that it is still where it belongs.
+    fn sync(&self, segment: SegmentId) -> io::Result<()>;
+
+    /// Syncs a shard and marks it as whole, `len` bytes long.
+    fn seal(&self, segment: SegmentId, len: ShardOffset) -> io::Result<()>;
+
+    /// Marks a shard as no longer whole, so that the doubt outlives this process.
+    fn unseal(&self, segment: SegmentId) -> io::Result<()>;
+
+    fn remove(&self, segment: SegmentId) -> io::Result<()>;
+
+    /// Reads and verifies part of a shard, ready to help with its repair or to be repaired.
+    fn open_window(self: Arc<Self>, from: Position, len: usize) -> io::Result<Arc<dyn Window>>;
+}
+
+/// What a directory holds.
+#[derive(Clone, Debug)]
+pub(crate) struct Contents {
+    pub stamp: Stamp,
+    /// Those of [`RecordKind::PAPERS`] that have a file.
+    pub papers: Vec<Result<Record, DecodeError>>,
+    pub shards: Vec<ShardFile>,
+    /// The name of one file that is not ours, if there is any.
+    pub stranger: Option<String>,
+    pub has_reserve: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ShardFile {
+    pub pool_tag: u32,
+    pub segment: SegmentId,
+    pub sealed: bool,
+    pub len: u64,
+}
+
+/// The error of a node whose directory someone else has changed. It is no fault of the drive's.
+pub(crate) fn disturbed() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::NotFound,
+        "its directory was changed from outside",
+    )
+}
+
+pub(crate) fn is_disturbance(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+}
+
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}

@@ -1,0 +1,110 @@
+//! A stretch of one node's shard, read once and then used in either role of a repair.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use super::{
+    Chunk, Job, Node, NodeIndex, NodeSet, Port, Position, Stripe, Terms, helper, replacement,
+};
+
+/// Stripes by position, each with the nodes that have a sound chunk of it.
+pub(crate) type StripeMap = BTreeMap<Position, (Stripe, NodeSet)>;
+
+pub(crate) fn note_stripes(
+    map: &mut StripeMap,
+    node: NodeIndex,
+    stripes: impl IntoIterator<Item = Stripe>,
+) {
+    for stripe in stripes {
+        let (agreed, have) = map.entry(stripe.at).or_insert((stripe, NodeSet::EMPTY));
+        if *agreed == stripe {
+            have.insert(node);
+        }
+    }
+}
+
+pub(crate) trait Window: Send + Sync {
+    /// The stripes of which this node has a sound chunk, in order.
+    fn stripes(&self) -> &[Stripe];
+
+    fn disk_read_bytes(&self) -> u64;
+
+    /// As a helper: sends each replacement what the plan asks of this node.
+    fn help(&self, job: &Job, port: &Port) -> io::Result<()>;
+
+    /// As a replacement: sends the others this node's part of an exchange round.
+    fn exchange(&self, job: &Job, round: usize, port: &Port) -> io::Result<()>;
+
+    /// As a replacement: solves for its chunks, and writes those that match their digests.
+    fn rebuild(&self, job: &Job, port: &Port) -> io::Result<Rebuilt>;
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Rebuilt {
+    /// Payload verified and written.
+    pub bytes: u64,
+    /// Stripes whose result did not match its digest, and was not written.
+    pub rejected: Vec<Stripe>,
+}
+
+pub(super) struct LocalWindow {
+    node: Arc<dyn Node>,
+    terms: Terms,
+    start: Position,
+    bytes: Vec<u8>,
+    stripes: Vec<Stripe>,
+}
+
+impl LocalWindow {
+    pub fn new(node: Arc<dyn Node>, terms: Terms, start: Position, bytes: Vec<u8>) -> Self {
+        let chunks = terms.format.scan(&bytes, start, terms.owner.node);
+        let stripes = chunks.map(|chunk| chunk.stripe).collect();
+        Self {
+            node,
+            terms,
+            start,
+            bytes,
+            stripes,
+        }
+    }
+
+    fn chunk(&self, stripe: &Stripe) -> io::Result<Chunk<'_>> {
+        let found = self
+            .stripes
+            .binary_search_by_key(&stripe.at, |held| held.at);
+        if !found.is_ok_and(|index| self.stripes[index] == *stripe) {
+            return Err(io::Error::other(
+                "asked to help with a chunk that it does not have",
+            ));
+        }
+        let skip = stripe.at.offset.since(self.start.offset);
+        Ok(self.terms.format.verified(&self.bytes[skip..], *stripe))
+    }
+}
+
+impl Window for LocalWindow {
+    fn stripes(&self) -> &[Stripe] {
+        &self.stripes
+    }
+
+    fn disk_read_bytes(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    fn help(&self, job: &Job, port: &Port) -> io::Result<()> {
+        let chunks: io::Result<Vec<_>> = job.stripes.iter().map(|s| self.chunk(s)).collect();
+        helper::send_traces(job, &self.terms.format, &chunks?, port);
+        Ok(())
+    }
+
+    fn exchange(&self, job: &Job, round: usize, port: &Port) -> io::Result<()> {
+        replacement::exchange(job, round, port)
+    }
+
+    fn rebuild(&self, job: &Job, port: &Port) -> io::Result<Rebuilt> {
+        replacement::rebuild(job, &self.terms.format, port, |at, bytes| {
+            self.node.write(at, bytes)
+        })
+    }
+}

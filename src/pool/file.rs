@@ -1,0 +1,196 @@
+//! The pool file: TOML that lists the nodes.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::path::Path;
+
+use toml::{Spanned, Value};
+
+use super::{SETTING_KEYS, Settings};
+use crate::error::{Error, Result, fail};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct PoolFile {
+    pub data: Option<usize>,
+    pub parity: Option<usize>,
+    pub nodes: Vec<String>,
+    pub settings: Settings,
+}
+
+impl PoolFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut bytes = Vec::new();
+        let file = std::fs::File::open(path).map_err(Error::on("read", path))?;
+        file.take(MAX_FILE_BYTES)
+            .read_to_end(&mut bytes)
+            .map_err(Error::on("read", path))?;
+        let Some(text) = decode_text(&bytes).filter(|_| (bytes.len() as u64) < MAX_FILE_BYTES)
+        else {
+            fail!(
+                "{} is not a pool file in UTF-8; save it as UTF-8 text",
+                path.display()
+            );
+        };
+        Self::parse(&text).map_err(|(at, problem)| {
+            let line = at.map(|at| {
+                format!(
+                    ", line {}",
+                    text[..text.floor_char_boundary(at)].split('\n').count()
+                )
+            });
+            Error::Message(format!(
+                "{}{}: {problem}",
+                path.display(),
+                line.unwrap_or_default()
+            ))
+        })
+    }
+
+    /// On failure, gives where in `text` the trouble is, and what it is.
+    fn parse(text: &str) -> std::result::Result<Self, (Option<usize>, String)> {
+        let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
+            (
+                error.span().map(|span| span.start),
+                format!(
+                    "this is not valid TOML: {}",
+                    error.message().trim().replace('\n', "; ")
+                ),
+            )
+        })?;
+        let mut file = Self::default();
+        for (key, value) in &entries {
+            file.set(key.get_ref(), value)
+                .map_err(|problem| (Some(key.span().start), problem))?;
+        }
+        if file.nodes.is_empty() {
+            return Err((
+                None,
+                "it lists no nodes; add a line such as nodes = [\"/disk1/node\", \"/disk2/node\"]"
+                    .into(),
+            ));
+        }
+        Ok(file)
+    }
+
+    fn set(&mut self, key: &str, value: &Value) -> std::result::Result<(), String> {
+        let count = || {
+            value
+                .as_integer()
+                .and_then(|count| usize::try_from(count).ok())
+        };
+        let count = || {
+            count().ok_or_else(|| {
+                format!("{key} cannot be {value}; use a whole number of nodes, without quotes")
+            })
+        };
+        match (key, value) {
+            ("data", _) => self.data = Some(count()?),
+            ("parity", _) => self.parity = Some(count()?),
+            ("nodes", _) => self.nodes = paths(key, value)?,
+            (_, Value::String(text)) if SETTING_KEYS.contains(&key) => {
+                self.settings.set(key, text)?
+            }
+            _ if SETTING_KEYS.contains(&key) => self.settings.set(key, &value.to_string())?,
+            _ => {
+                return Err(format!(
+                    "there is no key {key:?}; the keys are data, parity, nodes, {}",
+                    SETTING_KEYS.join(", ")
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn paths(key: &str, value: &Value) -> std::result::Result<Vec<String>, String> {
+    let wrong = || {
+        format!(
+            "{key} must be a list of paths in quotes, such as [\"/disk1/node\", \"/disk2/node\"]"
+        )
+    };
+    let path = |item: &Value| match item.as_str() {
+        Some(path) if path.starts_with('~') => Err(format!(
+            "{path:?} would not be expanded; write the home directory in full"
+        )),
+        Some(path) if path.trim() != path => {
+            Err(format!("{path:?} begins or ends with a space; remove it"))
+        }
+        Some(path) if !path.is_empty() => Ok(path.to_owned()),
+        _ => Err(wrong()),
+    };
+    value
+        .as_array()
+        .ok_or_else(wrong)?
+        .iter()
+        .map(path)
+        .collect()
+}
+
+/// UTF-8, or whatever a byte-order mark says.
+fn decode_text(bytes: &[u8]) -> Option<String> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
+        (units, []) => char::decode_utf16(units.iter().copied().map(unit))
+            .map(|c| c.ok())
+            .collect(),
+        _ => None,
+    };
+    let text: Option<String> = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
+    };
+    text.filter(|text| !text.contains('\0'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLAIN: &str =
+        "data = 1\nparity = 1\nnodes = [\n  \"a\",\n  \"b\",\n]\nheal_rate = \"2 MiB\"\n";
+
+    fn problem(text: &str) -> String {
+        PoolFile::parse(text).unwrap_err().1
+    }
+
+    #[test]
+    fn a_file_saved_on_windows_means_the_same() {
+        let expected = PoolFile::parse(PLAIN).unwrap();
+        assert_eq!(
+            (&expected.nodes[1][..], expected.settings.heal_rate),
+            ("b", Some(2 << 20))
+        );
+        let marked = format!("\u{feff}{}", PLAIN.replace('\n', "\r\n"));
+        let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [marked.as_bytes(), &utf16] {
+            assert_eq!(
+                PoolFile::parse(&decode_text(bytes).unwrap()).unwrap(),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn the_example_shows_the_defaults() {
+        let example = PoolFile::parse(include_str!("../../config.example.toml")).unwrap();
+        assert_eq!(
+            (example.data, example.parity, example.nodes.len()),
+            (Some(10), Some(4), 14)
+        );
+        assert_eq!(example.settings, Settings::default());
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_fix() {
+        assert!(
+            problem("partiy = 4")
+                .starts_with("there is no key \"partiy\"; the keys are data, parity")
+        );
+        assert!(problem("data = \"10\"").contains("without quotes"));
+        assert!(problem("nodes = [\"~/a\"]").contains("home directory in full"));
+        assert!(problem("heal_rate = 50").contains("such as \"50 MiB\""));
+        assert!(problem("data = 3").contains("lists no nodes"));
+    }
+}

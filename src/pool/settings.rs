@@ -1,0 +1,87 @@
+//! How a mount looks after its pool. Each setting is a key of the pool file, and a mount option.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
+
+use crate::code::Strategy;
+
+pub(crate) const SETTING_KEYS: [&str; 4] =
+    ["heal_scheme", "heal_rate", "scrub_interval", "scrub_rate"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Settings {
+    pub heal_scheme: Strategy,
+    /// Bytes read from the nodes per second. `None` is no limit.
+    pub heal_rate: Option<u64>,
+    /// `None` is never.
+    pub scrub_interval: Option<Duration>,
+    pub scrub_rate: Option<u64>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            heal_scheme: Strategy::Trace,
+            heal_rate: None,
+            scrub_interval: Some(Duration::from_secs(30 * 24 * 60 * 60)),
+            scrub_rate: Some(64 << 20),
+        }
+    }
+}
+
+impl Settings {
+    /// Sets one of [`SETTING_KEYS`], or says what its value should look like.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let expected = |what: &str| format!("{key} cannot be {value:?}; use {what}");
+        let value = value.trim();
+        let rate = || {
+            parse_rate(value)
+                .ok_or_else(|| expected("a size per second such as \"50 MiB\", or \"unlimited\""))
+        };
+        match key {
+            "heal_scheme" => {
+                self.heal_scheme =
+                    parse_scheme(value).map_err(|_| expected("trace, decode or cheapest"))?
+            }
+            "heal_rate" => self.heal_rate = rate()?,
+            "scrub_rate" => self.scrub_rate = rate()?,
+            "scrub_interval" => {
+                self.scrub_interval = parse_interval(value)
+                    .ok_or_else(|| expected("a time such as \"30d\" or \"12h\", or \"never\""))?;
+            }
+            _ => {
+                return Err(format!(
+                    "{key} is not a setting; use one of {}",
+                    SETTING_KEYS.join(", ")
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn parse_scheme(text: &str) -> Result<Strategy, serde::de::value::Error> {
+    Strategy::deserialize(text.into_deserializer())
+}
+
+fn parse_rate(text: &str) -> Option<Option<u64>> {
+    if text == "unlimited" {
+        return Some(None);
+    }
+    let size: ByteSize = text.strip_suffix("/s").unwrap_or(text).parse().ok()?;
+    // A bare small number is far more likely a forgotten unit than a wish.
+    (size.as_u64() >= 1000).then_some(Some(size.as_u64()))
+}
+
+fn parse_interval(text: &str) -> Option<Option<Duration>> {
+    if text == "never" {
+        return Some(None);
+    }
+    humantime::parse_duration(text)
+        .ok()
+        .filter(|time| time.as_secs() > 0)
+        .map(Some)
+}

@@ -1,0 +1,227 @@
+//! What `POOL` on a command line stands for: a directory of nodes, a pool file, or a mount point.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Settings;
+use super::file::PoolFile;
+use crate::clock::SystemClock;
+use crate::code::{Code, MAX_NODES};
+use crate::error::{Error, Result, fail};
+use crate::node::{LocalLocation, Location, OsDisk, Scheduling, resolve};
+use crate::store::{Environment, Store, StoreError};
+
+const DEFAULT_DATA: usize = 10;
+const DEFAULT_PARITY: usize = 4;
+
+/// `data` and `parity`, as far as the user has said.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Shape {
+    pub data: Option<usize>,
+    pub parity: Option<usize>,
+}
+
+pub(crate) struct PoolSpec {
+    /// The directory or the file, resolved.
+    pub path: PathBuf,
+    pub settings: Settings,
+    shape: Shape,
+    /// The nodes that a pool file lists. A directory's follow from the size of its pool.
+    listed: Option<Vec<PathBuf>>,
+}
+
+impl PoolSpec {
+    /// Touches no node, so that it cannot hang on one.
+    pub fn load(path: &Path) -> Result<Self> {
+        let path = resolve(path).map_err(Error::on("find", path))?;
+        let is_file = path.is_file()
+            || (!path.is_dir()
+                && path
+                    .extension()
+                    .is_some_and(|extension| extension == "toml"));
+        if !is_file {
+            return Ok(Self {
+                path,
+                settings: Settings::default(),
+                shape: Shape::default(),
+                listed: None,
+            });
+        }
+        let PoolFile {
+            data,
+            parity,
+            nodes,
+            settings,
+        } = PoolFile::read(&path)?;
+        let base = path.parent().unwrap_or(&path);
+        let listed = nodes
+            .iter()
+            .map(|node| base.join(node).components().collect())
+            .collect();
+        if nodes.len() > MAX_NODES {
+            fail!(
+                "{} lists {} nodes; a pool can have at most {MAX_NODES}",
+                path.display(),
+                nodes.len()
+            );
+        }
+        if let (Some(data), Some(parity)) = (data, parity)
+            && Code::new(data, parity)?.nodes() != nodes.len()
+        {
+            fail!(
+                "{} lists {} nodes, but {data}+{parity} takes {}; correct one or the other",
+                path.display(),
+                nodes.len(),
+                data + parity
+            );
+        }
+        Ok(Self {
+            listed: Some(listed),
+            shape: Shape { data, parity },
+            path,
+            settings,
+        })
+    }
+
+    /// The nodes of the pool that is there.
+    pub fn nodes(&self) -> Result<Vec<PathBuf>> {
+        let candidates = self.candidates()?;
+        if self.listed.is_some() {
+            return Ok(candidates);
+        }
+        Ok(self.numbered(
+            Store::count_nodes(&environment(&candidates)).map_err(|error| self.explain(error))?,
+        ))
+    }
+
+    /// The places that may hold a node.
+    pub(super) fn candidates(&self) -> Result<Vec<PathBuf>> {
+        if let Some(listed) = &self.listed {
+            return Ok(listed.clone());
+        }
+        let (mut candidates, names) = (self.numbered(MAX_NODES), self.directory_names()?);
+        candidates.retain(|node| names.iter().any(|name| node.ends_with(name)));
+        Ok(candidates)
+    }
+
+    /// The code and the nodes of a pool that is to be created here.
+    pub fn plan_new(&self, asked: Shape) -> Result<(Code, Vec<PathBuf>)> {
+        let choose = |key: &str, asked: Option<usize>, filed: Option<usize>, default: usize| match (
+            asked, filed,
+        ) {
+            (Some(asked), Some(filed)) if asked != filed => {
+                fail!(
+                    "--{key} is {asked}, but {} says {filed}; leave out the flag",
+                    self.path.display()
+                )
+            }
+            _ => Ok(asked.or(filed).unwrap_or(default)),
+        };
+        let code = Code::new(
+            choose("data", asked.data, self.shape.data, DEFAULT_DATA)?,
+            choose("parity", asked.parity, self.shape.parity, DEFAULT_PARITY)?,
+        )?;
+        let Some(listed) = &self.listed else {
+            let nodes = self.numbered(code.nodes());
+            let is_expected = |name: &PathBuf| {
+                name == Path::new("lost+found") || nodes.iter().any(|node| node.ends_with(name))
+            };
+            if !self.directory_names()?.iter().all(is_expected) {
+                return Err(StoreError::Occupied {
+                    location: self.path.display().to_string(),
+                }
+                .into());
+            }
+            return Ok((code, nodes));
+        };
+        Ok((code, listed.clone()))
+    }
+
+    /// Refuses a pool that is not the shape that its file says.
+    pub fn check_shape(&self, data: usize, parity: usize) -> Result<()> {
+        if self.shape.data.is_some_and(|said| said != data)
+            || self.shape.parity.is_some_and(|said| said != parity)
+        {
+            fail!(
+                "the pool was created as {data}+{parity}, which cannot be changed; put those figures in {}",
+                self.path.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses a mount point that would hide the pool from itself, or lie within a node.
+    pub fn check_mount_point(&self, mount_point: &Path) -> Result<()> {
+        let nodes = self
+            .listed
+            .clone()
+            .unwrap_or_else(|| self.numbered(MAX_NODES));
+        for node in nodes {
+            let resolved = resolve(&node).map_err(Error::on("find", &node))?;
+            if resolved.starts_with(mount_point) || node.starts_with(mount_point) {
+                fail!(
+                    "node {} is inside the mount point {}; mount somewhere else",
+                    node.display(),
+                    mount_point.display()
+                );
+            }
+            if mount_point.starts_with(&resolved) {
+                fail!(
+                    "the mount point {} is inside node {}; mount somewhere else",
+                    mount_point.display(),
+                    node.display()
+                );
+            }
+        }
+        if self.path.starts_with(mount_point) {
+            fail!(
+                "{} is inside the mount point {}; mount somewhere else",
+                self.path.display(),
+                mount_point.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// Names the pool in an error that would otherwise leave the user guessing.
+    pub(super) fn explain(&self, error: StoreError) -> Error {
+        match error {
+            StoreError::NoPool => Error::Message(format!(
+                "there is no pool at {}; check the path, or create one with `mendfs init`",
+                self.path.display()
+            )),
+            other => other.into(),
+        }
+    }
+
+    fn numbered(&self, count: usize) -> Vec<PathBuf> {
+        (0..count)
+            .map(|index| self.path.join(format!("node-{index:02}")))
+            .collect()
+    }
+
+    fn directory_names(&self) -> Result<Vec<PathBuf>> {
+        let names = match std::fs::read_dir(&self.path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(Vec::new()),
+            listing => listing
+                .and_then(|listing| listing.map(|entry| Ok(entry?.file_name().into())).collect()),
+        };
+        names.map_err(Error::on("list", &self.path))
+    }
+}
+
+/// Real directories, threads and time.
+pub(super) fn environment(nodes: &[PathBuf]) -> Environment {
+    let location = |path: &PathBuf| -> Arc<dyn Location> {
+        Arc::new(LocalLocation::new(
+            path.display().to_string(),
+            Box::new(OsDisk::new(path.clone())),
+        ))
+    };
+    Environment {
+        locations: nodes.iter().map(location).collect(),
+        clock: Arc::new(SystemClock::new()),
+        scheduling: Scheduling::Threads,
+        shard_limit: None,
+    }
+}

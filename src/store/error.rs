@@ -1,0 +1,89 @@
+//! What can go wrong in the store, in words that name the cause and the fix.
+
+use crate::code::CodeError;
+use crate::codec::DecodeError;
+use crate::node::{NodeSet, SegmentId};
+
+pub(crate) type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("none of the nodes holds a pool; check the paths, or create one with `mendfs init`")]
+    NoPool,
+
+    #[error(
+        "the nodes belong to different pools in equal numbers; list the nodes of one pool only"
+    )]
+    MixedPools,
+
+    #[error(
+        "{location} is not empty, and init never touches existing data; choose an empty directory"
+    )]
+    Occupied { location: String },
+
+    #[error("{location} cannot be used: {reason}")]
+    Unusable { location: String, reason: String },
+
+    #[error("{inner} is {relation} {outer}; give each node a directory of its own")]
+    Overlap {
+        inner: String,
+        relation: &'static str,
+        outer: String,
+    },
+
+    #[error("the pool is {data}+{parity}, but {listed} nodes are listed; list all {}, lost ones too", data + parity)]
+    NodeCount {
+        data: usize,
+        parity: usize,
+        listed: usize,
+    },
+
+    #[error(
+        "the pool is in use by another mendfs process; unmount it first, or wait for that command"
+    )]
+    InUse,
+
+    #[error("only {present} nodes are there and {needed} are needed; bring back {} of: {missing}", needed.saturating_sub(*present))]
+    TooFewNodes {
+        present: usize,
+        needed: usize,
+        missing: String,
+    },
+
+    #[error(
+        "the newest committed state cannot be read without {bring_back}; restore what they held, or give up the newest changes with `mendfs mount --rollback`"
+    )]
+    NewestUnreadable { bring_back: NodeSet },
+
+    #[error("the pool's metadata cannot be read without {bring_back}; restore what they held")]
+    RootUnreadable { bring_back: NodeSet },
+
+    #[error("a stripe of segment {segment} cannot be read: it is missing or damaged on {lacking}")]
+    Unreadable {
+        segment: SegmentId,
+        lacking: NodeSet,
+    },
+
+    #[error("segment {0} is not part of the pool")]
+    NoSuchSegment(SegmentId),
+
+    #[error(
+        "writing takes {needed} nodes, and only {writable} can be written; see `mendfs status`"
+    )]
+    NoQuorum { writable: usize, needed: usize },
+
+    #[error("the pool is full; delete files, or free space on its fullest drive")]
+    NoSpace,
+
+    #[error("another mount has written to the pool since this one began; unmount and mount again")]
+    Fenced,
+
+    #[error("the pool was opened for reading only")]
+    ReadOnly,
+
+    #[error(transparent)]
+    Format(#[from] DecodeError),
+
+    #[error(transparent)]
+    Code(#[from] CodeError),
+}

@@ -1,0 +1,167 @@
+//! The erasure-coded log: appends, commits, checkpoints, recovery, and the nodes they go to.
+//!
+//! The store knows bytes and segments, not files. It starts no thread of its own apart from the
+//! nodes' lanes: its owner calls [`Store::look`] and [`Store::tend`] regularly.
+//!
+//! Locks are taken in the order of the fields of [`Store`]. Only `watch` and `flusher` are held
+//! while waiting for a node, and no read takes either.
+
+mod append;
+mod census;
+mod epoch;
+mod error;
+mod flush;
+mod geometry;
+mod inventory;
+mod member;
+mod open;
+mod read;
+mod records;
+mod recovery;
+mod roster;
+mod space;
+mod survey;
+mod tail;
+mod watch;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub(crate) use error::{Result, StoreError};
+pub(crate) use geometry::{Extent, Geometry, Twins};
+pub(crate) use inventory::Segment;
+pub(crate) use member::{Member, Members};
+pub(crate) use open::{Environment, Found};
+pub(crate) use recovery::Replay;
+pub(crate) use roster::{Condition, ErrorCounts, NodeView, Roster};
+
+use crate::clock::Clock;
+use crate::node::{self, Access, Lane, PoolId, SegmentId};
+use crate::signal::Signal;
+
+pub(crate) struct Store {
+    pub pool: PoolId,
+    pub geometry: Arc<Geometry>,
+    pub clock: Arc<dyn Clock>,
+    identity: records::Identity,
+    access: Access,
+    shard_limit: Option<u64>,
+
+    watch: Mutex<watch::Watch>,
+    flusher: Mutex<flush::Flusher>,
+    /// `None` until this process has become the pool's writer.
+    tail: Mutex<Option<tail::Tail>>,
+    inventory: Mutex<inventory::Inventory>,
+    pub roster: Roster,
+    /// The newest anchor that any node may have.
+    anchor: Arc<Mutex<records::Anchor>>,
+    space: Mutex<space::Space>,
+    /// Since when flushes have been failing.
+    stalled_since: Mutex<Option<Duration>>,
+
+    /// The highest epoch promised before the pool was opened, or taken since.
+    highest_epoch: Arc<AtomicU64>,
+    /// Nothing more may be acknowledged before a new anchor is written.
+    anchor_due: AtomicBool,
+    fenced: AtomicBool,
+    settled: AtomicBool,
+    /// Each deletion under way holds a clone.
+    deleting: Arc<()>,
+    /// Raised when [`Store::tend`] has work that should not wait for its timer.
+    pub flush_wanted: Signal,
+}
+
+impl Store {
+    pub fn created(&self) -> Duration {
+        Duration::from_millis(self.identity.created_unix_ms)
+    }
+
+    /// Whether another process has become the writer since this one did.
+    pub fn is_fenced(&self) -> bool {
+        self.fenced.load(Ordering::SeqCst)
+    }
+
+    /// Whether this process has become the writer, and can reach a quorum.
+    pub fn is_writable(&self) -> bool {
+        let has_quorum = self.roster.writable_set().len() >= self.geometry.quorum();
+        has_quorum && !self.is_fenced() && self.tail.lock().is_some()
+    }
+
+    pub fn segment(&self, id: SegmentId) -> Option<Segment> {
+        self.inventory.lock().segments.get(&id).copied()
+    }
+
+    pub fn segments(&self) -> Vec<(SegmentId, Segment)> {
+        self.inventory
+            .lock()
+            .segments
+            .iter()
+            .map(|(id, segment)| (*id, *segment))
+            .collect()
+    }
+
+    /// Calls `visit` for each segment, oldest first. It must not call into the store.
+    pub fn for_each_segment(&self, mut visit: impl FnMut(SegmentId, &Segment)) {
+        self.inventory
+            .lock()
+            .segments
+            .iter()
+            .for_each(|(id, segment)| visit(*id, segment));
+    }
+
+    /// Records that `member` has sealed a whole shard of a segment.
+    pub fn report_whole(&self, member: &Arc<Member>, id: SegmentId) {
+        let mut inventory = self.inventory.lock();
+        if let Some(segment) = inventory.segments.get_mut(&id)
+            && self.roster.is_current(member)
+        {
+            segment.holders.insert(member.index);
+            segment.suspects.remove(member.index);
+        }
+    }
+
+    /// Records that a shard that should be whole has `chunks` bad chunks, so that it gets healed.
+    pub fn report_damage(&self, member: &Arc<Member>, id: SegmentId, chunks: u64) {
+        if self.distrust(member, id) {
+            log::warn!("node {}'s shard of segment {id} is damaged", member.index);
+            self.roster.charge(
+                member.index,
+                ErrorCounts {
+                    checksum: chunks,
+                    ..ErrorCounts::default()
+                },
+            );
+        }
+    }
+
+    /// Records a failed read. Rewriting what could not be read often cures it.
+    pub fn report_read_error(&self, member: &Arc<Member>, id: SegmentId, error: &io::Error) {
+        self.roster.read_failed(member, error);
+        if !node::is_disturbance(error) && error.kind() != io::ErrorKind::TimedOut {
+            self.distrust(member, id);
+        }
+    }
+
+    /// Stops counting a shard as whole. False if it was not counted.
+    fn distrust(&self, member: &Arc<Member>, id: SegmentId) -> bool {
+        let mut inventory = self.inventory.lock();
+        let Some(segment) = inventory.segments.get_mut(&id) else {
+            return false;
+        };
+        if !segment.holders.contains(member.index) || !self.roster.is_current(member) {
+            return false;
+        }
+        segment.holders.remove(member.index);
+        segment.suspects.insert(member.index);
+        let sealed = segment.sealed;
+        drop(inventory);
+        if sealed && self.is_writable() {
+            member.post(Lane::Repair, move |node| drop(node.unseal(id)));
+        }
+        true
+    }
+}
