@@ -1,0 +1,224 @@
+//! Runs the real binary on real mounts, and cleans up whatever a failing test leaves.
+
+// Each test binary uses its own part of this.
+#![allow(dead_code)]
+
+use std::cell::RefCell;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mendfs");
+/// Far longer than anything should take, even on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+/// A mount is killed after this long, so that one that hangs fails its test instead of hanging it.
+const MOUNT_SECONDS: &str = "600";
+
+/// A scratch directory to run commands in. `mnt` in it is the mount point.
+pub struct Lab {
+    root: TempDir,
+    /// What commands call the pool.
+    pub pool: String,
+    daemon: RefCell<Option<Child>>,
+}
+
+impl Lab {
+    /// With no pool yet.
+    pub fn empty() -> Self {
+        let root = tempfile::Builder::new().prefix("mendfs-").tempdir().unwrap();
+        Self { root, pool: "pool".into(), daemon: RefCell::new(None) }
+    }
+
+    pub fn with_pool(data: usize, parity: usize) -> Self {
+        let lab = Self::empty();
+        lab.ok(&["init", "pool", "--data", &data.to_string(), "--parity", &parity.to_string()]);
+        lab
+    }
+
+    /// A 10+4 pool, mounted.
+    pub fn mounted() -> Self {
+        let lab = Self::with_pool(10, 4);
+        lab.mount(&[]);
+        lab
+    }
+
+    pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
+        self.root.path().join(relative)
+    }
+
+    /// A path on the mount.
+    pub fn file(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.path("mnt").join(name)
+    }
+
+    pub fn node(&self, index: usize) -> PathBuf {
+        self.path(format!("pool/node-{index:02}"))
+    }
+
+    pub fn delete_nodes(&self, nodes: &[usize]) {
+        nodes.iter().for_each(|node| fs::remove_dir_all(self.node(*node)).unwrap());
+    }
+
+    /// A node's shard files, oldest first.
+    pub fn shards(&self, index: usize) -> Vec<PathBuf> {
+        let files = fs::read_dir(self.node(index)).unwrap().map(|entry| entry.unwrap().path());
+        let is_shard = |path: &PathBuf| path.extension().is_some_and(|end| end == "shard" || end == "open");
+        let mut shards: Vec<_> = files.filter(is_shard).collect();
+        shards.sort();
+        shards
+    }
+
+    /// `program`, to be run in the lab and killed if it outstays [`PATIENCE`].
+    pub fn command(&self, program: &str) -> Command {
+        let mut command = Command::new("timeout");
+        command.args(["-s", "KILL", &PATIENCE.as_secs().to_string(), program]);
+        command.current_dir(self.root.path()).stdin(Stdio::null());
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        self.command(BINARY).args(arguments).output().unwrap()
+    }
+
+    /// Runs a mendfs command that must succeed, and returns what it printed.
+    pub fn ok(&self, arguments: &[&str]) -> String {
+        succeeded(&format!("{arguments:?}"), self.run(arguments))
+    }
+
+    /// Runs a mendfs command that must fail with one line on standard error, and returns that.
+    pub fn refused(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        let said = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert_eq!((output.status.code(), said.lines().count()), (Some(1), 1), "{arguments:?}: {said}");
+        said
+    }
+
+    /// Runs a shell script that must succeed, and returns what it printed.
+    pub fn shell(&self, script: &str) -> String {
+        succeeded(script, self.command("bash").args(["-euo", "pipefail", "-c", script]).output().unwrap())
+    }
+
+    /// What `mendfs COMMAND POOL --json` prints, however it exits.
+    pub fn json(&self, command: &str) -> Value {
+        let output = self.run(&[command, &self.pool, "--json"]);
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{command}: {output:?}"))
+    }
+
+    pub fn status(&self) -> Value {
+        self.json("status")
+    }
+
+    pub fn repairs(&self) -> Vec<Value> {
+        self.json("repairs").as_array().unwrap().clone()
+    }
+
+    pub fn await_state(&self, state: &str) {
+        eventually(&format!("the pool is {state}"), || self.status()["state"] == state);
+    }
+
+    /// Mounts in the foreground of a child process, which logs to [`Lab::log`].
+    pub fn mount(&self, arguments: &[&str]) {
+        let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
+        let mut command = Command::new("timeout");
+        command.args(["-s", "KILL", MOUNT_SECONDS, BINARY, "mount", &self.pool, "mnt"]).args(arguments);
+        let mut child = command.current_dir(self.root.path()).stdin(Stdio::null()).stderr(log).spawn().unwrap();
+        let mounts_before = self.log().matches(" mounted ").count();
+        eventually("it has mounted or failed", || {
+            child.try_wait().unwrap().is_some() || self.log().matches(" mounted ").count() > mounts_before
+        });
+        assert_eq!(child.try_wait().unwrap(), None, "cannot mount");
+        assert!(self.daemon.replace(Some(child)).is_none(), "mounted twice");
+    }
+
+    pub fn unmount(&self) {
+        self.ok(&["unmount", "mnt"]);
+        assert!(self.daemon.take().unwrap().wait().unwrap().success());
+    }
+
+    pub fn remount(&self) {
+        self.unmount();
+        self.mount(&[]);
+    }
+
+    /// The process that serves the mount.
+    pub fn daemon_pid(&self) -> Option<u32> {
+        let watchdog = self.daemon.borrow().as_ref()?.id();
+        fs::read_to_string(format!("/proc/{watchdog}/task/{watchdog}/children")).ok()?.trim().parse().ok()
+    }
+
+    /// Sends the mount a signal, such as `KILL`, and says whether it then exited with success.
+    pub fn stop_with(&self, signal: &str) -> bool {
+        if let Some(pid) = self.daemon_pid() {
+            Command::new("bash").args(["-c", &format!("kill -{signal} {pid}")]).status().unwrap();
+        }
+        self.daemon.take().is_some_and(|mut watchdog| watchdog.wait().unwrap().success())
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    /// Mounts a tmpfs with `options` such as `size=8m`, until the lab is dropped.
+    pub fn tmpfs(&self, relative: &str, options: &str) {
+        self.shell(&format!("mkdir -p {relative}; mount -t tmpfs -o {options} tmpfs {relative}"));
+    }
+
+    /// The mount points within the lab, in the order of their mounting.
+    pub fn mounts(&self) -> Vec<PathBuf> {
+        let table = fs::read_to_string("/proc/self/mounts").unwrap();
+        let points = table.lines().filter_map(|line| line.split(' ').nth(1)).map(PathBuf::from);
+        points.filter(|point| point.starts_with(self.root.path())).collect()
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the mount's log ---\n{}", self.log());
+        }
+        self.stop_with("KILL");
+        for point in self.mounts().iter().rev() {
+            let _ = Command::new("umount").arg("-l").arg(point).status();
+        }
+    }
+}
+
+fn succeeded(what: &str, output: Output) -> String {
+    let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{what}: {}\n{out}\n{err}", output.status);
+    out.into_owned()
+}
+
+/// Waits for `condition`, and fails the test if it does not come to hold.
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// Bytes that depend only on `seed`, and do not repeat.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+/// Writes a file and syncs it.
+pub fn write_synced(path: impl AsRef<Path>, bytes: &[u8]) {
+    fs::write(&path, bytes).unwrap();
+    File::open(path).unwrap().sync_all().unwrap();
+}
+
+/// Reads a file from the mount itself, not from what the kernel has cached of it.
+pub fn read_fresh(path: impl AsRef<Path>) -> std::io::Result<Vec<u8>> {
+    rustix::fs::fadvise(File::open(&path)?, 0, None, rustix::fs::Advice::DontNeed)?;
+    fs::read(path)
+}
