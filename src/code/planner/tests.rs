@@ -197,6 +197,28 @@ fn gf32_repairs_every_triple_in_three_rounds() {
     assert_eq!(check_field(2, 5, 1, ALL), [ONE, TWO, THREE_ROUNDS].into());
 }
 
+/// Shifting and scaling the points takes any triple to `0, 1, x`, and a plan to a plan.
+#[test]
+fn gf256_repairs_every_shape_of_triple_over_gf16() {
+    let mut rng = SmallRng::seed_from_u64(5);
+    let field = Field::new(2, 8, 0x11d).unwrap();
+    let subfield = Subfield::new(&field, 4);
+    let others: Vec<_> = (3..20).collect();
+    for third in field.symbols().skip(2) {
+        let mut points: Vec<_> = field.symbols().collect();
+        points.swap(2, third.0.into());
+        points.truncate(20);
+        let code = ReedSolomon {
+            field: field.clone(),
+            points,
+            data: 4,
+        };
+        let plan = trace(&code, &subfield, &[0, 1, 2], &others).unwrap();
+        check_cost(&code, &plan, &[0, 1, 2]);
+        rebuild(&code, &plan, &[0, 1, 2], &mut rng);
+    }
+}
+
 #[test]
 fn the_rank_check_refuses_a_plan_that_cannot_work() {
     let field = field(3, 2);

@@ -3,6 +3,7 @@
 mod encoding;
 mod repair;
 mod searched;
+mod traffic_table;
 
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
