@@ -19,6 +19,8 @@ mod meta;
 mod node;
 mod pool;
 mod signal;
+#[cfg(test)]
+mod sim;
 mod simd;
 mod store;
 

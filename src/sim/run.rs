@@ -1,0 +1,389 @@
+//! One run: a random history of work and trouble, and the promises checked along the way.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::{RngExt, SeedableRng};
+
+use super::disk::SimDisk;
+use super::faults::{self, Fault};
+use super::medium::SimDir;
+use super::model::{Observed, Operation, Tree};
+use super::world::{Sabotage, Shared, SimClock, World};
+use crate::code::{Code, Strategy};
+use crate::heal::{PoolState, Step};
+use crate::meta::Urgency;
+use crate::node::{Access, LocalLocation, Location, PoolId, Scheduling};
+use crate::pool::{OpenOptions, Pool};
+use crate::store::{Environment, Store};
+
+const GEOMETRIES: [(usize, usize); 10] = [(1, 1), (2, 1), (2, 2), (2, 2), (3, 2), (3, 2), (4, 2), (2, 3), (4, 4), (10, 4)];
+const STRATEGIES: [Strategy; 4] = [Strategy::Trace, Strategy::Trace, Strategy::Decode, Strategy::Cheapest];
+
+pub(super) type Verdict<T = ()> = Result<T, String>;
+
+macro_rules! ensure {
+    ($condition:expr, $($why:tt)*) => {
+        if !$condition {
+            return Err(format!($($why)*));
+        }
+    };
+}
+
+pub(super) struct Run {
+    rng: SmallRng,
+    pub world: Shared,
+    parity: usize,
+    shard_limit: u64,
+    scale: usize,
+    pool: Option<Pool>,
+    /// The trees that a crash may leave: the last acknowledged one first, the current one last.
+    history: Vec<Tree>,
+    /// The drives that have had a fault since the pool was last known to be whole. While they are
+    /// no more than `parity`, nothing may be lost.
+    harmed: BTreeSet<usize>,
+    /// Some of that harm may not have been noticed yet.
+    hidden_harm: bool,
+    old_copies: Vec<SimDir>,
+    pub trace: Vec<String>,
+}
+
+impl Run {
+    pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let (data, parity) = *GEOMETRIES.choose(&mut rng).unwrap();
+        let mut run = Self {
+            world: World::new(SmallRng::from_rng(&mut rng), data + parity, None),
+            parity,
+            shard_limit: [2_000, 12_000, 60_000, 1 << 20][rng.random_range(0..4)],
+            scale: data * if rng.random_bool(0.03) { 60_000 } else { 6_000 },
+            pool: None,
+            history: vec![Tree::new()],
+            harmed: BTreeSet::new(),
+            hidden_harm: false,
+            old_copies: Vec::new(),
+            trace: vec![format!("{data}+{parity}")],
+            rng,
+        };
+        let id = PoolId(run.rng.random());
+        run.pool = Some(Pool::create(&run.environment(), id, Code::new(data, parity).unwrap()).unwrap());
+        run.world.lock().sabotage = sabotage;
+        run.copy_nodes();
+        run
+    }
+
+    pub fn play(&mut self) -> Verdict {
+        self.restart(false)?;
+        for _ in 0..if self.rng.random_bool(0.05) { 250 } else { 45 } {
+            self.step()?;
+            let (dead, violation) = {
+                let world = self.world.lock();
+                (world.dead, world.violation.clone())
+            };
+            violation.map_or(Ok(()), Err)?;
+            if dead {
+                self.crash_and_restart()?;
+            }
+        }
+        // However it went, the pool must end up whole: fit to lose any `parity` nodes.
+        self.restore()?;
+        self.lose_what_status_allows()?;
+        self.world.lock().violation.clone().map_or(Ok(()), Err)
+    }
+
+    fn step(&mut self) -> Verdict {
+        match self.rng.random_range(0..100) {
+            0..42 => self.operate(),
+            42..56 => self.sync(),
+            56..64 => self.let_time_pass(),
+            64..70 => self.heal_a_little(),
+            70..76 => self.tidy(),
+            76..79 => self.check_reads(),
+            79..87 => self.strike(),
+            87..94 => self.light_fuse(),
+            94 => self.remount(),
+            95 => self.storm(),
+            96 => self.lose_what_status_allows(),
+            97 => self.restore(),
+            _ => {
+                self.note("calm; nodes are copied");
+                faults::calm(&mut self.world.lock());
+                self.copy_nodes();
+                Ok(())
+            }
+        }
+    }
+
+    fn note(&mut self, what: impl Into<String>) {
+        let what = what.into();
+        log::info!("--- {what}");
+        self.trace.push(what);
+    }
+
+    fn pool(&self) -> &Pool {
+        self.pool.as_ref().unwrap()
+    }
+
+    fn current(&self) -> &Tree {
+        self.history.last().unwrap()
+    }
+
+    fn is_dead(&self) -> bool {
+        self.world.lock().dead
+    }
+
+    fn environment(&self) -> Environment {
+        let world = self.world.lock();
+        let location = |drive| -> Arc<dyn Location> {
+            let disk = SimDisk { world: self.world.clone(), process: world.process, drive };
+            Arc::new(LocalLocation::new(format!("drive {drive}"), Box::new(disk)))
+        };
+        Environment {
+            locations: (0..world.drives.len()).map(location).collect(),
+            clock: Arc::new(SimClock(self.world.clone())),
+            scheduling: Scheduling::Inline,
+            shard_limit: Some(self.shard_limit),
+        }
+    }
+
+    fn copy_nodes(&mut self) {
+        let world = self.world.lock();
+        let copy = |dir: Option<usize>| dir.map(|dir| world.dirs[dir].clone()).unwrap_or_default();
+        self.old_copies = world.drives.iter().map(|drive| copy(drive.dir.filter(|_| !drive.foreign))).collect();
+    }
+
+    /// Work may fail only for a reason.
+    fn excuse(&mut self, what: &str, error: impl std::fmt::Display) -> Verdict {
+        self.note(format!("  failed: {error}"));
+        ensure!(self.is_dead() || !self.harmed.is_empty(), "{what} failed on sound drives: {error}");
+        Ok(())
+    }
+
+    fn operate(&mut self) -> Verdict {
+        let mut tree = self.current().clone();
+        let operation = Operation::choose(&tree, self.scale, &mut self.rng);
+        self.note(format!("{operation:?}"));
+        if let Err(error) = operation.apply_to(&self.pool().fs) {
+            ensure!(error.errno() == libc::EIO, "{operation:?} was refused: {error}");
+            return self.excuse("an operation", error);
+        }
+        operation.apply_to_model(&mut tree);
+        self.history.push(tree);
+        Ok(())
+    }
+
+    fn sync(&mut self) -> Verdict {
+        self.note("sync");
+        match self.pool().fs.sync() {
+            // Until it has become the writer, a mount has changed nothing and promised nothing.
+            Ok(()) if self.pool().store.cursor().is_ok() => drop(self.history.drain(..self.history.len() - 1)),
+            Ok(()) => {}
+            Err(error) => self.excuse("sync", error)?,
+        }
+        Ok(())
+    }
+
+    fn let_time_pass(&mut self) -> Verdict {
+        self.note("time passes");
+        for _ in 0..2 {
+            self.world.lock().now += Duration::from_millis(1100);
+            self.pool().store.look();
+        }
+        self.pool().store.tend().or_else(|error| self.excuse("tending", error))
+    }
+
+    fn heal_a_little(&mut self) -> Verdict {
+        self.let_time_pass()?;
+        let (steps, strategy) = (self.rng.random_range(1..6), *STRATEGIES.choose(&mut self.rng).unwrap());
+        self.note(format!("heal {steps} steps, {strategy:?}"));
+        (0..steps).find(|_| self.pool().healer.step(strategy) == Step::Idle);
+        Ok(())
+    }
+
+    /// A checkpoint, or a round of reclaiming that moves segments whether or not it pays.
+    fn tidy(&mut self) -> Verdict {
+        let segments = self.pool().store.segments();
+        let victims: BTreeSet<_> = segments.iter().map(|(id, _)| *id).filter(|_| self.rng.random_bool(0.4)).collect();
+        self.note(format!("tidy, moving {} segments", victims.len()));
+        let fs = &self.pool().fs;
+        let tidied = match victims.len() {
+            0 => fs.meta.checkpoint_over(0).map_err(Into::into),
+            1 => fs.meta.reclaim(Urgency::Full, &victims).map(drop).map_err(Into::into),
+            _ => fs.tidy(&victims).map(drop),
+        };
+        tidied.or_else(|error| self.excuse("tidying", error))
+    }
+
+    fn check_reads(&mut self) -> Verdict {
+        self.note("read everything");
+        // What returns is read only once it has been seen.
+        self.pool().store.look();
+        let observed = Observed::of(&self.pool().fs);
+        ensure!(observed.fits(self.current()), "a read returned what was not written");
+        self.require_complete(&observed)
+    }
+
+    fn require_complete(&self, observed: &Observed) -> Verdict {
+        observed.first_error.as_ref().filter(|_| !self.is_dead()).map_or(Ok(()), |error| Err(format!("cannot read {error}")))
+    }
+
+    fn strike(&mut self) -> Verdict {
+        let drive = self.rng.random_range(0..self.old_copies.len());
+        let fault = *Fault::ALL.choose(&mut self.rng).unwrap();
+        if self.harmed.len() + usize::from(!self.harmed.contains(&drive)) <= self.parity {
+            self.note(format!("drive {drive}: {fault:?}"));
+            self.harmed.insert(drive);
+            self.hidden_harm |= !fault.is_evident();
+            fault.strike(&mut self.world.lock(), drive, &self.old_copies[drive]);
+        }
+        Ok(())
+    }
+
+    /// The process will die a few changes from now, whatever it is doing then.
+    fn light_fuse(&mut self) -> Verdict {
+        let most = self.old_copies.len() as u32 * [2, 6, 30][self.rng.random_range(0..3)];
+        let changes = self.rng.random_range(1..=most);
+        self.note(format!("the process has {changes} changes to live"));
+        self.world.lock().fuse = Some(changes);
+        Ok(())
+    }
+
+    fn remount(&mut self) -> Verdict {
+        self.note("unmount");
+        self.sync()?;
+        self.pool().close().or_else(|error| self.excuse("closing", error))?;
+        self.crash_and_restart()
+    }
+
+    fn crash(&mut self) {
+        let power_cut = self.rng.random_bool(0.75);
+        self.note(if power_cut { "power cut" } else { "killed" });
+        self.world.lock().crash(power_cut);
+        self.pool = None;
+    }
+
+    fn crash_and_restart(&mut self) -> Verdict {
+        self.crash();
+        for _ in 0..self.rng.random_range(0..=self.parity) {
+            if self.rng.random_bool(0.5) {
+                self.strike()?;
+            }
+        }
+        let may_crash_again = self.rng.random_bool(0.4);
+        self.restart(may_crash_again)
+    }
+
+    fn open(&mut self) -> crate::error::Result<Pool> {
+        self.note("mount");
+        Pool::start(Store::find(&self.environment(), Access::Own)?, OpenOptions::new(Access::Own))
+    }
+
+    /// The pool must open, with a tree that some prefix of the operations made, not before the
+    /// last that was acknowledged.
+    fn restart(&mut self, crash_again: bool) -> Verdict {
+        if self.pool.take().is_some() {
+            self.world.lock().crash(false);
+        }
+        if crash_again {
+            self.light_fuse()?;
+        }
+        let opened = self.open().map(|pool| (Observed::of(&pool.fs), pool));
+        if self.is_dead() {
+            drop(opened);
+            return self.crash_and_restart();
+        }
+        let (observed, pool) = opened.map_err(|error| format!("cannot mount: {error}"))?;
+        self.require_complete(&observed)?;
+        self.adopt(&observed, &pool)?;
+        self.pool = Some(pool);
+        Ok(())
+    }
+
+    fn adopt(&mut self, observed: &Observed, pool: &Pool) -> Verdict {
+        let tree = self.history.iter().find(|tree| observed.fits(tree));
+        let tree = tree.ok_or("the tree is none that the operations since the last sync made")?.clone();
+        if observed.first_error.is_none() {
+            // A new writer has made what it found durable.
+            if pool.store.cursor().is_ok() {
+                self.history.clear();
+            }
+            self.history.push(tree);
+        }
+        Ok(())
+    }
+
+    /// Any number of drives go away for a while. Whatever works meanwhile must be true.
+    fn storm(&mut self) -> Verdict {
+        let nodes = self.old_copies.len();
+        let count = self.rng.random_range(1..=nodes);
+        let away = (0..nodes).sample(&mut self.rng, count);
+        self.note(format!("storm: drives {away:?} go"));
+        let before = self.world.lock().drives.clone();
+        let mounted = self.rng.random_bool(0.5);
+        if !mounted {
+            self.crash();
+        }
+        away.iter().for_each(|drive| self.world.lock().drives[*drive].unmounted = true);
+        self.harmed.extend(&away);
+
+        if mounted {
+            self.operate()?;
+            self.sync()?;
+            self.heal_a_little()?;
+            ensure!(Observed::of(&self.pool().fs).fits(self.current()), "a read returned what was not written");
+        } else {
+            let changes = self.world.lock().changes;
+            match self.open() {
+                Ok(pool) => self.adopt(&Observed::of(&pool.fs), &pool)?,
+                Err(_) => ensure!(self.world.lock().changes == changes, "a mount that was refused changed the nodes"),
+            }
+            self.world.lock().crash(false);
+        }
+        self.note("the drives return");
+        away.iter().for_each(|drive| self.world.lock().drives[*drive].unmounted = before[*drive].unmounted);
+        if mounted { self.let_time_pass() } else { self.restart(false) }
+    }
+
+    /// Power fails, and then as many nodes are lost as `status` said could be.
+    fn lose_what_status_allows(&mut self) -> Verdict {
+        if self.hidden_harm {
+            return Ok(());
+        }
+        self.pool().store.look_closely(true);
+        if self.is_dead() {
+            return Ok(());
+        }
+        let can_lose = self.pool().healer.health(None).can_lose;
+        self.crash();
+        for drive in (0..self.old_copies.len()).sample(&mut self.rng, can_lose) {
+            self.note(format!("drive {drive} is lost, as status allowed"));
+            self.harmed.insert(drive);
+            Fault::Deleted.strike(&mut self.world.lock(), drive, &SimDir::default());
+        }
+        self.restart(false)
+    }
+
+    /// With the faults over, a scrub and a heal must make the pool whole.
+    fn restore(&mut self) -> Verdict {
+        self.note("calm, scrub and heal");
+        faults::calm(&mut self.world.lock());
+        self.world.lock().fuse = None;
+        self.world.lock().now += Duration::from_secs(10);
+        self.let_time_pass()?;
+        self.let_time_pass()?;
+        let (pool, mut steps) = (self.pool(), 0..10_000);
+        pool.fs.sync().map_err(|error| format!("cannot sync after the faults have ended: {error}"))?;
+        let mut scrub = pool.healer.begin_scrub(false);
+        ensure!(steps.any(|_| scrub.step() == Step::Idle), "the scrub does not end");
+        ensure!(scrub.finish().wounds.is_empty(), "the scrub found stripes beyond repair");
+        pool.healer.heal_all(Strategy::Trace, || steps.next().is_some());
+        let health = pool.healer.health(None);
+        ensure!(health.state == PoolState::Healthy && health.can_lose == self.parity, "not healed: {health:#?}");
+        self.sync()?;
+        (self.harmed, self.hidden_harm) = (BTreeSet::new(), false);
+        Ok(())
+    }
+}

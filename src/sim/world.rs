@@ -1,0 +1,156 @@
+//! The simulated machine: its drives, its clock and its power, and the rules that no write may break.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use super::medium::SimDir;
+use crate::clock::Clock;
+
+pub(super) type DirId = usize;
+pub(super) type Shared = Arc<Mutex<World>>;
+
+/// Ways to break the system on purpose, which the simulation must notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Sabotage {
+    /// As if shards were never synced.
+    NoShardSync,
+    /// As if directories were never synced.
+    NoDirectorySync,
+    /// As if payloads were never checked: rot that their checksum cannot see.
+    NoChecksum,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Drive {
+    /// The directory at the node's path.
+    pub dir: Option<DirId>,
+    pub unmounted: bool,
+    pub read_only: bool,
+    /// The chance that a read, write or sync fails.
+    pub flakiness: f64,
+    /// The directory is somebody else's.
+    pub foreign: bool,
+    /// The node that lives here.
+    pub node: usize,
+}
+
+pub(super) struct World {
+    pub rng: SmallRng,
+    pub now: Duration,
+    pub drives: Vec<Drive>,
+    pub dirs: Vec<SimDir>,
+    /// The running process. What an earlier one left open no longer works.
+    pub process: u64,
+    /// The process dies after this many more changes to the drives.
+    pub fuse: Option<u32>,
+    pub dead: bool,
+    pub changes: u64,
+    pub sabotage: Option<Sabotage>,
+    /// Every byte ever written to each node's shard of each segment, and which those are.
+    written: BTreeMap<(usize, String), (Vec<u8>, Vec<bool>)>,
+    pub violation: Option<String>,
+}
+
+impl World {
+    pub fn new(rng: SmallRng, nodes: usize, sabotage: Option<Sabotage>) -> Shared {
+        Arc::new(Mutex::new(Self {
+            rng,
+            now: Duration::from_secs(100),
+            drives: (0..nodes).map(|node| Drive { node, ..Drive::default() }).collect(),
+            dirs: Vec::new(),
+            process: 0,
+            fuse: None,
+            dead: false,
+            changes: 0,
+            sabotage,
+            written: BTreeMap::new(),
+            violation: None,
+        }))
+    }
+
+    pub fn add_dir(&mut self, dir: SimDir) -> DirId {
+        self.dirs.push(dir);
+        self.dirs.len() - 1
+    }
+
+    pub fn violate(&mut self, what: String) {
+        self.violation.get_or_insert(what);
+    }
+
+    pub fn check_alive(&self, process: u64) -> io::Result<()> {
+        if self.dead || process != self.process { Err(io::Error::other("the process is dead")) } else { Ok(()) }
+    }
+
+    pub fn roll_for_error(&mut self, drive: usize) -> io::Result<()> {
+        let flakiness = self.drives[drive].flakiness;
+        if flakiness > 0.0 && self.rng.random_bool(flakiness) { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    }
+
+    /// Comes before every change to a drive. The process may die here.
+    pub fn begin_change(&mut self, process: u64, drive: usize, dir: Option<DirId>) -> io::Result<()> {
+        self.check_alive(process)?;
+        self.fuse = self.fuse.map(|left| left.saturating_sub(1));
+        self.dead = self.fuse == Some(0);
+        self.check_alive(process)?;
+        if self.drives[drive].read_only {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        if self.drives[drive].foreign && self.drives[drive].dir == dir {
+            self.violate(format!("somebody else's directory on drive {drive} was changed"));
+        }
+        self.changes += 1;
+        Ok(())
+    }
+
+    /// A place in a shard only ever gets the same bytes: from the writer, or again from the healer.
+    pub fn check_rewrite(&mut self, node: usize, segment: &str, offset: usize, bytes: &[u8]) {
+        let (known, is_known) = self.written.entry((node, segment.into())).or_default();
+        let range = offset..offset + bytes.len();
+        let overlaps = offset < known.len();
+        known.resize(known.len().max(range.end), 0);
+        is_known.resize(known.len(), false);
+        let differs = |at: usize| is_known[at] && known[at] != bytes[at - offset];
+        let changed = overlaps && known[range.clone()] != *bytes && range.clone().any(differs);
+        known[range.clone()].copy_from_slice(bytes);
+        is_known[range].fill(true);
+        if changed {
+            self.violate(format!("node {node}'s shard {segment} was given other bytes at {offset}"));
+        }
+    }
+
+    /// Ends the process. With `power_cut`, what was not durable may be lost too.
+    pub fn crash(&mut self, power_cut: bool) {
+        (self.process, self.fuse, self.dead) = (self.process + 1, None, false);
+        if power_cut {
+            let survival = [0.0, 0.5, 0.9, 1.0][self.rng.random_range(0..4)];
+            for dir in self.drives.iter().filter_map(|drive| drive.dir) {
+                self.dirs[dir].cut_power(survival, &mut self.rng);
+            }
+        }
+    }
+}
+
+pub(super) struct SimClock(pub Shared);
+
+impl Clock for SimClock {
+    fn uptime(&self) -> Duration {
+        self.0.lock().now
+    }
+
+    fn since_1970(&self) -> Duration {
+        self.uptime() + Duration::from_secs(1_800_000_000)
+    }
+
+    fn sleep(&self, duration: Duration) {
+        // Long naps keep waits cheap, and a dead process has nothing to wait for.
+        let mut world = self.0.lock();
+        let nap = Duration::from_millis(if world.dead { 60_000 } else { 1500 });
+        world.now += duration.max(nap);
+    }
+}
