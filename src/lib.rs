@@ -14,6 +14,8 @@ mod daemon;
 mod error;
 mod fs;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod heal;
 mod meta;
 mod node;
@@ -26,3 +28,5 @@ mod store;
 
 #[doc(hidden)]
 pub use cli::main;
+#[cfg(fuzzing)]
+pub use fuzz::decode_anything;

@@ -270,3 +270,13 @@ fn read_book(store: &Store) -> (Book, Members) {
         .collect();
     (merged, on)
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn decode_ledger(bytes: &[u8]) {
+    if let Ok(book) = codec::decode::<Book>(bytes, "ledger") {
+        Book::default().merge(&book);
+        book.repairs
+            .iter()
+            .for_each(|repair| drop(repair.to_string()));
+    }
+}

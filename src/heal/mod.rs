@@ -20,6 +20,8 @@ use parking_lot::Mutex;
 pub(crate) use entry::Repair;
 pub(crate) use health::{Health, PoolState};
 pub(crate) use ledger::Ledger;
+#[cfg(any(test, fuzzing))]
+pub(crate) use ledger::decode_ledger;
 pub(crate) use progress::Progress;
 pub(crate) use scrub::Scrub;
 

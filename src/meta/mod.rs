@@ -23,6 +23,8 @@ pub(crate) use extents::Piece;
 pub(crate) use inode::{Ino, Inode, Kind, Timestamp};
 pub(crate) use kv::{Txn, View};
 pub(crate) use reclaim::Urgency;
+#[cfg(any(test, fuzzing))]
+pub(crate) use {overlay::decode_journal, tree::decode_values};
 
 use crate::codec::DecodeError;
 use crate::node::Position;

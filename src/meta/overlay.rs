@@ -160,3 +160,8 @@ impl Change {
         self.value.as_ref().map_or(0, Vec::len)
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn decode_journal(bytes: &[u8]) {
+    drop(Overlay::default().replay(&crate::fuzz::forge::<Journal>(bytes)));
+}

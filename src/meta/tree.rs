@@ -247,3 +247,15 @@ tree_errors!(
     redb::CommitError,
     redb::CompactionError
 );
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn decode_values(bytes: &[u8]) {
+    use super::keys::{Key, Space};
+    use super::kv::decode;
+    drop(codec::unwrap::<TreeRoot>(&crate::fuzz::forge::<TreeRoot>(
+        bytes,
+    )));
+    drop((decode::<super::Inode>(bytes), decode::<super::Entry>(bytes)));
+    drop(decode::<Vec<Option<crate::store::Twins>>>(bytes));
+    drop(Key::new(Space::Counter).numbers_in::<4>(bytes));
+}

@@ -28,6 +28,8 @@ pub(crate) use disk::{Advice, Site, Stamp};
 pub(crate) use ids::{Epoch, NodeIndex, NodeSet, PoolId, Position, SegmentId, ShardOffset};
 pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling};
 pub(crate) use local_location::LocalLocation;
+#[cfg(any(test, fuzzing))]
+pub(crate) use names::decode_name;
 pub(crate) use os_disk::{OsDisk, resolve};
 pub(crate) use record::{MAX_RECORD_BYTES, Owner, Record, RecordKind};
 pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};

@@ -50,6 +50,11 @@ pub(super) fn is_stranger(name: &str) -> bool {
     !(record || name == SCRATCH || RESERVES.contains(&name) || name == "lost+found")
 }
 
+#[cfg(any(test, fuzzing))]
+pub(crate) fn decode_name(name: &str) {
+    assert!(ShardName::parse(name).is_none_or(|shard| shard.file_name() == name));
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

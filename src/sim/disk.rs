@@ -37,21 +37,34 @@ impl SimDisk {
 impl Disk for SimDisk {
     fn site(&self) -> io::Result<Site> {
         self.with(|world| {
-            let (drive, mount_point) = (&world.drives[self.drive], PathBuf::from(format!("/drive{}", self.drive)));
+            let (drive, mount_point) = (
+                &world.drives[self.drive],
+                PathBuf::from(format!("/drive{}", self.drive)),
+            );
             Ok(Site {
                 path: mount_point.join("node"),
-                mount_point: if drive.unmounted { "/".into() } else { mount_point },
+                mount_point: if drive.unmounted {
+                    "/".into()
+                } else {
+                    mount_point
+                },
                 device: self.drive as u64,
                 read_only: false,
                 total_bytes: DRIVE_BYTES,
-                free_bytes: DRIVE_BYTES.saturating_sub(drive.dir.map_or(0, |dir| world.dirs[dir].used_bytes())),
+                free_bytes: DRIVE_BYTES
+                    .saturating_sub(drive.dir.map_or(0, |dir| world.dirs[dir].used_bytes())),
                 free_inodes: None,
             })
         })
     }
 
     fn open(&self) -> io::Result<Option<Arc<dyn Dir>>> {
-        let open = |dir| Arc::new(OpenDir { disk: self.clone(), dir }) as Arc<dyn Dir>;
+        let open = |dir| {
+            Arc::new(OpenDir {
+                disk: self.clone(),
+                dir,
+            }) as Arc<dyn Dir>
+        };
         self.with(|world| Ok(self.visible_dir(world).map(open)))
     }
 
@@ -59,7 +72,10 @@ impl Disk for SimDisk {
         self.with(|world| {
             world.begin_change(self.process, self.drive, None)?;
             if world.drives[self.drive].unmounted {
-                world.violate(format!("a node was made beneath unmounted drive {}", self.drive));
+                world.violate(format!(
+                    "a node was made beneath unmounted drive {}",
+                    self.drive
+                ));
             } else if world.drives[self.drive].dir.is_none() {
                 world.drives[self.drive].dir = Some(world.add_dir(SimDir::default()));
             }
@@ -77,10 +93,13 @@ struct OpenDir {
 impl OpenDir {
     /// An unmounted drive is out of reach, even through what is open on it.
     fn look<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
-        self.disk.with(|world| match &world.drives[self.disk.drive] {
-            drive if drive.unmounted && drive.dir == Some(self.dir) => Err(io::Error::from_raw_os_error(libc::EIO)),
-            _ => action(world),
-        })
+        self.disk
+            .with(|world| match &world.drives[self.disk.drive] {
+                drive if drive.unmounted && drive.dir == Some(self.dir) => {
+                    Err(io::Error::from_raw_os_error(libc::EIO))
+                }
+                _ => action(world),
+            })
     }
 
     fn change<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
@@ -93,18 +112,27 @@ impl OpenDir {
     fn change_name(&self, from: &str, to: Option<&str>) -> io::Result<()> {
         self.change(|world| {
             world.roll_for_error(self.disk.drive)?;
-            world.dirs[self.dir].rename(from, to).then_some(()).ok_or(io::ErrorKind::NotFound.into())
+            world.dirs[self.dir]
+                .rename(from, to)
+                .then_some(())
+                .ok_or(io::ErrorKind::NotFound.into())
         })
     }
 }
 
 impl Dir for OpenDir {
     fn is_in_place(&self) -> io::Result<bool> {
-        self.disk.with(|world| Ok(self.disk.visible_dir(world) == Some(self.dir)))
+        self.disk
+            .with(|world| Ok(self.disk.visible_dir(world) == Some(self.dir)))
     }
 
     fn stamp(&self) -> io::Result<Stamp> {
-        self.look(|world| Ok(Stamp { directory: self.dir as u128, changed: world.dirs[self.dir].stamp }))
+        self.look(|world| {
+            Ok(Stamp {
+                directory: self.dir as u128,
+                changed: world.dirs[self.dir].stamp,
+            })
+        })
     }
 
     fn try_lock(&self) -> io::Result<bool> {
@@ -118,17 +146,32 @@ impl Dir for OpenDir {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         self.look(|world| {
             let dir = &world.dirs[self.dir];
-            Ok(dir.names.iter().map(|(name, file)| (name.clone(), dir.files[*file].cached.len() as u64)).collect())
+            Ok(dir
+                .names
+                .iter()
+                .map(|(name, file)| (name.clone(), dir.files[*file].cached.len() as u64))
+                .collect())
         })
     }
 
     fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
         let file = match self.look(|world| Ok(world.dirs[self.dir].names.get(name).copied()))? {
-            None if mode == OpenMode::Create => Some(self.change(|world| Ok(world.dirs[self.dir].create(name)))?),
+            None if mode == OpenMode::Create => {
+                Some(self.change(|world| Ok(world.dirs[self.dir].create(name)))?)
+            }
             found => found,
         };
-        let segment = name.strip_suffix(".open").or(name.strip_suffix(".shard")).map(str::to_owned);
-        Ok(file.map(|file| Arc::new(OpenFile { dir: self.clone(), file, segment }) as Arc<dyn File>))
+        let segment = name
+            .strip_suffix(".open")
+            .or(name.strip_suffix(".shard"))
+            .map(str::to_owned);
+        Ok(file.map(|file| {
+            Arc::new(OpenFile {
+                dir: self.clone(),
+                file,
+                segment,
+            }) as Arc<dyn File>
+        }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -161,7 +204,10 @@ impl File for OpenFile {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         self.dir.look(|world| {
             world.roll_for_error(self.dir.disk.drive)?;
-            let rest = world.dirs[self.dir.dir].files[self.file].cached.get(offset as usize..).unwrap_or_default();
+            let rest = world.dirs[self.dir.dir].files[self.file]
+                .cached
+                .get(offset as usize..)
+                .unwrap_or_default();
             Ok(rest[..len.min(rest.len())].to_vec())
         })
     }
@@ -173,12 +219,20 @@ impl File for OpenFile {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.dir.change(|world| {
             if let Some(segment) = &self.segment {
-                let node = world.drives.iter().find(|drive| drive.dir == Some(self.dir.dir)).map(|drive| drive.node);
+                let node = world
+                    .drives
+                    .iter()
+                    .find(|drive| drive.dir == Some(self.dir.dir))
+                    .map(|drive| drive.node);
                 node.inspect(|node| world.check_rewrite(*node, segment, offset as usize, bytes));
             }
             // A write that fails may have got part of the way.
             let result = world.roll_for_error(self.dir.disk.drive);
-            let len = if result.is_ok() { bytes.len() } else { world.rng.random_range(0..=bytes.len()) };
+            let len = if result.is_ok() {
+                bytes.len()
+            } else {
+                world.rng.random_range(0..=bytes.len())
+            };
             world.dirs[self.dir.dir].files[self.file].write(offset as usize, &bytes[..len]);
             result
         })
@@ -193,7 +247,10 @@ impl File for OpenFile {
 
     fn sync(&self) -> io::Result<()> {
         self.dir.change(|world| {
-            let (result, skipped) = (world.roll_for_error(self.dir.disk.drive), world.sabotage == Some(Sabotage::NoShardSync));
+            let (result, skipped) = (
+                world.roll_for_error(self.dir.disk.drive),
+                world.sabotage == Some(Sabotage::NoShardSync),
+            );
             let dir = &mut world.dirs[self.dir.dir];
             match result {
                 Err(_) => dir.files[self.file].fail_sync(),
@@ -201,7 +258,11 @@ impl File for OpenFile {
                 Ok(()) => dir.files[self.file].sync(),
             }
             let linked = dir.names.values().any(|file| *file == self.file);
-            result.and(if linked { Ok(()) } else { Err(crate::node::disturbed()) })
+            result.and(if linked {
+                Ok(())
+            } else {
+                Err(crate::node::disturbed())
+            })
         })
     }
 

@@ -45,7 +45,15 @@ impl Fault {
 
     /// Whether one look at the nodes shows all the harm that it does.
     pub fn is_evident(self) -> bool {
-        matches!(self, Self::Deleted | Self::Emptied | Self::FileDeleted | Self::Unmounted | Self::Foreign | Self::ReadOnly)
+        matches!(
+            self,
+            Self::Deleted
+                | Self::Emptied
+                | Self::FileDeleted
+                | Self::Unmounted
+                | Self::Foreign
+                | Self::ReadOnly
+        )
     }
 
     /// `old_copy` is the node as it once was.
@@ -57,10 +65,15 @@ impl Fault {
         match self {
             Self::Unmounted => world.drives[drive].unmounted = true,
             Self::ReadOnly => world.drives[drive].read_only = true,
-            Self::Flaky => world.drives[drive].flakiness = [0.03, 0.2, 1.0][world.rng.random_range(0..3)],
+            Self::Flaky => {
+                world.drives[drive].flakiness = [0.03, 0.2, 1.0][world.rng.random_range(0..3)]
+            }
             Self::Deleted | Self::Emptied | Self::Foreign | Self::Stale => {
                 if let Some(dir) = dir.map(|dir| &mut world.dirs[dir]) {
-                    dir.names.clone().keys().for_each(|name| assert!(dir.rename(name, None)));
+                    dir.names
+                        .clone()
+                        .keys()
+                        .for_each(|name| assert!(dir.rename(name, None)));
                     dir.sync();
                 }
                 let mut theirs = SimDir::default();
@@ -79,12 +92,27 @@ impl Fault {
     }
 
     fn strike_file(self, world: &mut World, dir: usize) -> Option<()> {
-        let World { rng, dirs, drives, sabotage, .. } = world;
+        let World {
+            rng,
+            dirs,
+            drives,
+            sabotage,
+            ..
+        } = world;
         let donor = &dirs[drives.iter().filter_map(|drive| drive.dir).choose(rng)?];
-        let (name, file) = dirs[dir].names.iter().filter(|(name, _)| !name.contains("reserve")).choose(rng)?;
+        let (name, file) = dirs[dir]
+            .names
+            .iter()
+            .filter(|(name, _)| !name.contains("reserve"))
+            .choose(rng)?;
         let (name, file) = (name.clone(), *file);
-        let donated = donor.names.get(&name).or_else(|| donor.names.values().choose(rng));
-        let donated = donated.map(|file| donor.files[*file].cached.clone()).unwrap_or_default();
+        let donated = donor
+            .names
+            .get(&name)
+            .or_else(|| donor.names.values().choose(rng));
+        let donated = donated
+            .map(|file| donor.files[*file].cached.clone())
+            .unwrap_or_default();
         if self == Self::FileDeleted {
             dirs[dir].rename(&name, None);
             dirs[dir].sync();
@@ -95,9 +123,15 @@ impl Fault {
             let rest = bytes.iter_mut().skip(at);
             match self {
                 // The CRC-32C polynomial itself, which no CRC-32C notices.
-                _ if *sabotage == Some(Sabotage::NoChecksum) => rest.zip([0xf1, 0x76, 0xec, 0x05, 0x01]).for_each(|(byte, flip)| *byte ^= flip),
-                Self::FlippedBit => rest.take(1).for_each(|byte| *byte ^= 1 << rng.random_range(0..8)),
-                Self::Zeroed => rest.take(rng.random_range(1..10_000)).for_each(|byte| *byte = 0),
+                _ if *sabotage == Some(Sabotage::NoChecksum) => rest
+                    .zip([0xf1, 0x76, 0xec, 0x05, 0x01])
+                    .for_each(|(byte, flip)| *byte ^= flip),
+                Self::FlippedBit => rest
+                    .take(1)
+                    .for_each(|byte| *byte ^= 1 << rng.random_range(0..8)),
+                Self::Zeroed => rest
+                    .take(rng.random_range(1..10_000))
+                    .for_each(|byte| *byte = 0),
                 Self::Truncated => bytes.truncate(at),
                 _ => *bytes = donated,
             }

@@ -54,7 +54,9 @@ impl SimFile {
     }
 
     pub fn sync(&mut self) {
-        self.unsynced.drain(..).for_each(|change| change.apply(&mut self.durable));
+        self.unsynced
+            .drain(..)
+            .for_each(|change| change.apply(&mut self.durable));
     }
 
     /// As Linux does: the pages are marked clean, so that the next sync succeeds without them.
@@ -66,7 +68,9 @@ impl SimFile {
     pub fn evict(&mut self) {
         if std::mem::take(&mut self.cache_lies) {
             self.cached.clone_from(&self.durable);
-            self.unsynced.iter().for_each(|change| change.apply(&mut self.cached));
+            self.unsynced
+                .iter()
+                .for_each(|change| change.apply(&mut self.cached));
         }
     }
 
@@ -91,7 +95,8 @@ impl SimFile {
                     while at < offset + bytes.len() {
                         let end = (at + 1).next_multiple_of(SECTOR).min(offset + bytes.len());
                         if rng.random_bool(0.7) {
-                            Unsynced::Write(at, bytes[at - offset..end - offset].to_vec()).apply(&mut self.durable);
+                            Unsynced::Write(at, bytes[at - offset..end - offset].to_vec())
+                                .apply(&mut self.durable);
                         }
                         at = end;
                     }
@@ -110,7 +115,9 @@ struct NameChange(Option<String>, Option<(String, FileId)>);
 
 impl NameChange {
     fn apply(&self, names: &mut BTreeMap<String, FileId>) {
-        self.0.iter().for_each(|gone| names.retain(|name, _| name != gone));
+        self.0
+            .iter()
+            .for_each(|gone| names.retain(|name, _| name != gone));
         names.extend(self.1.clone());
     }
 }
@@ -133,8 +140,13 @@ impl SimDir {
 
     /// Renames a file, or with no new name, removes it. False if there is no such file.
     pub fn rename(&mut self, from: &str, to: Option<&str>) -> bool {
-        let Some(&file) = self.names.get(from) else { return false };
-        self.change(NameChange(Some(from.into()), to.map(|to| (to.into(), file))));
+        let Some(&file) = self.names.get(from) else {
+            return false;
+        };
+        self.change(NameChange(
+            Some(from.into()),
+            to.map(|to| (to.into(), file)),
+        ));
         true
     }
 
@@ -150,14 +162,26 @@ impl SimDir {
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.names.values().map(|file| self.files[*file].cached.len() as u64).sum()
+        self.names
+            .values()
+            .map(|file| self.files[*file].cached.len() as u64)
+            .sum()
     }
 
     /// Names are journalled, so some prefix of their changes survives, whatever the files' do.
     pub fn cut_power(&mut self, survival: f64, rng: &mut SmallRng) {
-        let kept = if rng.random_bool(survival) { self.unsynced.len() } else { rng.random_range(0..=self.unsynced.len()) };
-        self.unsynced.drain(..).take(kept).for_each(|change| change.apply(&mut self.durable_names));
+        let kept = if rng.random_bool(survival) {
+            self.unsynced.len()
+        } else {
+            rng.random_range(0..=self.unsynced.len())
+        };
+        self.unsynced
+            .drain(..)
+            .take(kept)
+            .for_each(|change| change.apply(&mut self.durable_names));
         self.names.clone_from(&self.durable_names);
-        self.files.iter_mut().for_each(|file| file.cut_power(survival, rng));
+        self.files
+            .iter_mut()
+            .for_each(|file| file.cut_power(survival, rng));
     }
 }

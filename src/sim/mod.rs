@@ -4,6 +4,7 @@
 
 mod disk;
 mod faults;
+mod forgery;
 mod medium;
 mod model;
 mod run;
@@ -20,19 +21,30 @@ const QUICK_SEEDS: Range<u64> = 0..400;
 /// Returns how it went, what happened, and a digest of what was left on the drives.
 fn play(seed: u64, sabotage: Option<Sabotage>) -> (Verdict, Vec<String>, u64) {
     let mut run = Run::new(seed, sabotage);
-    let verdict = catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or(Err("it panicked".into()));
+    let verdict =
+        catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or(Err("it panicked".into()));
     let world = run.world.lock();
     let files = world.dirs.iter().flat_map(|dir| &dir.files);
-    let digest = files.fold(0, |digest, file| twox_hash::XxHash3_64::oneshot_with_seed(digest, &file.cached));
+    let digest = files.fold(0, |digest, file| {
+        twox_hash::XxHash3_64::oneshot_with_seed(digest, &file.cached)
+    });
     drop(world);
     (verdict, std::mem::take(&mut run.trace), digest)
 }
 
 /// `MENDFS_SEEDS` is one seed, or a range such as `0..1000`.
 fn chosen_seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("MENDFS_SEEDS") else { return QUICK_SEEDS };
-    let number = |text: &str| text.parse::<u64>().expect("MENDFS_SEEDS is a seed or a range");
-    text.split_once("..").map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
+    let Ok(text) = std::env::var("MENDFS_SEEDS") else {
+        return QUICK_SEEDS;
+    };
+    let number = |text: &str| {
+        text.parse::<u64>()
+            .expect("MENDFS_SEEDS is a seed or a range")
+    };
+    text.split_once("..").map_or_else(
+        || number(&text)..number(&text) + 1,
+        |(first, end)| number(first)..number(end),
+    )
 }
 
 #[test]
@@ -47,7 +59,9 @@ fn the_promises_hold_whatever_happens() {
         if seeds.end - seeds.start == 1 {
             println!("{}", trace.join("\n"));
         }
-        Some(format!("seed {seed}: {why}\n  replay it with: scripts/simulate.sh {seed}"))
+        Some(format!(
+            "seed {seed}: {why}\n  replay it with: scripts/simulate.sh {seed}"
+        ))
     });
     let failures: Vec<_> = failures.take(10).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
@@ -62,7 +76,16 @@ fn a_seed_replays_to_the_last_byte() {
 
 #[test]
 fn a_missing_sync_or_checksum_is_caught() {
-    for sabotage in [Sabotage::NoShardSync, Sabotage::NoDirectorySync, Sabotage::NoChecksum] {
-        assert!(QUICK_SEEDS.into_iter().any(|seed| play(seed, Some(sabotage)).0.is_err()), "{sabotage:?}");
+    for sabotage in [
+        Sabotage::NoShardSync,
+        Sabotage::NoDirectorySync,
+        Sabotage::NoChecksum,
+    ] {
+        assert!(
+            QUICK_SEEDS
+                .into_iter()
+                .any(|seed| play(seed, Some(sabotage)).0.is_err()),
+            "{sabotage:?}"
+        );
     }
 }

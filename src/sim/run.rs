@@ -20,8 +20,24 @@ use crate::node::{Access, LocalLocation, Location, PoolId, Scheduling};
 use crate::pool::{OpenOptions, Pool};
 use crate::store::{Environment, Store};
 
-const GEOMETRIES: [(usize, usize); 10] = [(1, 1), (2, 1), (2, 2), (2, 2), (3, 2), (3, 2), (4, 2), (2, 3), (4, 4), (10, 4)];
-const STRATEGIES: [Strategy; 4] = [Strategy::Trace, Strategy::Trace, Strategy::Decode, Strategy::Cheapest];
+const GEOMETRIES: [(usize, usize); 10] = [
+    (1, 1),
+    (2, 1),
+    (2, 2),
+    (2, 2),
+    (3, 2),
+    (3, 2),
+    (4, 2),
+    (2, 3),
+    (4, 4),
+    (10, 4),
+];
+const STRATEGIES: [Strategy; 4] = [
+    Strategy::Trace,
+    Strategy::Trace,
+    Strategy::Decode,
+    Strategy::Cheapest,
+];
 
 pub(super) type Verdict<T = ()> = Result<T, String>;
 
@@ -69,7 +85,8 @@ impl Run {
             rng,
         };
         let id = PoolId(run.rng.random());
-        run.pool = Some(Pool::create(&run.environment(), id, Code::new(data, parity).unwrap()).unwrap());
+        run.pool =
+            Some(Pool::create(&run.environment(), id, Code::new(data, parity).unwrap()).unwrap());
         run.world.lock().sabotage = sabotage;
         run.copy_nodes();
         run
@@ -92,6 +109,23 @@ impl Run {
         self.restore()?;
         self.lose_what_status_allows()?;
         self.world.lock().violation.clone().map_or(Ok(()), Err)
+    }
+
+    /// Leaves a pool with a checkpoint, a ledger and a journal, and no process.
+    pub fn fill_and_kill(&mut self) {
+        self.restart(false).unwrap();
+        Fault::Deleted.strike(&mut self.world.lock(), 0, &SimDir::default());
+        self.restore().unwrap();
+        for step in 1..=24 {
+            self.operate().unwrap();
+            match step {
+                12 => self.pool().fs.meta.checkpoint_over(0).unwrap(),
+                16 | 20 | 24 => self.sync().unwrap(),
+                _ => {}
+            }
+        }
+        self.world.lock().crash(false);
+        self.pool = None;
     }
 
     fn step(&mut self) -> Verdict {
@@ -135,10 +169,14 @@ impl Run {
         self.world.lock().dead
     }
 
-    fn environment(&self) -> Environment {
+    pub fn environment(&self) -> Environment {
         let world = self.world.lock();
         let location = |drive| -> Arc<dyn Location> {
-            let disk = SimDisk { world: self.world.clone(), process: world.process, drive };
+            let disk = SimDisk {
+                world: self.world.clone(),
+                process: world.process,
+                drive,
+            };
             Arc::new(LocalLocation::new(format!("drive {drive}"), Box::new(disk)))
         };
         Environment {
@@ -152,13 +190,20 @@ impl Run {
     fn copy_nodes(&mut self) {
         let world = self.world.lock();
         let copy = |dir: Option<usize>| dir.map(|dir| world.dirs[dir].clone()).unwrap_or_default();
-        self.old_copies = world.drives.iter().map(|drive| copy(drive.dir.filter(|_| !drive.foreign))).collect();
+        self.old_copies = world
+            .drives
+            .iter()
+            .map(|drive| copy(drive.dir.filter(|_| !drive.foreign)))
+            .collect();
     }
 
     /// Work may fail only for a reason.
     fn excuse(&mut self, what: &str, error: impl std::fmt::Display) -> Verdict {
         self.note(format!("  failed: {error}"));
-        ensure!(self.is_dead() || !self.harmed.is_empty(), "{what} failed on sound drives: {error}");
+        ensure!(
+            self.is_dead() || !self.harmed.is_empty(),
+            "{what} failed on sound drives: {error}"
+        );
         Ok(())
     }
 
@@ -167,7 +212,10 @@ impl Run {
         let operation = Operation::choose(&tree, self.scale, &mut self.rng);
         self.note(format!("{operation:?}"));
         if let Err(error) = operation.apply_to(&self.pool().fs) {
-            ensure!(error.errno() == libc::EIO, "{operation:?} was refused: {error}");
+            ensure!(
+                error.errno() == libc::EIO,
+                "{operation:?} was refused: {error}"
+            );
             return self.excuse("an operation", error);
         }
         operation.apply_to_model(&mut tree);
@@ -179,7 +227,9 @@ impl Run {
         self.note("sync");
         match self.pool().fs.sync() {
             // Until it has become the writer, a mount has changed nothing and promised nothing.
-            Ok(()) if self.pool().store.cursor().is_ok() => drop(self.history.drain(..self.history.len() - 1)),
+            Ok(()) if self.pool().store.cursor().is_ok() => {
+                drop(self.history.drain(..self.history.len() - 1))
+            }
             Ok(()) => {}
             Err(error) => self.excuse("sync", error)?,
         }
@@ -192,12 +242,18 @@ impl Run {
             self.world.lock().now += Duration::from_millis(1100);
             self.pool().store.look();
         }
-        self.pool().store.tend().or_else(|error| self.excuse("tending", error))
+        self.pool()
+            .store
+            .tend()
+            .or_else(|error| self.excuse("tending", error))
     }
 
     fn heal_a_little(&mut self) -> Verdict {
         self.let_time_pass()?;
-        let (steps, strategy) = (self.rng.random_range(1..6), *STRATEGIES.choose(&mut self.rng).unwrap());
+        let (steps, strategy) = (
+            self.rng.random_range(1..6),
+            *STRATEGIES.choose(&mut self.rng).unwrap(),
+        );
         self.note(format!("heal {steps} steps, {strategy:?}"));
         (0..steps).find(|_| self.pool().healer.step(strategy) == Step::Idle);
         Ok(())
@@ -206,12 +262,20 @@ impl Run {
     /// A checkpoint, or a round of reclaiming that moves segments whether or not it pays.
     fn tidy(&mut self) -> Verdict {
         let segments = self.pool().store.segments();
-        let victims: BTreeSet<_> = segments.iter().map(|(id, _)| *id).filter(|_| self.rng.random_bool(0.4)).collect();
+        let victims: BTreeSet<_> = segments
+            .iter()
+            .map(|(id, _)| *id)
+            .filter(|_| self.rng.random_bool(0.4))
+            .collect();
         self.note(format!("tidy, moving {} segments", victims.len()));
         let fs = &self.pool().fs;
         let tidied = match victims.len() {
             0 => fs.meta.checkpoint_over(0).map_err(Into::into),
-            1 => fs.meta.reclaim(Urgency::Full, &victims).map(drop).map_err(Into::into),
+            1 => fs
+                .meta
+                .reclaim(Urgency::Full, &victims)
+                .map(drop)
+                .map_err(Into::into),
             _ => fs.tidy(&victims).map(drop),
         };
         tidied.or_else(|error| self.excuse("tidying", error))
@@ -222,12 +286,19 @@ impl Run {
         // What returns is read only once it has been seen.
         self.pool().store.look();
         let observed = Observed::of(&self.pool().fs);
-        ensure!(observed.fits(self.current()), "a read returned what was not written");
+        ensure!(
+            observed.fits(self.current()),
+            "a read returned what was not written"
+        );
         self.require_complete(&observed)
     }
 
     fn require_complete(&self, observed: &Observed) -> Verdict {
-        observed.first_error.as_ref().filter(|_| !self.is_dead()).map_or(Ok(()), |error| Err(format!("cannot read {error}")))
+        observed
+            .first_error
+            .as_ref()
+            .filter(|_| !self.is_dead())
+            .map_or(Ok(()), |error| Err(format!("cannot read {error}")))
     }
 
     fn strike(&mut self) -> Verdict {
@@ -254,7 +325,9 @@ impl Run {
     fn remount(&mut self) -> Verdict {
         self.note("unmount");
         self.sync()?;
-        self.pool().close().or_else(|error| self.excuse("closing", error))?;
+        self.pool()
+            .close()
+            .or_else(|error| self.excuse("closing", error))?;
         self.crash_and_restart()
     }
 
@@ -278,7 +351,10 @@ impl Run {
 
     fn open(&mut self) -> crate::error::Result<Pool> {
         self.note("mount");
-        Pool::start(Store::find(&self.environment(), Access::Own)?, OpenOptions::new(Access::Own))
+        Pool::start(
+            Store::find(&self.environment(), Access::Own)?,
+            OpenOptions::new(Access::Own),
+        )
     }
 
     /// The pool must open, with a tree that some prefix of the operations made, not before the
@@ -304,7 +380,9 @@ impl Run {
 
     fn adopt(&mut self, observed: &Observed, pool: &Pool) -> Verdict {
         let tree = self.history.iter().find(|tree| observed.fits(tree));
-        let tree = tree.ok_or("the tree is none that the operations since the last sync made")?.clone();
+        let tree = tree
+            .ok_or("the tree is none that the operations since the last sync made")?
+            .clone();
         if observed.first_error.is_none() {
             // A new writer has made what it found durable.
             if pool.store.cursor().is_ok() {
@@ -326,25 +404,38 @@ impl Run {
         if !mounted {
             self.crash();
         }
-        away.iter().for_each(|drive| self.world.lock().drives[*drive].unmounted = true);
+        away.iter()
+            .for_each(|drive| self.world.lock().drives[*drive].unmounted = true);
         self.harmed.extend(&away);
 
         if mounted {
             self.operate()?;
             self.sync()?;
             self.heal_a_little()?;
-            ensure!(Observed::of(&self.pool().fs).fits(self.current()), "a read returned what was not written");
+            ensure!(
+                Observed::of(&self.pool().fs).fits(self.current()),
+                "a read returned what was not written"
+            );
         } else {
             let changes = self.world.lock().changes;
             match self.open() {
                 Ok(pool) => self.adopt(&Observed::of(&pool.fs), &pool)?,
-                Err(_) => ensure!(self.world.lock().changes == changes, "a mount that was refused changed the nodes"),
+                Err(_) => ensure!(
+                    self.world.lock().changes == changes,
+                    "a mount that was refused changed the nodes"
+                ),
             }
             self.world.lock().crash(false);
         }
         self.note("the drives return");
-        away.iter().for_each(|drive| self.world.lock().drives[*drive].unmounted = before[*drive].unmounted);
-        if mounted { self.let_time_pass() } else { self.restart(false) }
+        away.iter().for_each(|drive| {
+            self.world.lock().drives[*drive].unmounted = before[*drive].unmounted
+        });
+        if mounted {
+            self.let_time_pass()
+        } else {
+            self.restart(false)
+        }
     }
 
     /// Power fails, and then as many nodes are lost as `status` said could be.
@@ -371,17 +462,29 @@ impl Run {
         self.note("calm, scrub and heal");
         faults::calm(&mut self.world.lock());
         self.world.lock().fuse = None;
-        self.world.lock().now += Duration::from_secs(10);
-        self.let_time_pass()?;
-        self.let_time_pass()?;
+        // A write that failed earlier shows only at the next sync, and sets its node aside anew.
+        for _ in 0..2 {
+            self.world.lock().now += Duration::from_secs(10);
+            self.let_time_pass()?;
+            self.sync()?;
+        }
         let (pool, mut steps) = (self.pool(), 0..10_000);
-        pool.fs.sync().map_err(|error| format!("cannot sync after the faults have ended: {error}"))?;
         let mut scrub = pool.healer.begin_scrub(false);
-        ensure!(steps.any(|_| scrub.step() == Step::Idle), "the scrub does not end");
-        ensure!(scrub.finish().wounds.is_empty(), "the scrub found stripes beyond repair");
-        pool.healer.heal_all(Strategy::Trace, || steps.next().is_some());
+        ensure!(
+            steps.any(|_| scrub.step() == Step::Idle),
+            "the scrub does not end"
+        );
+        ensure!(
+            scrub.finish().wounds.is_empty(),
+            "the scrub found stripes beyond repair"
+        );
+        pool.healer
+            .heal_all(Strategy::Trace, || steps.next().is_some());
         let health = pool.healer.health(None);
-        ensure!(health.state == PoolState::Healthy && health.can_lose == self.parity, "not healed: {health:#?}");
+        ensure!(
+            health.state == PoolState::Healthy && health.can_lose == self.parity,
+            "not healed: {health:?}"
+        );
         self.sync()?;
         (self.harmed, self.hidden_harm) = (BTreeSet::new(), false);
         Ok(())

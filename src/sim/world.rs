@@ -62,7 +62,12 @@ impl World {
         Arc::new(Mutex::new(Self {
             rng,
             now: Duration::from_secs(100),
-            drives: (0..nodes).map(|node| Drive { node, ..Drive::default() }).collect(),
+            drives: (0..nodes)
+                .map(|node| Drive {
+                    node,
+                    ..Drive::default()
+                })
+                .collect(),
             dirs: Vec::new(),
             process: 0,
             fuse: None,
@@ -84,16 +89,29 @@ impl World {
     }
 
     pub fn check_alive(&self, process: u64) -> io::Result<()> {
-        if self.dead || process != self.process { Err(io::Error::other("the process is dead")) } else { Ok(()) }
+        if self.dead || process != self.process {
+            Err(io::Error::other("the process is dead"))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn roll_for_error(&mut self, drive: usize) -> io::Result<()> {
         let flakiness = self.drives[drive].flakiness;
-        if flakiness > 0.0 && self.rng.random_bool(flakiness) { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+        if flakiness > 0.0 && self.rng.random_bool(flakiness) {
+            Err(io::Error::from_raw_os_error(libc::EIO))
+        } else {
+            Ok(())
+        }
     }
 
     /// Comes before every change to a drive. The process may die here.
-    pub fn begin_change(&mut self, process: u64, drive: usize, dir: Option<DirId>) -> io::Result<()> {
+    pub fn begin_change(
+        &mut self,
+        process: u64,
+        drive: usize,
+        dir: Option<DirId>,
+    ) -> io::Result<()> {
         self.check_alive(process)?;
         self.fuse = self.fuse.map(|left| left.saturating_sub(1));
         self.dead = self.fuse == Some(0);
@@ -102,7 +120,9 @@ impl World {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
         if self.drives[drive].foreign && self.drives[drive].dir == dir {
-            self.violate(format!("somebody else's directory on drive {drive} was changed"));
+            self.violate(format!(
+                "somebody else's directory on drive {drive} was changed"
+            ));
         }
         self.changes += 1;
         Ok(())
@@ -120,7 +140,9 @@ impl World {
         known[range.clone()].copy_from_slice(bytes);
         is_known[range].fill(true);
         if changed {
-            self.violate(format!("node {node}'s shard {segment} was given other bytes at {offset}"));
+            self.violate(format!(
+                "node {node}'s shard {segment} was given other bytes at {offset}"
+            ));
         }
     }
 

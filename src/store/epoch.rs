@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering;
 use super::member::Members;
 use super::recovery::Recovered;
 use super::tail::Tail;
-use super::{Extent, Result, Store};
+use super::walk::Unproven;
+use super::{Result, Store};
 use crate::codec;
-use crate::node::{Epoch, Lane, NodeSet, Position, RecordKind, SegmentId, Stripe};
+use crate::node::{Epoch, Lane, NodeSet, Position, RecordKind, SegmentId};
 
 impl Store {
     /// Two steps, as in Paxos. The epoch is first promised on a quorum, so that no later writer can
@@ -34,8 +35,8 @@ impl Store {
             .iter()
             .filter(|member| recovered.scanned.has(member));
         let rescanned: NodeSet = rescanned.map(|member| member.index).collect();
-        for (stripe, have) in &recovered.torn {
-            members = self.complete_stripe(stripe, *have & rescanned, &members)?;
+        for unproven in &recovered.unproven {
+            members = self.complete_stripe(unproven, unproven.have & rescanned, &members)?;
         }
         let unsealed: Vec<_> = self
             .segments()
@@ -43,9 +44,9 @@ impl Store {
             .filter(|(_, segment)| !segment.sealed)
             .collect();
         let mut to_sync: Vec<_> = recovered
-            .torn
+            .unproven
             .iter()
-            .map(|(stripe, _)| (stripe.at.segment, members.set()))
+            .map(|kept| (kept.stripe.at.segment, members.set()))
             .collect();
         to_sync.dedup();
         to_sync.extend(unsealed.iter().map(|(id, segment)| (*id, segment.holders)));
@@ -76,7 +77,11 @@ impl Store {
                 .and_modify(|segment| segment.sealed = true);
         }
         let shard_limit = self.space.lock().shard_limit;
-        *self.tail.lock() = Some(Tail::new(self.geometry.clone(), start, shard_limit));
+        let mut tail = Tail::new(self.geometry.clone(), start, shard_limit);
+        members
+            .iter()
+            .for_each(|member| tail.add_feed(member.clone()));
+        *self.tail.lock() = Some(tail);
         Ok(())
     }
 
@@ -84,7 +89,7 @@ impl Store {
     /// was promised could, with `parity` more losses, take acknowledged data down with it.
     fn complete_stripe(
         &self,
-        stripe: &Stripe,
+        Unproven { stripe, data, .. }: &Unproven,
         have: NodeSet,
         members: &Members,
     ) -> Result<Members> {
@@ -93,11 +98,9 @@ impl Store {
             return Ok(members.clone());
         }
         let geometry = &self.geometry;
-        let data = self.read(Extent {
-            stripe: stripe.at,
-            skip: 0,
-            len: (stripe.width * geometry.data()) as u32,
-        })?;
+        let data = data
+            .clone()
+            .map_or_else(|| self.read(geometry.extent_of(stripe)), Ok)?;
         let mut chunks =
             vec![vec![0; geometry.format.header_len() + stripe.width]; geometry.nodes()];
         let mut outputs: Vec<_> = chunks.iter_mut().map(Vec::as_mut_slice).collect();

@@ -221,6 +221,8 @@ impl Store {
                     .any(|feed| feed.member.index == member.index)
                 {
                     tail.add_feed(member.clone());
+                    // It may be an old copy of a member, with an old anchor.
+                    self.anchor_due.store(true, Ordering::SeqCst);
                 }
             }
             tail.send();

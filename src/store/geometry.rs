@@ -165,6 +165,15 @@ impl Geometry {
         (self.slice(first, first.len, second.len) == second).then_some(Extent { len, ..first })
     }
 
+    /// All the data of a stripe.
+    pub fn extent_of(&self, stripe: &Stripe) -> Extent {
+        Extent {
+            stripe: stripe.at,
+            skip: 0,
+            len: (stripe.width * self.data()) as u32,
+        }
+    }
+
     /// The last stripe that holds any of `extent`.
     pub fn last_stripe(&self, extent: Extent) -> Position {
         self.slice(extent, extent.len.saturating_sub(1), 0).stripe

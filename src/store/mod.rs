@@ -22,6 +22,7 @@ mod roster;
 mod space;
 mod survey;
 mod tail;
+mod walk;
 mod watch;
 
 use std::io;
@@ -36,6 +37,8 @@ pub(crate) use geometry::{Extent, Geometry, Twins};
 pub(crate) use inventory::Segment;
 pub(crate) use member::{Member, Members};
 pub(crate) use open::{Environment, Found};
+#[cfg(any(test, fuzzing))]
+pub(crate) use records::decode_records;
 pub(crate) use recovery::Replay;
 pub(crate) use roster::{Condition, ErrorCounts, NodeView, Roster};
 

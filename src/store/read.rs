@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::member::Member;
 use super::tail::copy_from_chunks;
 use super::{Extent, Geometry, Result, Store, StoreError, Twins};
+use crate::codec::DecodeError;
 use crate::node::{
     Advice, CHUNK_BYTES, Calls, Chunk, Digest, Lane, NodeIndex, NodeSet, Position, SegmentId,
 };
@@ -16,6 +17,9 @@ use crate::node::{
 const HEDGE_AFTER: Duration = Duration::from_millis(500);
 /// With no other way left, it waits this long.
 const LAST_RESORT: Duration = Duration::from_secs(10);
+
+/// No record comes near this.
+const MAX_READ_BYTES: u32 = 256 << 20;
 
 impl Store {
     pub fn read(&self, extent: Extent) -> Result<Vec<u8>> {
@@ -26,6 +30,9 @@ impl Store {
             .lock()
             .as_ref()
             .is_some_and(|tail| (tail.synced..=tail.cursor).contains(&last));
+        if extent.len > MAX_READ_BYTES {
+            return Err(DecodeError::Damaged("address of a record").into());
+        }
         if !in_memory
             && self
                 .segment(last.segment)

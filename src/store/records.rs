@@ -123,3 +123,14 @@ pub(super) fn paper<T: serde::de::DeserializeOwned>(
         codec::decode(&record.body, "node record").ok()?,
     ))
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn decode_records(bytes: &[u8]) {
+    let root = codec::unwrap::<Root>(&crate::fuzz::forge::<Root>(bytes));
+    let copy = codec::decode::<AnchorCopy>(bytes, "anchor");
+    drop((
+        root.and_then(|root| from_runs(&root.segments)),
+        copy.and_then(|copy| from_runs(&copy.anchor.recent)),
+    ));
+    drop(codec::decode::<Identity>(bytes, "identity"));
+}

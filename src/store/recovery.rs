@@ -7,8 +7,8 @@ use super::inventory::Segment;
 use super::member::Members;
 use super::records::{Anchor, Root, from_runs};
 use super::survey::Sighting;
-use super::tail::TRAILER_LEN;
-use super::{ErrorCounts, Extent, Result, Store, StoreError};
+use super::walk::{Unproven, Walk};
+use super::{ErrorCounts, Result, Store, StoreError};
 use crate::codec;
 use crate::node::{
     Advice, Lane, NodeSet, Position, SegmentId, ShardOffset, Stripe, StripeMap, note_stripes,
@@ -34,8 +34,7 @@ pub(crate) struct Replay {
 pub(super) struct Recovered {
     /// The members that were scanned.
     pub scanned: Members,
-    /// Stripes that are kept although they may have reached only some nodes: those given.
-    pub torn: Vec<(Stripe, NodeSet)>,
+    pub unproven: Vec<Unproven>,
     pub abandoned: Option<Range<Position>>,
 }
 
@@ -60,19 +59,13 @@ impl Store {
         let metadata = self.load_segments(&anchor, sightings)?;
         let findings = self.scan_log(&anchor, sightings, &scanned);
 
-        let said_durable = findings.stripes.values().map(|(stripe, _)| stripe.synced);
-        let durable = said_durable.fold(anchor.head, Position::max);
-        let mut walk = Walk {
-            store: self,
-            anchor: &anchor,
-            findings: &findings,
-            durable,
-            journal: Vec::new(),
-            committed: anchor.replay_from,
-        };
+        let mut walk = Walk::new(self, &anchor, &findings.stripes);
         let lost = walk.run(witnesses - findings.silent).err();
         let Walk {
-            journal, committed, ..
+            journal,
+            committed,
+            mut unproven,
+            ..
         } = walk;
         if let Some(bring_back) = lost.filter(|_| !rollback) {
             return Err(StoreError::NewestUnreadable { bring_back });
@@ -80,13 +73,10 @@ impl Store {
 
         let end = committed.max(anchor.head);
         let log_bytes = self.cut_log(&anchor, &findings, end);
-        let unproven = findings
-            .stripes
-            .range(durable.min(end)..end)
-            .map(|(_, found)| *found);
+        unproven.retain(|kept| kept.stripe.at < end);
         let recovered = Recovered {
             scanned,
-            torn: unproven.collect(),
+            unproven,
             abandoned: lost.map(|_| committed..end),
         };
         if lost.is_some() {
@@ -270,128 +260,5 @@ impl Store {
             (segment.holders, segment.sealed) = (whole, false);
         }
         self.geometry.data_in(shard_bytes)
-    }
-}
-
-/// Follows the log from the checkpoint, stripe by stripe, and collects its commits.
-struct Walk<'a> {
-    store: &'a Store,
-    anchor: &'a Anchor,
-    findings: &'a Findings,
-    /// Some anchor or chunk says that the log was durable up to here.
-    durable: Position,
-    journal: Vec<Vec<u8>>,
-    /// The end of the last commit.
-    committed: Position,
-}
-
-impl Walk<'_> {
-    /// Fails, with the nodes that could help, if a commit that cannot be read may have been
-    /// acknowledged.
-    fn run(&mut self, witnesses: NodeSet) -> std::result::Result<(), NodeSet> {
-        let geometry = &self.store.geometry;
-        let mut at = self.anchor.replay_from;
-        loop {
-            at = self.next_stripe(at);
-            let found = self.findings.stripes.get(&at);
-            let have = found.map_or(NodeSet::EMPTY, |(_, have)| *have);
-            let stripe = match found.map(|(stripe, _)| stripe) {
-                Some(stripe) if have.len() >= geometry.data() => stripe,
-                // Only the files in this stripe suffer. If a journal record does, its commit says so.
-                Some(stripe) if at < self.durable && !stripe.ends_commit => stripe,
-                // A witness lacks it, so it was never acknowledged: the crash tore it.
-                _ if at >= self.durable && !have.covers(witnesses) => return Ok(()),
-                // Nothing was ever written in this pool.
-                None if self.anchor.members.is_empty() => return Ok(()),
-                _ => return Err(self.could_help(have)),
-            };
-            at = geometry.after(stripe);
-            if stripe.ends_commit {
-                self.journal
-                    .push(self.read_commit(stripe).map_err(|error| match error {
-                        StoreError::Unreadable { lacking, .. } => lacking,
-                        _ => self.could_help(have),
-                    })?);
-                self.committed = at;
-            }
-        }
-    }
-
-    fn could_help(&self, have: NodeSet) -> NodeSet {
-        self.store.geometry.all() - have
-    }
-
-    /// `at`, or if the anchor says that nothing is to be replayed there, the next place that is.
-    fn next_stripe(&self, mut at: Position) -> Position {
-        let inventory = self.store.inventory.lock();
-        loop {
-            let ended = inventory
-                .segments
-                .get(&at.segment)
-                .is_none_or(|segment| at.offset >= segment.len);
-            if let Some(abandoned) = self
-                .anchor
-                .abandoned
-                .iter()
-                .find(|range| range.contains(&at))
-            {
-                at = abandoned.end;
-            } else if at.segment < self.anchor.head.segment && ended {
-                let later = inventory
-                    .segments
-                    .keys()
-                    .copied()
-                    .find(|id| *id > at.segment);
-                at = Position::start_of(later.map_or(self.anchor.head.segment, |id| {
-                    id.min(self.anchor.head.segment)
-                }));
-            } else {
-                return at;
-            }
-        }
-    }
-
-    fn read_commit(&self, stripe: &Stripe) -> Result<Vec<u8>> {
-        let geometry = &self.store.geometry;
-        let unusable = || StoreError::Format(codec::DecodeError::Damaged("commit trailer"));
-        // A narrow stripe is too short for the whole trailer only if a full one comes before it.
-        let end = stripe.width * geometry.data();
-        let (first, skip) = match end.checked_sub(TRAILER_LEN) {
-            Some(skip) => (stripe.at, skip),
-            None => {
-                let before = stripe
-                    .at
-                    .offset
-                    .0
-                    .checked_sub(geometry.format.full_len() as u32)
-                    .ok_or_else(unusable)?;
-                (
-                    Position {
-                        offset: ShardOffset(before),
-                        ..stripe.at
-                    },
-                    geometry.stripe_bytes() + end - TRAILER_LEN,
-                )
-            }
-        };
-        let mut trailer = [0; TRAILER_LEN];
-        self.store.read_into(
-            Extent {
-                stripe: first,
-                skip: skip as u32,
-                len: TRAILER_LEN as u32,
-            },
-            &mut trailer,
-        )?;
-        let word = |index: usize| u32::from_le_bytes(trailer.as_chunks().0[index]);
-        let start = Position {
-            offset: ShardOffset(word(0)),
-            ..stripe.at
-        };
-        self.store.read(Extent {
-            stripe: start,
-            skip: word(1),
-            len: word(2),
-        })
     }
 }
