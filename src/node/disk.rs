@@ -26,6 +26,8 @@ pub(crate) trait Dir: Send + Sync {
     /// Takes the directory for this process until it is closed. False if another has it.
     fn try_lock(&self) -> io::Result<bool>;
 
+    fn unlock(&self);
+
     /// Closes the directory to other users.
     fn make_private(&self) -> io::Result<()>;
 

@@ -112,8 +112,9 @@ impl Location for LocalLocation {
     }
 
     fn release(&self) {
+        // An old node may keep it open for a while yet, and must not lock us out if it returns.
         let released = self.locked.lock().take();
-        drop(released);
+        released.inspect(|dir| dir.unlock());
     }
 }
 

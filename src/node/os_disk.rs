@@ -161,6 +161,10 @@ impl Dir for OsDir {
         }
     }
 
+    fn unlock(&self) {
+        let _ = self.dir.unlock();
+    }
+
     fn make_private(&self) -> io::Result<()> {
         match self.dir.set_permissions(fs::Permissions::from_mode(0o700)) {
             // Somebody else's directory, lent to us. The files in it are private all the same.

@@ -139,6 +139,8 @@ impl Dir for OpenDir {
         Ok(true)
     }
 
+    fn unlock(&self) {}
+
     fn make_private(&self) -> io::Result<()> {
         self.change(|_| Ok(()))
     }

@@ -211,9 +211,10 @@ impl Store {
             self.take_epoch(recovered)?;
             flusher.recovered = None;
         }
-        let writable = self.require_quorum(self.roster.writable())?;
+        let writable = self.roster.writable();
+        self.with_tail(|tail| tail.feeds.retain(|feed| writable.has(&feed.member)))?;
+        let writable = self.require_quorum(writable)?;
         let (feeds, mut growth, target) = self.with_tail(|tail| {
-            tail.feeds.retain(|feed| writable.has(&feed.member));
             for member in writable.iter() {
                 if !tail
                     .feeds

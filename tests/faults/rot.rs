@@ -49,7 +49,7 @@ fn damaged_shards_are_caught_on_read_repaired_and_charged_to_their_nodes() {
         (&[6], &|_, shard| zero(shard)),
         (&[8, 12], &|at, shard| swap(shard, &lab.shards(12)[at])),
         (&[13], &|_, shard| {
-            drop(fs::copy(&stranger.shards(13)[1], shard).unwrap())
+            assert!(fs::copy(&stranger.shards(13)[1], shard).unwrap() > 0)
         }),
     ];
     let mut expected: Vec<usize> = Vec::new();
