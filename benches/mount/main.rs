@@ -1,0 +1,34 @@
+//! Measures mendfs and its peers in turn, round after round, and prints medians and ratios.
+//! `scripts/bench.sh` runs it, as root, and says how.
+
+mod compare;
+mod drive;
+mod healing;
+mod report;
+mod scale;
+mod work;
+
+use std::path::PathBuf;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
+}
+
+fn main() {
+    // `cargo test --all-targets` runs benchmarks too, without this flag.
+    let mut arguments: Vec<String> = std::env::args().skip(1).collect();
+    if arguments.pop_if(|last| last == "--bench").is_none() {
+        return;
+    }
+    let scratch =
+        PathBuf::from(std::env::var_os("SCRATCH").expect("SCRATCH names an empty directory"));
+    let (rounds, bytes) = (setting("ROUNDS", 3), setting("MIB", 1024) << 20);
+    for part in &arguments {
+        match part.as_str() {
+            "mount" => compare::run(&scratch, rounds, bytes),
+            "heal" => healing::run(&scratch, rounds, bytes),
+            "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),
+            other => panic!("there is no benchmark {other:?}"),
+        }
+    }
+}

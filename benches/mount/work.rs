@@ -1,0 +1,131 @@
+//! The workloads. Each returns what it measured.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Barrier;
+use std::time::Instant;
+
+pub const MIB: u64 = 1 << 20;
+const BLOCK: usize = 4096;
+
+pub fn seconds(action: impl FnOnce()) -> f64 {
+    let began = Instant::now();
+    action();
+    began.elapsed().as_secs_f64()
+}
+
+/// The same scattered numbers every time.
+fn scattered(seed: u64) -> impl Iterator<Item = u64> {
+    let step = |state: &u64| {
+        Some(
+            state
+                .wrapping_mul(6_364_136_223_846_793_005)
+                .wrapping_add(1),
+        )
+    };
+    std::iter::successors(Some(seed), step)
+        .skip(1)
+        .map(|state| state >> 24)
+}
+
+fn filler(len: usize) -> Vec<u8> {
+    scattered(1).map(|number| number as u8).take(len).collect()
+}
+
+/// MiB/s, the final sync included.
+pub fn write_file(path: &Path, bytes: u64) -> f64 {
+    let block = filler(MIB as usize);
+    let taken = seconds(|| {
+        let mut file = File::create(path).unwrap();
+        (0..bytes.div_ceil(MIB)).for_each(|_| file.write_all(&block).unwrap());
+        file.sync_all().unwrap();
+    });
+    (bytes / MIB) as f64 / taken
+}
+
+/// MiB/s.
+pub fn read_file(path: &Path) -> f64 {
+    let (mut file, mut block, mut bytes) = (File::open(path).unwrap(), vec![0; MIB as usize], 0);
+    let taken = seconds(|| {
+        while let read @ 1.. = file.read(&mut block).unwrap() {
+            bytes += read as u64;
+        }
+    });
+    bytes as f64 / MIB as f64 / taken
+}
+
+fn random_offsets(file: &File, seed: u64, count: usize) -> Vec<u64> {
+    let blocks = file.metadata().unwrap().len() / BLOCK as u64;
+    scattered(seed)
+        .map(|number| number % blocks * BLOCK as u64)
+        .take(count)
+        .collect()
+}
+
+/// Reads per second.
+pub fn read_at_random(path: &Path, count: usize) -> f64 {
+    let (file, mut block) = (File::open(path).unwrap(), [0; BLOCK]);
+    let offsets = random_offsets(&file, 2, count);
+    count as f64
+        / seconds(|| {
+            offsets
+                .iter()
+                .for_each(|at| file.read_exact_at(&mut block, *at).unwrap())
+        })
+}
+
+/// Writes per second, the final sync included.
+pub fn write_at_random(path: &Path, count: usize) -> f64 {
+    let (file, block) = (
+        File::options().write(true).open(path).unwrap(),
+        filler(BLOCK),
+    );
+    let offsets = random_offsets(&file, 3, count);
+    let taken = seconds(|| {
+        offsets
+            .iter()
+            .for_each(|at| file.write_all_at(&block, *at).unwrap());
+        file.sync_all().unwrap();
+    });
+    count as f64 / taken
+}
+
+/// Milliseconds for each 4 KiB appended and synced, in step on all of `paths`.
+pub fn append_and_sync(paths: &[impl AsRef<Path> + Sync], count: usize) -> f64 {
+    let (block, in_step) = (filler(BLOCK), Barrier::new(paths.len()));
+    let append = |path: &Path| {
+        let mut file = File::create(path).unwrap();
+        for _ in 0..count {
+            file.write_all(&block).unwrap();
+            file.sync_data().unwrap();
+            in_step.wait();
+        }
+    };
+    let taken = seconds(|| {
+        std::thread::scope(|scope| {
+            paths
+                .iter()
+                .for_each(|path| drop(scope.spawn(|| append(path.as_ref()))))
+        })
+    });
+    paths.iter().for_each(|path| fs::remove_file(path).unwrap());
+    taken * 1000.0 / count as f64
+}
+
+/// The number of files beneath `directory`, and their bytes, from a `stat` of each.
+pub fn stat_all(directory: &Path) -> (u64, u64) {
+    fs::read_dir(directory)
+        .unwrap()
+        .map(Result::unwrap)
+        .fold((0, 0), |(files, bytes), entry| {
+            let metadata = entry.metadata().unwrap();
+            let (more, their_bytes) = if metadata.is_dir() {
+                stat_all(&entry.path())
+            } else {
+                (1, metadata.len())
+            };
+            (files + more, bytes + their_bytes)
+        })
+}
