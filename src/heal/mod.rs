@@ -123,7 +123,13 @@ impl Healer {
 
     pub fn wounds(&self) -> Wounds {
         let mut wounds = self.shown.lock().wounds.clone();
-        wounds.retain(|id, _| self.store.segment(*id).is_some());
+        // The nodes that have what was missing may have come back since.
+        let (readable, data) = (self.store.roster.readable_set(), self.store.geometry.data());
+        wounds.retain(|id, _| {
+            self.store
+                .segment(*id)
+                .is_some_and(|segment| (segment.holders & readable).len() < data)
+        });
         wounds
     }
 
@@ -240,9 +246,7 @@ impl Healer {
                     if whole {
                         node.seal(id, end)
                     } else {
-                        node.sync(id)
-                            .or_else(|_| node.check())
-                            .and_then(|()| node.unseal(id))
+                        node.unseal(id)
                     }
                 });
         let written = self.store.roster.keep_written(answers);

@@ -100,19 +100,13 @@ impl LocalNode {
         if let Some(file) = self.reading.lock().get(&segment) {
             return Ok(Some(file.clone()));
         }
-        // Sealed is tried twice, in case the shard is sealed between the first two tries.
-        for sealed in [true, false, true] {
-            if let Some(file) = self
-                .dir
-                .open(&self.shard_name(segment, sealed), OpenMode::Read)?
-            {
-                // Closing may block, so it happens outside the lock.
-                let evicted = self.reading.lock().push(segment, file.clone());
-                drop(evicted);
-                return Ok(Some(file));
-            }
-        }
-        Ok(None)
+        let file = self.open_shard(segment, OpenMode::Read)?;
+        // Closing may block, so it happens outside the lock.
+        let evicted = file
+            .clone()
+            .and_then(|file| self.reading.lock().push(segment, file));
+        drop(evicted);
+        Ok(file)
     }
 
     fn for_writing(&self, segment: SegmentId) -> io::Result<Arc<dyn File>> {
@@ -131,11 +125,18 @@ impl LocalNode {
         if let Some(file) = self.writing.lock().get(&segment) {
             return Ok(file.clone());
         }
+        self.open_shard(segment, OpenMode::Write)?
+            .ok_or_else(disturbed)
+    }
+
+    fn open_shard(&self, segment: SegmentId, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
+        // Sealed is tried twice, in case the shard is sealed between the first two tries.
         let open = |sealed| {
             self.dir
-                .open(&self.shard_name(segment, sealed), OpenMode::Write)
+                .open(&self.shard_name(segment, sealed), mode)
+                .transpose()
         };
-        open(true)?.map_or_else(|| open(false)?.ok_or_else(disturbed), Ok)
+        [true, false, true].into_iter().find_map(open).transpose()
     }
 
     /// Renames a shard, unless it has that name already or does not exist.
@@ -233,7 +234,14 @@ impl Node for LocalNode {
     }
 
     fn sync(&self, segment: SegmentId) -> io::Result<()> {
-        self.existing(segment)?.sync()?;
+        self.existing(segment)
+            .and_then(|file| file.sync())
+            .inspect_err(|error| {
+                // The shard is gone, though the stamp missed it: that can happen during our own change.
+                if is_disturbance(error) {
+                    *self.stamp.lock() = None;
+                }
+            })?;
         // Held so that a second caller cannot skip a directory sync that is still under way.
         let _scratch = self.scratch.lock();
         if self.names_unsynced.swap(false, Ordering::SeqCst) {

@@ -69,12 +69,14 @@ impl Store {
             let answers = sealing.call_each(Lane::Write, sealing.majority(), move |_, node| {
                 node.seal(id, segment.len)
             });
-            self.roster.keep_written(answers);
+            let sealed = self.roster.keep_written(answers).set();
             self.inventory
                 .lock()
                 .segments
                 .entry(id)
-                .and_modify(|segment| segment.sealed = true);
+                .and_modify(|segment| {
+                    (segment.sealed, segment.holders) = (true, segment.holders & sealed)
+                });
         }
         let shard_limit = self.space.lock().shard_limit;
         let mut tail = Tail::new(self.geometry.clone(), start, shard_limit);

@@ -349,15 +349,14 @@ impl Store {
         anchor
             .drives
             .resize(self.geometry.nodes(), Default::default());
-        for node in self
-            .roster
-            .view()
-            .iter()
-            .filter(|node| anchor.members.contains(node.index))
-        {
-            if let Some(site) = &node.site {
-                anchor.drives[node.index.get()] =
-                    site.mount_point.as_os_str().as_bytes().to_vec().into();
+        for (seat, drive) in self.roster.seats.read().iter().zip(&mut anchor.drives) {
+            // A seat that has lost its member may be looking at the disk beneath the drive.
+            if let Some(site) = seat
+                .site
+                .as_ref()
+                .filter(|_| members.iter().any(|member| seat.holds(member)))
+            {
+                *drive = site.mount_point.as_os_str().as_bytes().to_vec().into();
             }
         }
         self.anchor_due.store(false, Ordering::SeqCst);
