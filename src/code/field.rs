@@ -126,6 +126,7 @@ impl Field {
     }
 
     /// The value at `x` of the polynomial with these coefficients, constant term first.
+    #[cfg(test)]
     pub(super) fn evaluate(&self, coefficients: &[Symbol], x: Symbol) -> Symbol {
         let horner = |value, &coefficient| self.add(self.mul(value, x), coefficient);
         coefficients.iter().rfold(Symbol::ZERO, horner)

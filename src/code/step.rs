@@ -6,9 +6,9 @@
 //! the plane's bytes. So packing never moves bits between byte positions, and needs no pass of
 //! its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::simd::{BitMatrix, Kernel, LinearMap};
+use crate::simd::{BitMatrix, Kernel, LinearMap, Lookahead};
 
 /// What one input adds to the output, as a map between their bits for one byte of the chunk.
 pub(super) struct Contribution {
@@ -26,7 +26,7 @@ pub(super) struct Step {
     passes: Vec<Pass>,
 }
 
-/// The pieces of the output that depend on the same pieces of the inputs.
+/// The pieces of the output that are computed together, from the same pieces of the inputs.
 #[derive(Debug)]
 struct Pass {
     sources: Vec<Source>,
@@ -87,19 +87,30 @@ impl Step {
                 .fold(output_bits, |a, b| a | b)
                 .trailing_zeros();
         let rows = piece_matrices(inputs, output_bits, piece);
-        let mut groups = BTreeMap::<Vec<Source>, Vec<usize>>::new();
+        let mut groups = BTreeMap::<BTreeSet<Source>, Vec<usize>>::new();
         for (target, row) in rows.iter().enumerate() {
-            groups
-                .entry(row.keys().copied().collect())
-                .or_default()
-                .push(target);
+            // A helper reads its chunk once for all planes, even if some matrices are then zero.
+            let read_with = if inputs.len() == 1 && output_bits < 8 {
+                &rows
+            } else {
+                std::slice::from_ref(row)
+            };
+            let sources = read_with.iter().flat_map(BTreeMap::keys).copied().collect();
+            groups.entry(sources).or_default().push(target);
         }
-        let passes = groups.into_iter().map(|(sources, targets)| Pass {
-            map: LinearMap::new(kernel, targets.len(), sources.len(), |j, i| {
-                rows[targets[j]][&sources[i]]
-            }),
-            targets: targets.iter().map(|target| 1 << target).sum(),
-            sources,
+        let passes = groups.into_iter().map(|(sources, targets)| {
+            let sources = Vec::from_iter(sources);
+            let matrix = |j: usize, i: usize| {
+                rows[targets[j]]
+                    .get(&sources[i])
+                    .copied()
+                    .unwrap_or_default()
+            };
+            Pass {
+                map: LinearMap::new(kernel, targets.len(), sources.len(), matrix),
+                targets: targets.iter().map(|target| 1 << target).sum(),
+                sources,
+            }
         });
         Self {
             input_bits,
@@ -127,8 +138,12 @@ impl Step {
                 sources.map(|source| &inputs[source.input][source.start * eighth..][..len]);
             let pieces = out.chunks_mut(len).enumerate();
             let targets = pieces.filter(|(index, _)| pass.targets >> index & 1 == 1);
-            pass.map
-                .apply_each(len, sources, targets.map(|(_, piece)| piece));
+            pass.map.apply_each(
+                len,
+                Lookahead::NextChunk,
+                sources,
+                targets.map(|(_, piece)| piece),
+            );
         }
     }
 }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::OnceLock;
 
-use super::sweep::{Sweep, Tables, Vector};
+use super::sweep::{Sweep, Tables};
+use super::vector::Vector;
 use super::{BitMatrix, portable};
 
 /// An implementation of the inner loop. A value exists only if this processor can run it.

@@ -3,12 +3,14 @@
 
 mod bit_matrix;
 mod kernel;
+mod lookahead;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
@@ -17,6 +19,7 @@ use std::mem::MaybeUninit;
 
 pub(crate) use bit_matrix::BitMatrix;
 pub(crate) use kernel::Kernel;
+pub(crate) use lookahead::Lookahead;
 use sweep::{Buffers, Sweep};
 
 /// The most inputs, and the most outputs, of one map. Their addresses are kept on the stack.
@@ -54,7 +57,7 @@ impl LinearMap {
         let len = outputs.first().map_or(0, |output| output.len());
         if self.outputs > 0 || !outputs.is_empty() {
             let outputs = outputs.iter_mut().map(|output| &mut **output);
-            self.apply_each(len, inputs.iter().copied(), outputs);
+            self.apply_each(len, Lookahead::Near, inputs.iter().copied(), outputs);
         }
     }
 
@@ -63,6 +66,7 @@ impl LinearMap {
     pub(crate) fn apply_each<'a>(
         &self,
         len: usize,
+        lookahead: Lookahead,
         inputs: impl Iterator<Item = &'a [u8]>,
         outputs: impl Iterator<Item = &'a mut [u8]>,
     ) {
@@ -70,6 +74,7 @@ impl LinearMap {
         let mut targets = [const { MaybeUninit::uninit() }; MAX_BUFFERS];
         let buffers = Buffers {
             len,
+            lookahead,
             inputs: addresses(&mut sources, len, inputs.map(|b| (b.as_ptr(), b.len()))),
             outputs: addresses(
                 &mut targets,

@@ -3,7 +3,8 @@
 use std::arch::aarch64::*;
 
 use super::BitMatrix;
-use super::sweep::{Buffers, Vector, sweep};
+use super::sweep::{Buffers, sweep};
+use super::vector::Vector;
 
 #[derive(Clone, Copy)]
 pub(super) struct Neon(uint8x16_t);

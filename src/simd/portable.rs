@@ -1,7 +1,8 @@
 //! The kernel for any processor: masks and XORs on machine words.
 
 use super::BitMatrix;
-use super::sweep::{Buffers, Vector, sweep};
+use super::sweep::{Buffers, sweep};
+use super::vector::Vector;
 
 const LOW_BITS: u64 = u64::from_ne_bytes([1; 8]);
 

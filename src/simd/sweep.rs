@@ -1,10 +1,13 @@
 //! The one loop over the buffers, written once for every instruction set.
 
+use std::array::from_ref;
+
 use super::BitMatrix;
+use super::lookahead::{CACHE_LINE, Lookahead};
+use super::vector::Vector;
 
 /// Outputs computed in one pass over the inputs. More would not fit in 16 registers.
 const GROUP: usize = 4;
-const WIDEST_VECTOR: usize = 64;
 
 /// `(output, input)` pairs in the order in which the loop reads their tables.
 pub(super) fn table_order(outputs: usize, inputs: usize) -> impl Iterator<Item = (usize, usize)> {
@@ -18,48 +21,17 @@ pub(super) fn table_order(outputs: usize, inputs: usize) -> impl Iterator<Item =
 #[derive(Clone, Copy)]
 pub(super) struct Buffers<'a> {
     pub(super) len: usize,
+    pub(super) lookahead: Lookahead,
     pub(super) inputs: &'a [*const u8],
     pub(super) outputs: &'a [*mut u8],
 }
 
-/// A register full of bytes.
-///
-/// Every unsafe method requires that `is_supported` holds, and that pointers are valid for the
-/// bytes accessed. None requires alignment.
-pub(super) trait Vector: Copy + 'static {
-    const NAME: &'static str;
-    const BYTES: usize = size_of::<Self>();
-    /// A bit matrix in the form that `mul_add` wants.
-    type Table: Send + Sync;
-    /// A vector after the work that its products with all matrices share.
-    type Operand: Copy;
-
-    fn is_supported() -> bool;
-    fn table(matrix: BitMatrix) -> Self::Table;
-    /// Calls [`sweep`] with the instruction set enabled, under the contract of [`Sweep::run`].
-    unsafe fn sweep(tables: &[Self::Table], buffers: Buffers);
-
-    unsafe fn operand(self) -> Self::Operand;
-    /// `self XOR table · operand`.
-    unsafe fn mul_add(self, table: &Self::Table, operand: Self::Operand) -> Self;
-
-    /// Loads `len < BYTES` bytes.
-    #[inline(always)]
-    unsafe fn load_partial(from: *const u8, len: usize) -> Self {
-        let mut bytes = [0; WIDEST_VECTOR];
-        // SAFETY: `from` has `len` bytes, the array holds any vector, and any bits are a vector.
-        unsafe {
-            from.copy_to_nonoverlapping(bytes.as_mut_ptr(), len);
-            bytes.as_ptr().cast::<Self>().read_unaligned()
-        }
-    }
-
-    /// Stores the first `len < BYTES` bytes.
-    #[inline(always)]
-    unsafe fn store_partial(self, to: *mut u8, len: usize) {
-        // SAFETY: both `self` and `to` have at least `len` bytes.
-        unsafe { to.copy_from_nonoverlapping((&raw const self).cast(), len) }
-    }
+/// Whole vectors from offset `at`, or just `partial` bytes of one.
+#[derive(Clone, Copy)]
+struct Span {
+    at: usize,
+    partial: Option<usize>,
+    lookahead: Lookahead,
 }
 
 /// A map's tables, with the instruction set erased.
@@ -93,22 +65,19 @@ impl<V: Vector> Sweep for Tables<V> {
 /// As [`Sweep::run`], and `V` must be supported.
 #[inline(always)]
 pub(super) unsafe fn sweep<V: Vector, const FEW: usize, const MANY: usize>(
-    mut tables: &[V::Table],
+    tables: &[V::Table],
     buffers: Buffers,
 ) {
-    for outputs in buffers.outputs.chunks(GROUP) {
-        let (own, rest) = tables.split_at(outputs.len() * buffers.inputs.len());
-        tables = rest;
-        let Buffers { len, inputs, .. } = buffers;
-        // SAFETY: these are the caller's buffers, with the tables that belong to them.
-        unsafe {
-            match *outputs {
-                [a] => group::<V, 1, FEW>(own, inputs, [a], len),
-                [a, b] => group::<V, 2, FEW>(own, inputs, [a, b], len),
-                [a, b, c] => group::<V, 3, MANY>(own, inputs, [a, b, c], len),
-                [a, b, c, d] => group::<V, 4, MANY>(own, inputs, [a, b, c, d], len),
-                _ => unreachable!("a group has one to four outputs"),
-            }
+    let with = |lookahead| Buffers {
+        lookahead,
+        ..buffers
+    };
+    // SAFETY: the caller's contract is the same.
+    unsafe {
+        // Each arm is compiled with a constant. Testing it inside the loop costs a third of its speed.
+        match buffers.lookahead {
+            Lookahead::Near => groups::<V, FEW, MANY>(tables, with(Lookahead::Near)),
+            Lookahead::NextChunk => groups::<V, FEW, MANY>(tables, with(Lookahead::NextChunk)),
         }
     }
 }
@@ -116,68 +85,146 @@ pub(super) unsafe fn sweep<V: Vector, const FEW: usize, const MANY: usize>(
 /// # Safety
 /// As [`sweep`].
 #[inline(always)]
+unsafe fn groups<V: Vector, const FEW: usize, const MANY: usize>(
+    mut tables: &[V::Table],
+    buffers: Buffers,
+) {
+    for outputs in buffers.outputs.chunks(GROUP) {
+        let (own, rest) = tables.split_at(outputs.len() * buffers.inputs.len());
+        tables = rest;
+        // SAFETY: these are the caller's buffers, with the tables that belong to them.
+        unsafe {
+            match *outputs {
+                [a] => group::<V, 1, FEW>(own, buffers, [a]),
+                [a, b] => group::<V, 2, FEW>(own, buffers, [a, b]),
+                [a, b, c] => group::<V, 3, MANY>(own, buffers, [a, b, c]),
+                [a, b, c, d] => group::<V, 4, MANY>(own, buffers, [a, b, c, d]),
+                _ => unreachable!("a group has one to four outputs"),
+            }
+        }
+    }
+}
+
+/// Computes one group of outputs.
+///
+/// # Safety
+/// As [`sweep`].
+#[inline(always)]
 unsafe fn group<V: Vector, const OUTPUTS: usize, const UNROLL: usize>(
     tables: &[V::Table],
-    inputs: &[*const u8],
+    buffers: Buffers,
     outputs: [*mut u8; OUTPUTS],
-    len: usize,
 ) {
+    let Buffers {
+        len,
+        lookahead,
+        inputs,
+        ..
+    } = buffers;
     let tables = tables.as_chunks::<OUTPUTS>().0;
+    let whole = |at| Span {
+        at,
+        partial: None,
+        lookahead,
+    };
     // SAFETY: each block below lies within `0..len`.
     unsafe {
         if len < V::BYTES {
-            return block::<V, OUTPUTS, 1>(tables, inputs, outputs, 0, Some(len));
+            return block::<V, OUTPUTS, 1>(
+                tables,
+                inputs,
+                outputs,
+                Span {
+                    at: 0,
+                    partial: Some(len),
+                    lookahead,
+                },
+            );
         }
         let mut at = 0;
         while at + UNROLL * V::BYTES <= len {
-            block::<V, OUTPUTS, UNROLL>(tables, inputs, outputs, at, None);
+            block::<V, OUTPUTS, UNROLL>(tables, inputs, outputs, whole(at));
             at += UNROLL * V::BYTES;
         }
         while at < len {
             // The last vector steps back over finished bytes, and writes them again unchanged.
-            block::<V, OUTPUTS, 1>(tables, inputs, outputs, at.min(len - V::BYTES), None);
+            block::<V, OUTPUTS, 1>(tables, inputs, outputs, whole(at.min(len - V::BYTES)));
             at += V::BYTES;
         }
     }
 }
 
-/// Computes `UNROLL` vectors of each output from offset `at`, or just `partial` bytes of one.
+/// Computes `UNROLL` vectors of each output.
 ///
 /// # Safety
-/// As [`sweep`], and those bytes must lie within the buffers.
+/// As [`sweep`], and `span` must lie within the buffers.
 #[inline(always)]
 unsafe fn block<V: Vector, const OUTPUTS: usize, const UNROLL: usize>(
     tables: &[[V::Table; OUTPUTS]],
     inputs: &[*const u8],
     outputs: [*mut u8; OUTPUTS],
-    at: usize,
-    partial: Option<usize>,
+    span: Span,
 ) {
+    let paired = if V::THREE_WAY_XOR {
+        inputs.len() & !1
+    } else {
+        0
+    };
+    let (input_pairs, table_pairs) = (inputs[..paired].as_chunks().0, tables.as_chunks().0);
     // SAFETY: the caller keeps the accesses in bounds, and any bits, zeros too, are a vector.
     unsafe {
-        let zero: V = std::mem::zeroed();
-        let mut sums = [[zero; UNROLL]; OUTPUTS];
-        for (input, tables) in inputs.iter().zip(tables) {
-            let mut operands = [zero.operand(); UNROLL];
-            for (index, operand) in operands.iter_mut().enumerate() {
-                let from = input.add(at + index * V::BYTES);
-                *operand = V::operand(match partial {
+        let mut sums = [[std::mem::zeroed(); UNROLL]; OUTPUTS];
+        for (inputs, tables) in input_pairs.iter().zip(table_pairs) {
+            accumulate::<V, OUTPUTS, UNROLL, 2>(&mut sums, tables, inputs, span);
+        }
+        for (input, tables) in inputs[paired..].iter().zip(&tables[paired..]) {
+            accumulate::<V, OUTPUTS, UNROLL, 1>(&mut sums, from_ref(tables), from_ref(input), span);
+        }
+        for (output, sums) in outputs.iter().zip(&sums) {
+            for (index, sum) in sums.iter().enumerate() {
+                let to = output.add(span.at + index * V::BYTES);
+                if (index * V::BYTES).is_multiple_of(CACHE_LINE) {
+                    span.lookahead.writing(to);
+                }
+                match span.partial {
+                    Some(len) => sum.store_partial(to, len),
+                    None => to.cast::<V>().write_unaligned(*sum),
+                }
+            }
+        }
+    }
+}
+
+/// Adds the share of `INPUTS` inputs to every sum.
+///
+/// # Safety
+/// As [`block`].
+#[inline(always)]
+unsafe fn accumulate<V: Vector, const OUTPUTS: usize, const UNROLL: usize, const INPUTS: usize>(
+    sums: &mut [[V; UNROLL]; OUTPUTS],
+    tables: &[[V::Table; OUTPUTS]; INPUTS],
+    inputs: &[*const u8; INPUTS],
+    span: Span,
+) {
+    // SAFETY: the caller keeps the loads in bounds, and any bits, zeros too, are a vector.
+    unsafe {
+        let mut operands = [[V::operand(std::mem::zeroed()); INPUTS]; UNROLL];
+        for (index, operands) in operands.iter_mut().enumerate() {
+            for (operand, input) in operands.iter_mut().zip(inputs) {
+                let from = input.add(span.at + index * V::BYTES);
+                if (index * V::BYTES).is_multiple_of(CACHE_LINE) {
+                    span.lookahead.reading(from);
+                }
+                *operand = V::operand(match span.partial {
                     Some(len) => V::load_partial(from, len),
                     None => from.cast::<V>().read_unaligned(),
                 });
             }
-            for (sums, table) in sums.iter_mut().zip(tables) {
-                for (sum, operand) in sums.iter_mut().zip(&operands) {
-                    *sum = sum.mul_add(table, *operand);
-                }
-            }
         }
-        for (output, sums) in outputs.iter().zip(&sums) {
-            for (index, sum) in sums.iter().enumerate() {
-                let to = output.add(at + index * V::BYTES);
-                match partial {
-                    Some(len) => sum.store_partial(to, len),
-                    None => to.cast::<V>().write_unaligned(*sum),
+        for (output, sums) in sums.iter_mut().enumerate() {
+            for (sum, operands) in sums.iter_mut().zip(&operands) {
+                for (tables, operand) in tables.iter().zip(operands) {
+                    *sum = sum.mul_add(&tables[output], *operand);
                 }
             }
         }

@@ -3,7 +3,8 @@
 use std::arch::x86_64::*;
 
 use super::BitMatrix;
-use super::sweep::{Buffers, Vector, sweep};
+use super::sweep::{Buffers, sweep};
+use super::vector::Vector;
 
 /// The operand of `gf2p8affineqb`: byte `7 - r` holds row `r`.
 fn affine_table(matrix: BitMatrix) -> i64 {
@@ -20,6 +21,7 @@ pub(super) struct GfniAvx512(__m512i);
 
 impl Vector for GfniAvx512 {
     const NAME: &'static str = "gfni-avx512";
+    const THREE_WAY_XOR: bool = true;
     type Table = i64;
     type Operand = __m512i;
 

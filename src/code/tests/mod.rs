@@ -1,6 +1,7 @@
 //! Tests on real chunks, and the harness that they share.
 
 mod encoding;
+mod packing;
 mod repair;
 mod searched;
 mod traffic_table;
