@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Searches again for the repair schemes of small pools, and rewrites their table.
 # Usage: scripts/search-schemes.sh [SEED [MOVES]]
-# The defaults reproduce the table as shipped, in about seven minutes on one core.
+# The defaults reproduce the table as shipped, in about five minutes on one core.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

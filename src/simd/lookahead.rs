@@ -1,7 +1,7 @@
 //! Prefetching, for buffers that are not in cache. The processor's own stops at every page.
 
 pub(super) const CACHE_LINE: usize = 64;
-const NEAR: usize = 384;
+const NEAR: usize = 256;
 const CHUNK: usize = 4096;
 
 /// What the loop asks the cache for while it works. It changes no result.
