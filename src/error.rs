@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::code::CodeError;
 use crate::fs::FsError;
 use crate::meta::MetaError;
-use crate::store::StoreError;
+use crate::store::{MoveError, StoreError};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -18,6 +18,8 @@ pub(crate) enum Error {
     Code(#[from] CodeError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Move(#[from] MoveError),
     #[error(transparent)]
     Meta(#[from] MetaError),
     #[error(transparent)]

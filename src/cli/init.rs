@@ -2,12 +2,16 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, output};
+use super::{Exit, output, overview};
 use crate::error::Result;
 use crate::pool::{Pool, PoolSpec, Shape};
 
 /// Create a pool. Existing data is never touched
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mendfs init pool                       # 10+4, in pool/node-00 to node-13
+  mendfs init pool --data 4 --parity 2
+  mendfs init pool.toml                  # on the drives that the file lists")]
 pub(super) struct Init {
     /// A new or empty directory, or a TOML file that lists the nodes
     pool: PathBuf,
@@ -35,6 +39,18 @@ impl Init {
             spec.path.display(),
             data + parity
         ))?;
+        let warnings = overview::shared_devices(&pool.healer.health(None));
+        for warning in &warnings {
+            output::print(&format!(
+                "{} {warning}\n",
+                output::paint(output::WARNING, "Warning:")
+            ))?;
+        }
+        if !warnings.is_empty() {
+            output::print(
+                "That will do for a trial. For real data, give each node a drive of its own.\n",
+            )?;
+        }
         Ok(Exit::Fine)
     }
 }

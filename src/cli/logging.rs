@@ -29,7 +29,11 @@ pub(super) fn report(error: &Error) {
     if TO_SYSLOG.load(Ordering::Relaxed) {
         send_to_syslog(log::Level::Error, error);
     }
-    let _ = writeln!(io::stderr(), "mendfs: {error}");
+    let _ = writeln!(
+        io::stderr(),
+        "mendfs: {}",
+        super::output::printable(&error.to_string())
+    );
 }
 
 /// Lets go of the terminal, or of whichever pipes the process was started with.

@@ -1,11 +1,20 @@
 //! The command line: arguments and output.
 
+mod check;
+mod diagram;
+mod extract;
 mod heal;
+mod helper;
 mod init;
 mod logging;
+mod manual;
 mod mount;
 mod output;
+mod overview;
+mod plan;
+mod progress;
 mod repairs;
+mod replace;
 mod scrub;
 mod status;
 mod target;
@@ -16,12 +25,29 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::error::{Error, Result};
+use helper::Helper;
 
 /// An erasure-coded filesystem that heals itself.
 ///
 /// POOL is a directory of nodes, a TOML file that lists them, or the place where it is mounted.
 #[derive(Parser)]
-#[command(name = "mendfs", version)]
+#[command(
+    name = "mendfs",
+    version,
+    after_help = "Examples:
+  mendfs mount pool mnt --init --daemon    # create a 10+4 pool, and mount it
+  rm -r pool/node-03                       # lose a node
+  mendfs status pool --watch               # see it heal
+  mendfs repairs pool                      # see what that moved
+  mendfs unmount mnt
+
+Exit status:
+  0  done; for status, heal, scrub and replace, the pool is healthy too
+  1  refused or failed, with the reason on standard error
+  2  the arguments are wrong
+  3  done, but the pool is degraded, healing or read-only
+  4  done, but some data cannot be read, or the metadata is inconsistent"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -36,6 +62,12 @@ enum Command {
     Heal(heal::Heal),
     Repairs(repairs::Repairs),
     Scrub(scrub::Scrub),
+    Replace(replace::Replace),
+    Check(check::Check),
+    Extract(extract::Extract),
+    Plan(plan::Plan),
+    Completions(manual::Completions),
+    Manual(manual::Manual),
 }
 
 /// How a command ended. Clap exits with 2 when the arguments are wrong.
@@ -59,6 +91,12 @@ impl Command {
             Self::Heal(command) => command.run(),
             Self::Repairs(command) => command.run(),
             Self::Scrub(command) => command.run(),
+            Self::Replace(command) => command.run(),
+            Self::Check(command) => command.run(),
+            Self::Extract(command) => command.run(),
+            Self::Plan(command) => command.run(),
+            Self::Completions(command) => command.run(),
+            Self::Manual(command) => command.run(),
         }
     }
 }
@@ -71,9 +109,15 @@ pub fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
-    let command = Cli::parse().command;
-    logging::start(matches!(command, Command::Mount(_)));
-    let exit = command.run().unwrap_or_else(|error: Error| {
+    let outcome = if let Some(helper) = Helper::from_arguments() {
+        logging::start(matches!(helper, Helper::Mount(_)));
+        helper.run()
+    } else {
+        let command = Cli::parse().command;
+        logging::start(matches!(command, Command::Mount(_)));
+        command.run()
+    };
+    let exit = outcome.unwrap_or_else(|error: Error| {
         logging::report(&error);
         Exit::Error
     });

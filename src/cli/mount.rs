@@ -3,22 +3,37 @@
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use super::{Exit, logging, output, target};
-use crate::daemon::{self, Request};
+use crate::daemon::{self, Client, IS_DAEMON};
 use crate::error::{Error, Result, fail};
 use crate::fuse::{self, KNOWN_OPTIONS, MountOptions};
 use crate::node::{Access, resolve};
 use crate::pool::{OpenOptions, Pool, PoolSpec, SETTING_KEYS, Shape};
 
-/// Set for the process that `--daemon` starts.
-const IS_DAEMON: &str = "MENDFS_IS_DAEMON";
 const READY: &str = "ready";
 
 /// Mount a pool, and heal it in the background
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mendfs mount pool mnt --init
+  mendfs mount pool.toml /mnt/pool --daemon -o allow_other,heal_rate=50MiB
+
+Mount options:
+  ro, rw, allow_other, allow_root, auto_unmount, noatime, relatime, strictatime,
+  dev, nodev, suid, nosuid, exec, noexec, sync, async, dirsync
+
+Settings, in the pool file or as -o KEY=VALUE:
+  heal_scheme      trace (default), decode or cheapest
+  heal_rate        most that healing reads per second; default unlimited
+  scrub_interval   time between scrubs, or never; default 30d
+  scrub_rate       most that a scheduled scrub reads per second; default 64MiB
+  spare_after      time away until a spare takes over, or never; default 15min
+  metrics_listen   address for Prometheus, such as 127.0.0.1:9633; default off
+  on_event         shell command to run when health changes")]
 pub(super) struct Mount {
     /// The pool's directory or TOML file
     pool: PathBuf,
@@ -42,6 +57,23 @@ pub(super) struct Mount {
 }
 
 impl Mount {
+    /// As fstab asks for it, where `log=FILE` stands for `--log`.
+    pub fn in_background(pool: PathBuf, dir: PathBuf, mut options: Vec<String>) -> Self {
+        let log = options
+            .extract_if(.., |option| option.starts_with("log="))
+            .last();
+        let log = log.and_then(|option| option.strip_prefix("log=").map(PathBuf::from));
+        Self {
+            pool,
+            dir,
+            init: false,
+            daemon: true,
+            log,
+            rollback: false,
+            options,
+        }
+    }
+
     pub fn run(self) -> Result<Exit> {
         if self.daemon && std::env::var_os(IS_DAEMON).is_none() {
             return start_daemon();
@@ -60,6 +92,7 @@ impl Mount {
         let log = self.log.as_deref().map(open_log).transpose()?;
         let pool_path = resolve(&self.pool).map_err(Error::on("find", &self.pool))?;
         let mut spec = PoolSpec::load(&fuse::pool_mounted_at(&pool_path).unwrap_or(pool_path))?;
+        spec.check_command_is_trusted()?;
         let options = self.parse_options(&mut spec)?;
         let mount_point = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
         spec.check_mount_point(&mount_point)?;
@@ -118,6 +151,7 @@ impl Mount {
 fn start_daemon() -> Result<Exit> {
     let mut command = Command::new(std::env::current_exe()?);
     command
+        .arg0(std::env::args_os().next().unwrap_or_default())
         .args(std::env::args_os().skip(1))
         .env(IS_DAEMON, "1")
         .stdin(Stdio::null())
@@ -137,23 +171,13 @@ fn start_daemon() -> Result<Exit> {
     Ok(Exit::Error)
 }
 
+/// One that has been unmounted and is still flushing is waited for instead, by the pool's lock.
 fn refuse_second_mount(spec: &PoolSpec) -> Result<()> {
-    // One that has been unmounted and is still flushing is waited for, by the pool's lock.
-    let Some(mut client) = target::connect(&spec.path) else {
-        return Ok(());
-    };
-    if client.send(&Request::AwaitEnd).is_ok() {
-        let mut first = None;
-        drop(client.wait(|activity| {
-            first = Some(activity);
-            false
-        }));
-        if first.is_some_and(|activity| !matches!(activity, Some(daemon::Activity::Closing))) {
-            fail!(
-                "{} is already mounted; unmount it first, or use that mount",
-                spec.path.display()
-            );
-        }
+    if target::connect(&spec.path).is_some_and(Client::is_staying) {
+        fail!(
+            "{} is already mounted; unmount it first, or use that mount",
+            spec.path.display()
+        );
     }
     Ok(())
 }

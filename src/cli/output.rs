@@ -1,20 +1,66 @@
-//! Writing to standard output.
+//! Writing to standard output. Colour is written always, and stripped here unless it is wanted.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 
+use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
 use crate::error::Result;
 
-/// Prints `text`. A reader that has gone away, as `head` does, is not an error.
-pub(super) fn print(text: &str) -> Result<()> {
-    let mut out = io::stdout().lock();
-    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        other => Ok(other?),
+pub(super) const GOOD: Style = AnsiColor::Green.on_default();
+pub(super) const WARNING: Style = AnsiColor::Yellow.on_default();
+pub(super) const BAD: Style = AnsiColor::Red.on_default();
+pub(super) const BOLD: Style = Style::new().bold();
+pub(super) const DIM: Style = Style::new().dimmed();
+
+pub(super) fn paint(style: Style, text: impl Display) -> String {
+    format!("{style}{text}{style:#}")
+}
+
+/// Keeps a name from moving the cursor, or from starting a line of its own.
+pub(super) fn printable(text: &str) -> String {
+    let escape = |c: char| {
+        if c.is_control() {
+            c.escape_default().to_string()
+        } else {
+            c.into()
+        }
+    };
+    text.chars().map(escape).collect()
+}
+
+/// "1 file", "2 files".
+pub(super) fn count(number: impl Display, one: &str, many: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {}", if number == "1" { one } else { many })
+}
+
+/// `text` as standard output should get it: without colour, unless it is a terminal that wants it.
+pub(super) fn adapted(text: &str) -> String {
+    match anstream::AutoStream::choice(&io::stdout()) {
+        anstream::ColorChoice::Never => anstream::adapter::strip_str(text).to_string(),
+        _ => text.to_owned(),
     }
 }
 
+/// Writes `text` as it is. False if the reader has gone away, as `head` does.
+pub(super) fn write(text: &str) -> Result<bool> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => Err(crate::error::Error::Message(format!(
+            "cannot write the output: {error}"
+        ))),
+    }
+}
+
+/// Prints `text`. A reader that has gone away is not an error.
+pub(super) fn print(text: &str) -> Result<()> {
+    write(&adapted(text)).map(drop)
+}
+
 pub(super) fn print_json(value: &impl Serialize) -> Result<()> {
-    print(&(serde_json::to_string_pretty(value).map_err(io::Error::from)? + "\n"))
+    write(&(serde_json::to_string_pretty(value).map_err(io::Error::from)? + "\n")).map(drop)
 }

@@ -5,12 +5,14 @@ use std::fmt::Write;
 use bytesize::ByteSize;
 
 use super::target::{Target, unexpected};
-use super::{Exit, heal, output, repairs};
+use super::{Exit, output, repairs, status};
 use crate::daemon::{Reply, Request, ScrubReport};
 use crate::error::Result;
 
 /// Verify every stored byte, and repair what is wrong
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mendfs scrub /mnt/pool")]
 pub(super) struct Scrub {
     #[command(flatten)]
     target: Target,
@@ -21,7 +23,7 @@ pub(super) struct Scrub {
 
 impl Scrub {
     pub fn run(self) -> Result<Exit> {
-        let Reply::Scrubbed { report, health } = self.target.ask(&Request::Scrub, drop)? else {
+        let Reply::Scrubbed { report, status } = self.target.ask(&Request::Scrub)? else {
             return Err(unexpected());
         };
         if self.json {
@@ -29,7 +31,7 @@ impl Scrub {
         } else {
             output::print(&render(&report))
         }?;
-        let exit = heal::verdict(&health);
+        let exit = status::verdict(&status);
         Ok(if report.lost_stripes > 0 {
             Exit::Unreadable
         } else {
@@ -64,7 +66,7 @@ fn render(report: &ScrubReport) -> String {
             report
                 .damaged_files
                 .iter()
-                .map(|path| format!("  {path}\n")),
+                .map(|path| format!("  {}\n", output::printable(path))),
         );
     }
     text

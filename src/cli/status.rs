@@ -1,20 +1,32 @@
 //! `mendfs status`
 
-use std::fmt::Write;
-
-use bytesize::ByteSize;
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
 
 use super::target::{Target, unexpected};
-use super::{Exit, output};
-use crate::daemon::{Reply, Request};
+use super::{Exit, output, overview};
+use crate::daemon::{Reply, Request, Status as Report};
 use crate::error::Result;
 use crate::heal::{Health, PoolState};
 
+const WATCH_EVERY: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[2J";
+const TO_TOP: &str = "\x1b[H";
+const CLEAR_LINE: &str = "\x1b[K";
+const CLEAR_BELOW: &str = "\x1b[J";
+
 /// Look at the nodes now. Exits 0 only when the pool is healthy
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mendfs status pool
+  mendfs status /mnt/pool --watch
+  mendfs status pool.toml --json | jq .can_lose")]
 pub(super) struct Status {
     #[command(flatten)]
     target: Target,
+    /// Look again every second, until Ctrl-C. With --json, print one line each time
+    #[arg(long)]
+    watch: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -22,16 +34,70 @@ pub(super) struct Status {
 
 impl Status {
     pub fn run(self) -> Result<Exit> {
-        let Reply::Status(health) = self.target.ask(&Request::Status, drop)? else {
-            return Err(unexpected());
-        };
-        if self.json {
-            output::print_json(&health)
-        } else {
-            output::print(&render(&health))
-        }?;
-        Ok(exit_for(&health))
+        // By the pool's own path, which still leads to it after an unmount.
+        let target = self.target.resolved()?;
+        let status = look(&target)?;
+        match () {
+            () if self.watch => return self.keep_watching(&target, status),
+            () if self.json => output::print_json(&status)?,
+            () => output::print(&overview::render(&status))?,
+        }
+        Ok(exit_for(&status.health))
     }
+
+    /// Returns once nobody reads any more.
+    fn keep_watching(&self, target: &Target, first: Report) -> Result<Exit> {
+        let redraw = !self.json
+            && io::stdout().is_terminal()
+            && !std::env::var("TERM").is_ok_and(|name| name == "dumb");
+        if redraw {
+            output::write(CLEAR_SCREEN)?;
+        }
+        let mut latest = Ok(first);
+        loop {
+            let text = match &latest {
+                Ok(status) if self.json => {
+                    serde_json::to_string(status).map_err(io::Error::from)?
+                }
+                Ok(status) => output::adapted(&overview::render(status)),
+                // A mount that is starting or ending will answer again in a moment.
+                Err(error) if self.json => {
+                    serde_json::json!({ "error": format!("{error}") }).to_string()
+                }
+                Err(error) => format!("mendfs: {error}\n"),
+            };
+            if !output::write(&if redraw { frame(&text) } else { text + "\n" })? {
+                return Ok(Exit::Fine);
+            }
+            std::thread::sleep(WATCH_EVERY);
+            latest = look(target);
+        }
+    }
+}
+
+fn look(target: &Target) -> Result<Report> {
+    match target.ask(&Request::Status)? {
+        Reply::Status(status) => Ok(status),
+        _ => Err(unexpected()),
+    }
+}
+
+/// Draws over the last frame, and leaves out the lines that would scroll the top away.
+fn frame(text: &str) -> String {
+    let (rows, columns) = console::Term::stdout().size();
+    let (mut frame, mut room) = (TO_TOP.to_owned(), usize::from(rows).saturating_sub(1));
+    for line in text.lines() {
+        let width = anstream::adapter::strip_str(line)
+            .to_string()
+            .chars()
+            .count();
+        let Some(left) = room.checked_sub(width / usize::from(columns).max(1) + 1) else {
+            frame += "…";
+            break;
+        };
+        (frame, room) = (frame + line + CLEAR_LINE + "\n", left);
+    }
+    frame + CLEAR_BELOW
 }
 
 pub(super) fn exit_for(health: &Health) -> Exit {
@@ -42,42 +108,11 @@ pub(super) fn exit_for(health: &Health) -> Exit {
     }
 }
 
-/// A state as the JSON spells it.
-fn word(state: impl serde::Serialize) -> String {
-    serde_json::to_value(state)
-        .ok()
-        .and_then(|word| word.as_str().map(str::to_owned))
-        .unwrap_or_default()
-}
-
-pub(super) fn render(health: &Health) -> String {
-    let Health {
-        data,
-        parity,
-        can_lose,
-        ..
-    } = health;
-    let mut text = format!(
-        "{}: {data}+{parity}, can lose {can_lose} more, {} to heal\n",
-        word(health.state),
-        ByteSize(health.bytes_to_heal)
-    );
-    if let Some(problem) = &health.problem {
-        let _ = writeln!(text, "{problem}");
+/// Shows, on standard error, a pool that a command has left unwell.
+pub(super) fn verdict(status: &Report) -> Exit {
+    let exit = exit_for(&status.health);
+    if exit != Exit::Fine {
+        let _ = write!(anstream::stderr(), "\n{}", overview::render(status));
     }
-    for node in &health.nodes {
-        let detail = node
-            .detail
-            .as_ref()
-            .map(|detail| format!(" ({detail})"))
-            .unwrap_or_default();
-        let _ = writeln!(
-            text,
-            "{:>3}  {:<10} {}{detail}",
-            node.index,
-            word(node.state),
-            node.location
-        );
-    }
-    text
+    exit
 }

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::daemon::{Activity, Address, Client, Reply, Request, Service, Workers};
+use super::progress::Bar;
+use crate::daemon::{Activity, Address, Client, Reply, Request, Service, Status, Workers};
 use crate::error::{Error, Result, fail};
 use crate::fuse;
 use crate::node::{Access, resolve};
@@ -22,15 +23,30 @@ impl Target {
         Ok(fuse::pool_mounted_at(&path).unwrap_or(path))
     }
 
-    /// `report` hears of progress, a few times a second.
-    pub fn ask(
-        &self,
-        request: &Request,
-        mut report: impl FnMut(Option<Activity>),
-    ) -> Result<Reply> {
+    pub fn resolved(&self) -> Result<Self> {
+        Ok(Self { pool: self.path()? })
+    }
+
+    /// For a command that reads the nodes itself: has the mount, if any, commit what it holds.
+    pub fn commit_and_load(&self) -> Result<PoolSpec> {
         let path = self.path()?;
+        if let Some(mut client) = connect(&path) {
+            // A mount that cannot commit is just when the files are wanted out.
+            drop(
+                client
+                    .send(&Request::Sync)
+                    .and_then(|()| client.wait(|_| true)),
+            );
+        }
+        PoolSpec::load(&path)
+    }
+
+    /// Shows a progress bar while work that it asked for goes on.
+    pub fn ask(&self, request: &Request) -> Result<Reply> {
+        let path = self.path()?;
+        let bar = (!matches!(request, Request::Status | Request::Repairs)).then(Bar::new);
         let report = |activity| {
-            report(activity);
+            bar.iter().for_each(|bar| bar.follow(activity));
             true
         };
         let reply = match connect(&path) {
@@ -60,13 +76,19 @@ fn ask_at_rest(
     report: impl FnMut(Option<Activity>) -> bool,
 ) -> Result<Reply> {
     match request {
-        Request::Status => return Pool::health_at_rest(spec).map(Reply::Status),
+        Request::Status => {
+            return Ok(Reply::Status(Status::at_rest(
+                spec,
+                Pool::health_at_rest(spec)?,
+            )));
+        }
         Request::Repairs => return Pool::repairs_at_rest(spec).map(Reply::Repairs),
         _ => {}
     }
     let service = Arc::new(Service::new(
         Pool::open(spec, OpenOptions::new(Access::Own))?,
         spec,
+        None,
     ));
     let workers = Workers::for_command(&service)?;
     let reply = service.handle(request, report);

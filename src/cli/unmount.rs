@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use super::progress::Bar;
 use super::{Exit, target};
 use crate::daemon::{Activity, Request};
 use crate::error::{Error, Result, fail};
@@ -15,12 +16,14 @@ const BEGIN_WITHIN: Duration = Duration::from_secs(10);
 
 /// Unmount, and return once everything is durable and the pool is released
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mendfs unmount /mnt/pool")]
 pub(super) struct Unmount {
     /// The mount point
-    dir: PathBuf,
+    pub dir: PathBuf,
     /// Unmount even if the latest changes cannot be saved
     #[arg(long)]
-    force: bool,
+    pub force: bool,
 }
 
 impl Unmount {
@@ -66,8 +69,10 @@ impl Unmount {
         }
 
         let (process, deadline) = (waiting.peer(), Instant::now() + BEGIN_WITHIN);
+        let bar = Bar::new();
         if waiting
             .wait(|activity| {
+                bar.follow(activity);
                 matches!(activity, Some(Activity::Closing)) || Instant::now() < deadline
             })?
             .is_none()

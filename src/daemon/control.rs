@@ -171,6 +171,12 @@ impl Client {
         }
     }
 
+    /// False of a mount that has been unmounted, and is only flushing.
+    pub fn is_staying(mut self) -> bool {
+        self.send(&Request::AwaitEnd).is_ok()
+            && matches!(self.next(), Ok(Reply::Working(activity)) if !matches!(activity, Some(Activity::Closing)))
+    }
+
     /// The process that serves the mount.
     pub fn peer(&self) -> Option<rustix::process::Pid> {
         Some(

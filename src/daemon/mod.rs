@@ -1,8 +1,13 @@
 //! A running mount: its threads, its control socket, and how it starts and stops.
 
 mod control;
+mod events;
+mod http;
+mod metrics;
 mod protocol;
+mod replace;
 mod service;
+mod systemd;
 mod workers;
 
 use std::path::Path;
@@ -15,7 +20,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub(crate) use control::{Address, Client};
-pub(crate) use protocol::{Activity, Reply, Request, ScrubReport};
+pub(crate) use protocol::{Activity, ReplaceReport, Reply, Request, ScrubReport, Status};
 pub(crate) use service::Service;
 pub(crate) use workers::Workers;
 
@@ -23,6 +28,9 @@ use crate::error::{Error, Result};
 use crate::fuse::{Mount, MountOptions};
 use crate::node::GRACE;
 use crate::pool::{Pool, PoolSpec};
+
+/// Set for the process that `--daemon` starts.
+pub(crate) const IS_DAEMON: &str = "MENDFS_IS_DAEMON";
 
 enum Ending {
     Unmounted,
@@ -44,7 +52,7 @@ pub(crate) fn run(
         .into_iter()
         .map(|node| node.location.into())
         .collect();
-    let service = Arc::new(Service::new(pool, spec));
+    let service = Arc::new(Service::new(pool, spec, Some(mount_point)));
     let (sender, endings) = mpsc::channel();
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let signalled = sender.clone();
@@ -61,6 +69,9 @@ pub(crate) fn run(
     let workers = Workers::for_mount(&service)?;
 
     let served = (|| {
+        if let Some(address) = spec.settings.metrics_listen {
+            metrics::start(&service, address)?;
+        }
         let ended = move || drop(sender.send(Ending::Unmounted));
         let mut mount = Mount::new(
             service.pool.fs.clone(),
@@ -75,6 +86,9 @@ pub(crate) fn run(
             spec.path.display(),
             mount_point.display()
         );
+        if let Err(error) = systemd::notify_ready() {
+            log::warn!("cannot tell the service manager that the mount is ready: {error}");
+        }
         let announced = ready();
         if announced.is_err() || matches!(endings.recv(), Ok(Ending::Signalled)) {
             write_back_mapped_pages(mount_point);

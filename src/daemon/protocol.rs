@@ -1,12 +1,15 @@
 //! What a command and a running mount say to each other: one line of JSON at a time.
 
 use std::io::{self, BufRead, Read, Write};
+use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Strategy;
 use crate::heal::{Health, Progress, Repair};
+use crate::node::NodeIndex;
+use crate::pool::PoolSpec;
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
 pub(super) const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -20,6 +23,10 @@ pub(crate) enum Request {
         scheme: Option<Strategy>,
     },
     Scrub,
+    Replace {
+        node: usize,
+        location: PathBuf,
+    },
     Sync,
     /// Answered when the mount has ended and all is durable.
     AwaitEnd,
@@ -30,15 +37,19 @@ pub(crate) enum Request {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Reply {
     Working(Option<Activity>),
-    Status(Health),
+    Status(Status),
     Repairs(Vec<Repair>),
     Healed {
         repairs: Vec<Repair>,
-        health: Health,
+        status: Status,
     },
     Scrubbed {
         report: ScrubReport,
-        health: Health,
+        status: Status,
+    },
+    Replaced {
+        report: ReplaceReport,
+        status: Status,
     },
     Done,
     Failed(String),
@@ -49,7 +60,56 @@ pub(crate) enum Reply {
 pub(crate) enum Activity {
     Healing(Progress),
     Scrubbing(Progress),
+    Moving(Progress),
     Closing,
+}
+
+/// How a pool is, and what its mount knows besides.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    #[serde(flatten)]
+    pub health: Health,
+    pub pool: String,
+    /// `None` if it is not mounted.
+    pub mount_point: Option<String>,
+    /// The copying of a node to a new location.
+    pub replace: Option<Progress>,
+    pub spares: Vec<String>,
+}
+
+impl Status {
+    pub fn at_rest(spec: &PoolSpec, health: Health) -> Self {
+        Self {
+            health,
+            pool: spec.path.display().to_string(),
+            mount_point: None,
+            replace: None,
+            spares: spec
+                .spares
+                .iter()
+                .map(|spare| spare.display().to_string())
+                .collect(),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Moved {
+    pub node: NodeIndex,
+    pub from: String,
+    pub to: String,
+    /// Taken from the old location.
+    pub copied_bytes: u64,
+    /// The old directory, which the pool no longer uses, if it could be read.
+    pub left_behind: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ReplaceReport {
+    #[serde(flatten)]
+    pub moved: Moved,
+    /// What had to be rebuilt rather than copied.
+    pub repairs: Vec<Repair>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

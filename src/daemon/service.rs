@@ -1,24 +1,28 @@
 //! Carries out a request on an open pool, whether a mount has it open or the command itself.
 
 use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::protocol::{Activity, Reply, Request, ScrubReport};
+use super::events::{self, Event};
+use super::protocol::{Activity, ReplaceReport, Reply, Request, ScrubReport, Status};
 use crate::code::Strategy;
 use crate::error::{Result, fail};
-use crate::heal::{Health, PoolState, Scrub, Step};
-use crate::pool::{Pool, PoolSpec, Settings};
+use crate::heal::{PoolState, Progress, Scrub, Step};
+use crate::pool::{Pool, PoolSpec};
 use crate::signal::Signal;
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
 pub(crate) struct Service {
     pub pool: Pool,
-    pub settings: Settings,
+    pub(super) spec: PoolSpec,
+    /// `None` if a command has the pool open.
+    pub(super) mount_point: Option<PathBuf>,
     /// The user who owns the pool's directory or file.
     pub(super) owner: u32,
     /// Raised when the pool is about to be closed.
@@ -28,19 +32,27 @@ pub(crate) struct Service {
     pub(super) closed: Signal,
     /// A scrub has been asked for, so a scheduled one should give way.
     pub(super) scrubbing: Mutex<()>,
+    /// Held while a node is moved.
+    pub(super) replacing: Mutex<()>,
+    pub(super) moving: Mutex<Option<Progress>>,
+    pub(super) events: events::Queue,
 }
 
 impl Service {
-    pub fn new(pool: Pool, spec: &PoolSpec) -> Self {
+    pub fn new(pool: Pool, spec: &PoolSpec, mount_point: Option<&Path>) -> Self {
         let owner = std::fs::metadata(&spec.path).map_or(0, |metadata| metadata.uid());
         Self {
             pool,
-            settings: spec.settings.clone(),
+            spec: spec.clone(),
+            mount_point: mount_point.map(Path::to_owned),
             owner,
             stopping: Signal::default(),
             outcome: Mutex::new(None),
             closed: Signal::default(),
             scrubbing: Mutex::new(()),
+            replacing: Mutex::new(()),
+            moving: Mutex::new(None),
+            events: events::Queue::new(),
         }
     }
 
@@ -62,7 +74,7 @@ impl Service {
                         return reply.unwrap_or_else(|error| Reply::Failed(error.to_string()));
                     }
                     Err(RecvTimeoutError::Timeout) => {
-                        drop(abandoned.fetch_or(!report(self.activity()), Ordering::SeqCst))
+                        abandoned.fetch_or(!report(self.activity()), Ordering::SeqCst);
                     }
                     Err(RecvTimeoutError::Disconnected) => {
                         return Reply::Failed("the request was dropped".into());
@@ -77,9 +89,9 @@ impl Service {
             return Some(Activity::Closing);
         }
         let health = self.pool.healer.health(None);
-        health
-            .scrub
-            .map(Activity::Scrubbing)
+        let moving = self.moving.lock().map(Activity::Moving);
+        moving
+            .or(health.scrub.map(Activity::Scrubbing))
             .or(health.heal.map(Activity::Healing))
     }
 
@@ -92,17 +104,17 @@ impl Service {
         Ok(match request {
             Request::Status => {
                 self.pool.store.look_closely(true);
-                Reply::Status(self.pool.healer.health(None))
+                Reply::Status(self.status())
             }
             Request::Repairs => Reply::Repairs(self.pool.healer.ledger.repairs()),
             Request::Heal { scheme } => {
                 let repairs = self
                     .pool
                     .healer
-                    .heal_all(scheme.unwrap_or(self.settings.heal_scheme), proceed);
+                    .heal_all(scheme.unwrap_or(self.spec.settings.heal_scheme), proceed);
                 Reply::Healed {
                     repairs,
-                    health: self.health_if_finished(proceed)?,
+                    status: self.status_if_finished(proceed)?,
                 }
             }
             Request::Scrub => {
@@ -114,12 +126,27 @@ impl Service {
                     .unwrap_or_else(|error| log::warn!("{error}"));
                 let report = self.scrub(
                     self.pool.healer.begin_scrub(false),
-                    self.settings.heal_scheme,
+                    self.spec.settings.heal_scheme,
                     |_| proceed(),
                 )?;
                 Reply::Scrubbed {
                     report,
-                    health: self.health_if_finished(proceed)?,
+                    status: self.status_if_finished(proceed)?,
+                }
+            }
+            Request::Replace { node, location } => {
+                let healer = &self.pool.healer;
+                let first_repair = healer.ledger.next_unfinished();
+                let moved = self.move_node(*node, location, true, proceed)?;
+                healer.heal_all(self.spec.settings.heal_scheme, proceed);
+                if !proceed() {
+                    fail!("node {node} was moved, but is not whole yet; `mendfs heal` goes on");
+                }
+                let mut repairs = healer.ledger.repairs();
+                repairs.retain(|repair| repair.id >= first_repair);
+                Reply::Replaced {
+                    report: ReplaceReport { moved, repairs },
+                    status: self.status(),
                 }
             }
             Request::Sync => self.pool.fs.sync().map(|()| Reply::Done)?,
@@ -134,11 +161,22 @@ impl Service {
         })
     }
 
-    fn health_if_finished(&self, proceed: &dyn Fn() -> bool) -> Result<Health> {
+    fn status(&self) -> Status {
+        let text = |path: &PathBuf| path.display().to_string();
+        let replace = *self.moving.lock();
+        Status {
+            mount_point: self.mount_point.as_ref().map(text),
+            replace,
+            spares: self.spares().iter().map(text).collect(),
+            ..Status::at_rest(&self.spec, self.pool.healer.health(None))
+        }
+    }
+
+    fn status_if_finished(&self, proceed: &dyn Fn() -> bool) -> Result<Status> {
         if !proceed() {
             fail!("it was stopped before it had finished; run it again to go on");
         }
-        Ok(self.pool.healer.health(None))
+        Ok(self.status())
     }
 
     /// Runs `scrub` and heals what it finds. `proceed` is told the bytes just read, and may wait.
@@ -177,7 +215,7 @@ impl Service {
         let damaged = fs.files_in(&findings.wounds)?;
         let mut repairs = healer.ledger.repairs();
         repairs.retain(|repair| repair.id >= first_repair);
-        Ok(ScrubReport {
+        let report = ScrubReport {
             checked_bytes: findings.checked_bytes,
             bad_chunks: findings.bad_chunks.iter().sum(),
             bad_chunks_by_node: findings.bad_chunks,
@@ -188,6 +226,10 @@ impl Service {
                 .collect(),
             repairs,
             seconds: (store.clock.uptime() - began).as_secs_f64(),
-        })
+        };
+        if report.bad_chunks > 0 || report.lost_stripes > 0 {
+            self.announce(Event::Scrub(&report));
+        }
+        Ok(report)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::Service;
+use super::{Service, events, replace};
 use crate::error::Result;
 use crate::heal::Step;
 use crate::node::GRACE;
@@ -38,6 +38,9 @@ impl Workers {
                 ("tidy", tidy),
                 ("heal", heal),
                 ("scrub", scrub),
+                ("spares", replace::take_spares_into_use),
+                ("events", events::notice_changes),
+                ("on-event", events::run_commands),
             ],
         )
     }
@@ -158,9 +161,9 @@ fn tidy(service: &Service) {
 }
 
 fn heal(service: &Service) {
-    let mut throttle = Throttle::new(service.settings.heal_rate);
+    let mut throttle = Throttle::new(service.spec.settings.heal_rate);
     loop {
-        let rest = match service.pool.healer.step(service.settings.heal_scheme) {
+        let rest = match service.pool.healer.step(service.spec.settings.heal_scheme) {
             Step::Worked(bytes) => throttle.rest_after(bytes),
             Step::Waiting | Step::Idle => HEAL_EVERY,
         };
@@ -171,12 +174,12 @@ fn heal(service: &Service) {
 }
 
 fn scrub(service: &Service) {
-    let Some(interval) = service.settings.scrub_interval else {
+    let Some(interval) = service.spec.settings.scrub_interval else {
         return;
     };
     let (healer, mut throttle) = (
         &service.pool.healer,
-        Throttle::new(service.settings.scrub_rate),
+        Throttle::new(service.spec.settings.scrub_rate),
     );
     while !service.stopping.wait(Duration::from_secs(1)) {
         let can_run = !service.scrubbing.is_locked() && service.pool.store.is_writable();
@@ -189,7 +192,7 @@ fn scrub(service: &Service) {
         };
         match service.scrub(
             healer.begin_scrub(true),
-            service.settings.heal_scheme,
+            service.spec.settings.heal_scheme,
             proceed,
         ) {
             Ok(report) => {

@@ -1,6 +1,7 @@
 //! The kernel's side: mounting, and translating its requests to calls on [`Fs`].
 
 mod convert;
+mod latency;
 mod mounts;
 mod options;
 mod requests;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use fuser::{MountOption, Session, SessionUnmounter};
 
+pub(crate) use latency::{LATENCY_BOUNDS_MICROS, latencies};
 pub(crate) use mounts::{is_dead, pool_mounted_at, unmount};
 pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
 

@@ -17,6 +17,7 @@ use fuser::{
 };
 
 use super::convert::{self, BLOCK_BYTES, attributes, errno};
+use super::latency::timed;
 use crate::fs::{
     Changes, Credentials, Fs, FsError, MAX_NAME_BYTES, NewNode, RenameMode, Result, Seek, Stat,
     XattrMode,
@@ -40,12 +41,13 @@ pub(super) struct Requests {
 
 /// Sends the reply that `$result` calls for.
 macro_rules! answer {
-    ($call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {
+    ($call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {{
+        timed!($call);
         match $result {
             Ok($value) => $send,
             Err(error) => $reply.error(errno($call, &error)),
         }
-    };
+    }};
 }
 
 fn ino(number: INodeNo) -> Ino {
@@ -117,6 +119,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        timed!("lookup");
         match self.fs.lookup(ino(parent), name.as_bytes()).transpose() {
             Some(found) => send_entry("lookup", reply, found),
             None => reply.entry(&TTL, &no_inode(), GENERATION),
@@ -183,6 +186,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        timed!("mknod");
         let new = convert::node_kind(mode).map(|kind| NewNode {
             device,
             ..new_node(kind, mode, umask, owner)
@@ -204,6 +208,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        timed!("mkdir");
         let new = new_node(Kind::Directory, mode, umask, owner);
         send_entry(
             "mkdir",

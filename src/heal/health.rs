@@ -1,5 +1,9 @@
 //! How the pool is: what `status` reports.
 
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Healer, Progress};
@@ -36,6 +40,45 @@ pub(crate) enum NodeState {
     Hung,
 }
 
+impl PoolState {
+    pub const ALL: [Self; 5] = [
+        Self::Healthy,
+        Self::Degraded,
+        Self::Healing,
+        Self::ReadOnly,
+        Self::Failed,
+    ];
+}
+
+impl NodeState {
+    pub const ALL: [Self; 10] = [
+        Self::Healthy,
+        Self::Incomplete,
+        Self::Healing,
+        Self::Missing,
+        Self::Offline,
+        Self::Foreign,
+        Self::ReadOnly,
+        Self::Full,
+        Self::Failing,
+        Self::Hung,
+    ];
+}
+
+/// As the JSON spells it.
+impl fmt::Display for PoolState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// As the JSON spells it.
+impl fmt::Display for NodeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Health {
     pub state: PoolState,
@@ -51,6 +94,8 @@ pub(crate) struct Health {
     pub heal: Option<Progress>,
     pub scrub: Option<Progress>,
     pub last_scrub_unix_seconds: Option<u64>,
+    /// Groups of nodes that are on one filesystem, and so would be lost together.
+    pub shared_devices: Vec<Vec<NodeIndex>>,
     pub nodes: Vec<NodeHealth>,
 }
 
@@ -58,6 +103,8 @@ pub(crate) struct Health {
 pub(crate) struct NodeHealth {
     pub index: NodeIndex,
     pub location: String,
+    /// Where `location` leads, if that is through a link.
+    pub resolved_location: Option<String>,
     pub state: NodeState,
     pub detail: Option<String>,
     /// Its whole shards.
@@ -146,9 +193,26 @@ impl Healer {
             }),
             scrub,
             last_scrub_unix_seconds: self.ledger.scrub_mark().finished_unix_seconds,
+            shared_devices: shared_devices(&nodes),
             nodes,
         }
     }
+}
+
+fn shared_devices(nodes: &[NodeHealth]) -> Vec<Vec<NodeIndex>> {
+    let mut by_device: BTreeMap<u64, Vec<NodeIndex>> = BTreeMap::new();
+    for (device, index) in nodes
+        .iter()
+        .filter_map(|node| Some((node.device?, node.index)))
+    {
+        by_device.entry(device).or_default().push(index);
+    }
+    let mut groups: Vec<_> = by_device
+        .into_values()
+        .filter(|group| group.len() > 1)
+        .collect();
+    groups.sort();
+    groups
 }
 
 impl NodeHealth {
@@ -173,10 +237,15 @@ impl NodeHealth {
             Condition::Failing(error) => (NodeState::Failing, Some(error)),
             Condition::Hung => (NodeState::Hung, None),
         };
+        let resolved = view.site.as_ref().map(|site| &site.path);
+        let resolved_location = resolved
+            .filter(|path| *path != Path::new(&view.location))
+            .map(|path| path.display().to_string());
         let site = view.site.filter(|_| state != NodeState::Offline);
         Self {
             index: view.index,
             location: view.location,
+            resolved_location,
             state,
             detail,
             used_bytes,

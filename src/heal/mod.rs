@@ -18,7 +18,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub(crate) use entry::Repair;
-pub(crate) use health::{Health, PoolState};
+pub(crate) use health::{Health, NodeHealth, NodeState, PoolState};
 pub(crate) use ledger::Ledger;
 #[cfg(any(test, fuzzing))]
 pub(crate) use ledger::decode_ledger;

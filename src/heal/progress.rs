@@ -28,11 +28,16 @@ impl Meter {
     }
 
     pub fn read(&self, left_bytes: u64, now: Duration) -> Progress {
-        let seconds = now.saturating_sub(self.began).as_secs_f64().max(1e-3);
-        let bytes_per_second = (self.done_bytes as f64 / seconds) as u64;
-        Progress {
-            done_bytes: self.done_bytes,
-            total_bytes: self.done_bytes + left_bytes,
+        Progress::after(now.saturating_sub(self.began), self.done_bytes, left_bytes)
+    }
+}
+
+impl Progress {
+    pub fn after(elapsed: Duration, done_bytes: u64, left_bytes: u64) -> Self {
+        let bytes_per_second = (done_bytes as f64 / elapsed.as_secs_f64().max(1e-3)) as u64;
+        Self {
+            done_bytes,
+            total_bytes: done_bytes + left_bytes,
             bytes_per_second,
             seconds_left: left_bytes.checked_div(bytes_per_second),
         }

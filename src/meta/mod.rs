@@ -3,6 +3,7 @@
 //! A change goes to an overlay in memory. A commit appends the changed keys as one small journal
 //! record. Now and then a checkpoint folds the overlay into a B-tree, and the journal starts over.
 
+mod check;
 mod checkpoint;
 mod entries;
 mod extents;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use check::Problem;
 pub(crate) use entries::Entry;
 pub(crate) use extents::Piece;
 pub(crate) use inode::{Ino, Inode, Kind, Timestamp};

@@ -16,23 +16,13 @@ pub(super) struct PoolFile {
     pub data: Option<usize>,
     pub parity: Option<usize>,
     pub nodes: Vec<String>,
+    pub spares: Vec<String>,
     pub settings: Settings,
 }
 
 impl PoolFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let mut bytes = Vec::new();
-        let file = std::fs::File::open(path).map_err(Error::on("read", path))?;
-        file.take(MAX_FILE_BYTES)
-            .read_to_end(&mut bytes)
-            .map_err(Error::on("read", path))?;
-        let Some(text) = decode_text(&bytes).filter(|_| (bytes.len() as u64) < MAX_FILE_BYTES)
-        else {
-            fail!(
-                "{} is not a pool file in UTF-8; save it as UTF-8 text",
-                path.display()
-            );
-        };
+        let text = read_text(path)?;
         Self::parse(&text).map_err(|(at, problem)| {
             let line = at.map(|at| {
                 format!(
@@ -89,18 +79,37 @@ impl PoolFile {
             ("data", _) => self.data = Some(count()?),
             ("parity", _) => self.parity = Some(count()?),
             ("nodes", _) => self.nodes = paths(key, value)?,
+            ("spares", _) => self.spares = paths(key, value)?,
+            ("on_event", _) if !value.is_str() => {
+                return Err("on_event must be one shell command, in quotes".into());
+            }
             (_, Value::String(text)) if SETTING_KEYS.contains(&key) => {
                 self.settings.set(key, text)?
             }
             _ if SETTING_KEYS.contains(&key) => self.settings.set(key, &value.to_string())?,
             _ => {
                 return Err(format!(
-                    "there is no key {key:?}; the keys are data, parity, nodes, {}",
+                    "there is no key {key:?}; the keys are data, parity, nodes, spares, {}",
                     SETTING_KEYS.join(", ")
                 ));
             }
         }
         Ok(())
+    }
+}
+
+pub(super) fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    let file = std::fs::File::open(path).map_err(Error::on("read", path))?;
+    file.take(MAX_FILE_BYTES)
+        .read_to_end(&mut bytes)
+        .map_err(Error::on("read", path))?;
+    match decode_text(&bytes).filter(|_| (bytes.len() as u64) < MAX_FILE_BYTES) {
+        Some(text) => Ok(text),
+        None => fail!(
+            "{} is not a pool file in UTF-8; save it as UTF-8 text",
+            path.display()
+        ),
     }
 }
 

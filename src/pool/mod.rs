@@ -1,13 +1,16 @@
 //! A pool put together: its store, its healer and its filesystem.
 
+mod extract;
 mod file;
+mod rewire;
 mod settings;
 mod spec;
 
 use std::sync::Arc;
 
+pub(crate) use extract::{Extracted, extract};
 pub(crate) use settings::{SETTING_KEYS, Settings, parse_scheme};
-pub(crate) use spec::{PoolSpec, Shape};
+pub(crate) use spec::{PoolSpec, Shape, destination};
 
 use crate::code::Code;
 use crate::error::{Error, Result};
@@ -71,6 +74,22 @@ impl Pool {
 
     pub fn open(spec: &PoolSpec, options: OpenOptions) -> Result<Self> {
         Self::start(find(spec, options.access)?, options)
+    }
+
+    /// Opens the pool so that nothing can be written to it, not even an access time.
+    pub fn open_to_look(spec: &PoolSpec, rollback: bool) -> Result<Self> {
+        let fs = FsOptions {
+            read_only: true,
+            ..FsOptions::default()
+        };
+        Self::open(
+            spec,
+            OpenOptions {
+                access: Access::Look,
+                rollback,
+                fs,
+            },
+        )
     }
 
     pub fn start(found: Found, options: OpenOptions) -> Result<Self> {

@@ -1,5 +1,6 @@
 //! How a mount looks after its pool. Each setting is a key of the pool file, and a mount option.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -8,8 +9,15 @@ use serde::de::IntoDeserializer;
 
 use crate::code::Strategy;
 
-pub(crate) const SETTING_KEYS: [&str; 4] =
-    ["heal_scheme", "heal_rate", "scrub_interval", "scrub_rate"];
+pub(crate) const SETTING_KEYS: [&str; 7] = [
+    "heal_scheme",
+    "heal_rate",
+    "scrub_interval",
+    "scrub_rate",
+    "spare_after",
+    "metrics_listen",
+    "on_event",
+];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Settings {
@@ -19,6 +27,11 @@ pub(crate) struct Settings {
     /// `None` is never.
     pub scrub_interval: Option<Duration>,
     pub scrub_rate: Option<u64>,
+    /// How long a node may be away before a spare takes its place. `None` is for ever.
+    pub spare_after: Option<Duration>,
+    pub metrics_listen: Option<SocketAddr>,
+    /// A command for `/bin/sh`.
+    pub on_event: Option<String>,
 }
 
 impl Default for Settings {
@@ -28,6 +41,9 @@ impl Default for Settings {
             heal_rate: None,
             scrub_interval: Some(Duration::from_secs(30 * 24 * 60 * 60)),
             scrub_rate: Some(64 << 20),
+            spare_after: Some(Duration::from_secs(15 * 60)),
+            metrics_listen: None,
+            on_event: None,
         }
     }
 }
@@ -41,6 +57,11 @@ impl Settings {
             parse_rate(value)
                 .ok_or_else(|| expected("a size per second such as \"50 MiB\", or \"unlimited\""))
         };
+        let interval = || {
+            parse_interval(value).ok_or_else(|| {
+                expected("a time such as \"30d\", \"12h\" or \"15min\", or \"never\"")
+            })
+        };
         match key {
             "heal_scheme" => {
                 self.heal_scheme =
@@ -48,9 +69,18 @@ impl Settings {
             }
             "heal_rate" => self.heal_rate = rate()?,
             "scrub_rate" => self.scrub_rate = rate()?,
-            "scrub_interval" => {
-                self.scrub_interval = parse_interval(value)
-                    .ok_or_else(|| expected("a time such as \"30d\" or \"12h\", or \"never\""))?;
+            "scrub_interval" => self.scrub_interval = interval()?,
+            "spare_after" => self.spare_after = interval()?,
+            "metrics_listen" if value == "off" => self.metrics_listen = None,
+            "metrics_listen" => {
+                let address = value.replace("localhost:", "127.0.0.1:").parse();
+                let wrong = |_| {
+                    expected("an IP address and a port, such as \"127.0.0.1:9633\", or \"off\"")
+                };
+                self.metrics_listen = Some(address.map_err(wrong)?);
+            }
+            "on_event" => {
+                self.on_event = Some(value.to_owned()).filter(|command| !command.is_empty())
             }
             _ => {
                 return Err(format!(

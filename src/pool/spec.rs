@@ -1,5 +1,6 @@
 //! What `POOL` on a command line stands for: a directory of nodes, a pool file, or a mount point.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use crate::clock::SystemClock;
 use crate::code::{Code, MAX_NODES};
 use crate::error::{Error, Result, fail};
 use crate::node::{LocalLocation, Location, OsDisk, Scheduling, resolve};
-use crate::store::{Environment, Store, StoreError};
+use crate::store::{Destination, Environment, Store, StoreError};
 
 const DEFAULT_DATA: usize = 10;
 const DEFAULT_PARITY: usize = 4;
@@ -21,10 +22,13 @@ pub(crate) struct Shape {
     pub parity: Option<usize>,
 }
 
+#[derive(Clone)]
 pub(crate) struct PoolSpec {
     /// The directory or the file, resolved.
     pub path: PathBuf,
     pub settings: Settings,
+    /// Places that a mount may move a lost node to.
+    pub spares: Vec<PathBuf>,
     shape: Shape,
     /// The nodes that a pool file lists. A directory's follow from the size of its pool.
     listed: Option<Vec<PathBuf>>,
@@ -43,6 +47,7 @@ impl PoolSpec {
             return Ok(Self {
                 path,
                 settings: Settings::default(),
+                spares: Vec::new(),
                 shape: Shape::default(),
                 listed: None,
             });
@@ -51,13 +56,19 @@ impl PoolSpec {
             data,
             parity,
             nodes,
+            spares,
             settings,
         } = PoolFile::read(&path)?;
         let base = path.parent().unwrap_or(&path);
-        let listed = nodes
-            .iter()
-            .map(|node| base.join(node).components().collect())
-            .collect();
+        let [listed, spares]: [Vec<_>; 2] =
+            [&nodes, &spares].map(|list| list.iter().map(|node| listed_path(base, node)).collect());
+        if let Some(spare) = spares.iter().find(|spare| listed.contains(spare)) {
+            fail!(
+                "{} lists {} both as a node and as a spare; remove it from the spares",
+                path.display(),
+                spare.display()
+            );
+        }
         if nodes.len() > MAX_NODES {
             fail!(
                 "{} lists {} nodes; a pool can have at most {MAX_NODES}",
@@ -80,7 +91,51 @@ impl PoolSpec {
             shape: Shape { data, parity },
             path,
             settings,
+            spares,
         })
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.listed.is_some()
+    }
+
+    /// The pool's directory, or the one that its file is in.
+    pub fn directory(&self) -> &Path {
+        self.path
+            .parent()
+            .filter(|_| self.is_file())
+            .unwrap_or(&self.path)
+    }
+
+    /// Refuses to run a command from a file that someone else could have put it in.
+    pub fn check_command_is_trusted(&self) -> Result<()> {
+        if self.settings.on_event.is_none() {
+            return Ok(());
+        }
+        let file = std::fs::metadata(&self.path).map_err(Error::on("read", &self.path))?;
+        if ![0, rustix::process::geteuid().as_raw()].contains(&file.uid())
+            || file.mode() & 0o002 != 0
+        {
+            fail!(
+                "{} sets on_event, but another user can edit it; make it yours and `chmod o-w` it, or use -o on_event=COMMAND instead",
+                self.path.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses a directory, which must be resolved, that lies within a node.
+    pub fn check_outside_nodes(&self, directory: &Path) -> Result<()> {
+        let is_around =
+            |node: &PathBuf| resolve(node).is_ok_and(|node| directory.starts_with(node));
+        match self.nodes()?.into_iter().find(is_around) {
+            Some(node) => fail!(
+                "{} is inside node {}; choose a place outside the pool",
+                directory.display(),
+                node.display()
+            ),
+            None => Ok(()),
+        }
     }
 
     /// The nodes of the pool that is there.
@@ -194,7 +249,7 @@ impl PoolSpec {
         }
     }
 
-    fn numbered(&self, count: usize) -> Vec<PathBuf> {
+    pub(super) fn numbered(&self, count: usize) -> Vec<PathBuf> {
         (0..count)
             .map(|index| self.path.join(format!("node-{index:02}")))
             .collect()
@@ -210,16 +265,30 @@ impl PoolSpec {
     }
 }
 
+/// What an entry of a pool file in the directory `base` stands for.
+pub(super) fn listed_path(base: &Path, entry: &str) -> PathBuf {
+    base.join(entry).components().collect()
+}
+
+fn location(path: &Path) -> Arc<dyn Location> {
+    Arc::new(LocalLocation::new(
+        path.display().to_string(),
+        Box::new(OsDisk::new(path.to_owned())),
+    ))
+}
+
+pub(crate) fn destination(path: &Path, may_create: bool) -> Destination {
+    Destination {
+        location: location(path),
+        scheduling: Scheduling::Threads,
+        may_create,
+    }
+}
+
 /// Real directories, threads and time.
 pub(super) fn environment(nodes: &[PathBuf]) -> Environment {
-    let location = |path: &PathBuf| -> Arc<dyn Location> {
-        Arc::new(LocalLocation::new(
-            path.display().to_string(),
-            Box::new(OsDisk::new(path.clone())),
-        ))
-    };
     Environment {
-        locations: nodes.iter().map(location).collect(),
+        locations: nodes.iter().map(|node| location(node)).collect(),
         clock: Arc::new(SystemClock::new()),
         scheduling: Scheduling::Threads,
         shard_limit: None,

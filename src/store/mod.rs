@@ -18,6 +18,7 @@ mod open;
 mod read;
 mod records;
 mod recovery;
+mod relocate;
 mod roster;
 mod space;
 mod survey;
@@ -40,6 +41,7 @@ pub(crate) use open::{Environment, Found};
 #[cfg(any(test, fuzzing))]
 pub(crate) use records::decode_records;
 pub(crate) use recovery::Replay;
+pub(crate) use relocate::{Destination, MoveError};
 pub(crate) use roster::{Condition, ErrorCounts, NodeView, Roster};
 
 use crate::clock::Clock;

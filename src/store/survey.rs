@@ -134,6 +134,10 @@ impl Surveyor {
         }
     }
 
+    pub fn forget(&mut self, node: NodeIndex) {
+        self.unrest[node.get()] = Unrest::default();
+    }
+
     pub fn is_quiet(&self, node: NodeIndex, now: Duration) -> bool {
         now >= self.unrest[node.get()].quiet_at
     }

@@ -50,6 +50,13 @@ impl Watch {
             away: NodeSet::EMPTY,
         }
     }
+
+    /// Drops what was known of a node's old location.
+    pub fn forget(&mut self, node: NodeIndex) {
+        self.surveyor.forget(node);
+        self.chores.remove(&node);
+        self.away.remove(node);
+    }
 }
 
 impl Store {
@@ -249,11 +256,7 @@ impl Store {
                 )
             };
             let (terms, nodes) = (watch.surveyor.terms(index), self.geometry.nodes());
-            let chores = self.chore_runner(Chores {
-                unseal: Vec::new(),
-                rewrite: RecordKind::PAPERS.into(),
-                furnish: true,
-            });
+            let chores = self.paper_writer();
             place.call(&mut calls, index, move |location| {
                 // The drive may have been unmounted, or the directory filled, since the last look.
                 if location.site()?.mount_point != seen {
@@ -336,6 +339,15 @@ impl Store {
                 Err(error) => self.roster.write_failed(member, &error),
             }
         }
+    }
+
+    /// Gives a new node all its records.
+    pub(super) fn paper_writer(&self) -> impl FnOnce(&dyn Node) -> io::Result<()> + Send + use<> {
+        self.chore_runner(Chores {
+            unseal: Vec::new(),
+            rewrite: RecordKind::PAPERS.into(),
+            furnish: true,
+        })
     }
 
     fn chore_runner(

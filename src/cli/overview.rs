@@ -1,0 +1,263 @@
+//! What `status` says: whether the data is safe, what is going on, what to do, and each node.
+
+use std::time::SystemTime;
+
+use anstyle::Style;
+use bytesize::ByteSize;
+
+use super::diagram::ranges;
+use super::output::{BAD, BOLD, GOOD, WARNING, count, paint, printable};
+use super::progress;
+use crate::daemon::Status;
+use crate::heal::{Health, NodeHealth, NodeState, PoolState};
+
+const LABEL_WIDTH: usize = 8;
+const TEXT_WIDTH: usize = 70;
+
+pub(super) fn render(status: &Status) -> String {
+    let health = &status.health;
+    let style = match health.state {
+        PoolState::Healthy => GOOD,
+        PoolState::Degraded | PoolState::Healing if health.can_lose > 0 => WARNING,
+        _ => BAD,
+    };
+    let mounted = status
+        .mount_point
+        .as_ref()
+        .map_or("not mounted".into(), |point| format!("mounted at {point}"));
+    let mut text = field(
+        "pool",
+        &format!(
+            "{}, {}+{}, {mounted}",
+            status.pool, health.data, health.parity
+        ),
+    );
+    let state = health.state.to_string();
+    text += &field("state", &format!("{state}. {}", safety(health))).replacen(
+        &state,
+        &paint(style.bold(), &state),
+        1,
+    );
+    text.extend(
+        health
+            .problem
+            .iter()
+            .map(|problem| field("problem", problem)),
+    );
+    for (label, progress) in [
+        ("heal", health.heal),
+        ("replace", status.replace),
+        ("scrub", health.scrub),
+    ] {
+        text.extend(
+            progress.map(|progress| field(label, progress::line("", &progress).trim_start())),
+        );
+    }
+    if health.scrub.is_none() {
+        text += &field("scrub", &last_scrub(health));
+    }
+    if !status.spares.is_empty() {
+        text += &field("spares", &status.spares.join(", "));
+    }
+    text.extend(advice(status).iter().map(|advice| field("action", advice)));
+    text.extend(
+        shared_devices(health)
+            .iter()
+            .map(|warning| field("warning", warning)),
+    );
+    text + "\n" + &table(&health.nodes)
+}
+
+/// A label and its text, wrapped to fit 80 columns.
+fn field(label: &str, text: &str) -> String {
+    let mut lines: Vec<String> = Vec::new();
+    for word in printable(text).split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.chars().count() + word.chars().count() < TEXT_WIDTH => {
+                *line += &format!(" {word}")
+            }
+            _ => lines.push(word.into()),
+        }
+    }
+    let indent = format!("\n{}", " ".repeat(LABEL_WIDTH + 1));
+    format!(
+        "{} {}\n",
+        paint(BOLD, format!("{:>LABEL_WIDTH$}", format!("{label}:"))),
+        lines.join(&indent)
+    )
+}
+
+fn safety(health: &Health) -> String {
+    let margin = match health.can_lose {
+        0 => "no more nodes can be lost".to_owned(),
+        more if more == health.parity => {
+            format!("any {} can be lost", count(more, "node", "nodes"))
+        }
+        more => format!("{} can be lost", count(more, "more node", "more nodes")),
+    };
+    match health.state {
+        PoolState::Healthy => format!("Your data is safe, and {margin}."),
+        PoolState::Failed if health.lost_stripes > 0 => {
+            "Parts of some files cannot be read.".into()
+        }
+        PoolState::Failed => "Your data cannot be read as things are.".into(),
+        PoolState::ReadOnly => format!("All data can be read, but nothing written; {margin}."),
+        _ => format!(
+            "All data can be read, and {margin}; {} to heal.",
+            ByteSize(health.bytes_to_heal)
+        ),
+    }
+}
+
+fn last_scrub(health: &Health) -> String {
+    let now = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs();
+    let ago = |then| {
+        format!(
+            "last finished {} ago",
+            progress::roughly(now.saturating_sub(then))
+        )
+    };
+    health
+        .last_scrub_unix_seconds
+        .map_or("none yet".into(), ago)
+}
+
+/// "node 3" or "nodes 0-2, 5".
+fn named(nodes: &[usize]) -> String {
+    format!(
+        "{} {}",
+        if nodes.len() == 1 { "node" } else { "nodes" },
+        ranges(nodes)
+    )
+}
+
+fn advice(status: &Status) -> Vec<String> {
+    use NodeState::{
+        Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly,
+    };
+    let (health, pool) = (&status.health, &status.pool);
+    let in_state = |states: &[NodeState]| -> Vec<usize> {
+        let nodes = health
+            .nodes
+            .iter()
+            .filter(|node| states.contains(&node.state));
+        nodes.map(|node| node.index.get()).collect()
+    };
+    let gone = in_state(&[Missing, Offline, Foreign, Failing, Hung]);
+    if health.state == PoolState::Failed && gone.len() > health.parity {
+        return vec![format!(
+            "Bring back at least {} of {}. Until then mendfs changes nothing; do not delete or re-create anything.",
+            gone.len() - health.parity,
+            named(&gone)
+        )];
+    }
+    let mut advice = Vec::new();
+    if health.lost_stripes > 0 {
+        advice.push(format!(
+            "Run `mendfs scrub {pool}` to name the damaged files, and restore or delete them."
+        ));
+    } else if health.state == PoolState::Failed {
+        return vec![format!(
+            "Bring back any nodes you can. `mendfs extract --rollback {pool} DIR` saves what is left, and changes nothing."
+        )];
+    }
+    for (states, fix) in [
+        (&[Offline][..], "Mount the drive of"),
+        (&[Foreign], "Move the other files away from"),
+        (&[ReadOnly], "Remount for writing the drive of"),
+        (&[Full], "Free some space on the drive of"),
+        (&[Failing, Hung], "Check the drive and cable of"),
+    ] {
+        let nodes = in_state(states);
+        let which = if let [node] = nodes[..] {
+            node.to_string()
+        } else {
+            "NODE".into()
+        };
+        if !nodes.is_empty() {
+            advice.push(format!(
+                "{fix} {}, or run `mendfs replace {pool} {which} LOCATION`.",
+                named(&nodes)
+            ));
+        }
+    }
+    let healable = in_state(&[Missing, Incomplete, Healing]);
+    match &status.mount_point {
+        _ if healable.is_empty() => {}
+        Some(_) => advice.push(format!(
+            "None for {}: the mount heals by itself.",
+            named(&healable)
+        )),
+        None => advice.push(format!(
+            "Run `mendfs heal {pool}`, or mount the pool, to rebuild {}.",
+            named(&healable)
+        )),
+    }
+    advice
+}
+
+/// What it means that some nodes are on one device.
+pub(super) fn shared_devices(health: &Health) -> Vec<String> {
+    let warn = |group: &Vec<crate::node::NodeIndex>| {
+        let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
+        let outcome = match health.parity.checked_sub(nodes.len()) {
+            None => "If it fails, all data is lost".to_owned(),
+            Some(_) => format!(
+                "If it fails, that uses up {} of the {} losses allowed",
+                nodes.len(),
+                health.parity
+            ),
+        };
+        format!("Nodes {} share one device. {outcome}.", ranges(&nodes))
+    };
+    health.shared_devices.iter().map(warn).collect()
+}
+
+fn table(nodes: &[NodeHealth]) -> String {
+    let heading = format!(
+        "NODE {:<10} {:>10} {:>10} READ WRITE CKSUM  LOCATION",
+        "STATE", "USED", "FREE"
+    );
+    let mut text = paint(BOLD, heading) + "\n";
+    for node in nodes {
+        let style = match node.state {
+            NodeState::Healthy => GOOD,
+            NodeState::Healing | NodeState::Incomplete | NodeState::ReadOnly | NodeState::Full => {
+                WARNING
+            }
+            _ => BAD,
+        };
+        let errors = |count: u64, width: usize| {
+            paint(
+                if count > 0 { WARNING } else { Style::new() },
+                format!("{count:>width$}"),
+            )
+        };
+        let link = node
+            .resolved_location
+            .as_ref()
+            .map(|path| format!(" -> {path}"));
+        let detail = node.detail.as_ref().map(|detail| format!(" ({detail})"));
+        text += &format!(
+            "{:>4} {} {:>10} {:>10} {} {} {}  {}\n",
+            node.index,
+            paint(style, format!("{:<10}", node.state)),
+            ByteSize(node.used_bytes).to_string(),
+            node.free_bytes
+                .map_or("-".into(), |free| ByteSize(free).to_string()),
+            errors(node.errors.read, 4),
+            errors(node.errors.write, 5),
+            errors(node.errors.checksum, 5),
+            printable(&format!(
+                "{}{}{}",
+                node.location,
+                link.unwrap_or_default(),
+                detail.unwrap_or_default()
+            )),
+        );
+    }
+    text
+}

@@ -1,0 +1,70 @@
+//! `mendfs replace`
+
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+
+use super::output::printable;
+use super::target::{Target, unexpected};
+use super::{Exit, output, repairs, status};
+use crate::daemon::{ReplaceReport, Reply, Request};
+use crate::error::{Error, Result, fail};
+use crate::node::resolve;
+
+/// Move a node, dead or alive, to a new place, and wait until it is whole
+///
+/// A live node is copied and stays in use until the copy is complete. A dead one is rebuilt. The
+/// pool file is edited, or in a pool's directory the node becomes a symbolic link. To have a node
+/// whose drive is gone for good rebuilt on the disk beneath, give the location that it has.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mendfs replace /mnt/pool 3 /disk15/node
+  mendfs replace pool.toml 3 /disk03/node    # same path, other drive")]
+pub(super) struct Replace {
+    #[command(flatten)]
+    target: Target,
+    /// The node's number, as status shows it
+    node: usize,
+    /// A new or empty directory
+    location: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Replace {
+    pub fn run(self) -> Result<Exit> {
+        let location = resolve(&self.location).map_err(Error::on("find", &self.location))?;
+        if location.to_str().is_none_or(|text| text.trim() != text) {
+            fail!(
+                "{location:?} cannot be listed as a node; choose a path in UTF-8 that does not end with a space"
+            );
+        }
+        let request = Request::Replace {
+            node: self.node,
+            location,
+        };
+        let Reply::Replaced { report, status } = self.target.ask(&request)? else {
+            return Err(unexpected());
+        };
+        if self.json {
+            output::print_json(&report)
+        } else {
+            output::print(&render(&report))
+        }?;
+        Ok(status::verdict(&status))
+    }
+}
+
+fn render(ReplaceReport { moved, repairs }: &ReplaceReport) -> String {
+    let mut text = repairs::render(repairs);
+    text += &format!("Node {} is now at {}.\n", moved.node, printable(&moved.to));
+    if let Some(old) = &moved.left_behind {
+        text += &format!(
+            "Copied {}. {} is no longer used, and can be deleted.\n",
+            ByteSize(moved.copied_bytes),
+            printable(old)
+        );
+    }
+    text
+}

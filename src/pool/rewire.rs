@@ -1,0 +1,179 @@
+//! Records, atomically and durably, that a node has a new location.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, RenameFlags};
+use toml_edit::{Array, DocumentMut, Item, Value};
+
+use super::PoolSpec;
+use super::file::read_text;
+use super::spec::listed_path;
+use crate::code::MAX_NODES;
+use crate::error::{Error, Result, fail};
+use crate::node::resolve;
+use crate::store::NodeView;
+
+impl PoolSpec {
+    /// Refuses now, rather than after the copy, a move that could not be recorded.
+    pub fn check_rewirable(&self, node: &NodeView) -> Result<()> {
+        let old = Path::new(&node.location);
+        if self.is_file() {
+            self.edited(old, old)?;
+        } else if node
+            .site
+            .as_ref()
+            .is_some_and(|site| site.mount_point == old && old.starts_with(&self.path))
+        {
+            fail!(
+                "{} is a mount point, which cannot become a link; list the nodes in a pool file, and use that",
+                old.display()
+            );
+        }
+        let directory = self.directory();
+        rustix::fs::access(directory, rustix::fs::Access::WRITE_OK)
+            .map_err(|error| Error::on("record the move in", directory)(error.into()))
+    }
+
+    /// Makes the pool lead to `new` instead of `old`. Returns where the old directory now is.
+    pub fn rewire(&self, old: &Path, new: &Path) -> Result<PathBuf> {
+        let left = if self.is_file() {
+            let text = self.edited(old, new)?;
+            replace_file(&self.path, &text).map_err(Error::on("rewrite", &self.path))?;
+            old.to_owned()
+        } else {
+            self.relink(old, new)?
+        };
+        // The new name is what the next mount will see, so from here on there is no going back.
+        if let Err(error) = File::open(self.directory()).and_then(|directory| directory.sync_all())
+        {
+            log::error!("cannot sync {}: {error}", self.directory().display());
+        }
+        Ok(left)
+    }
+
+    /// The pool file as it is now, with `new` for `old` among the nodes, and not among the spares.
+    fn edited(&self, old: &Path, new: &Path) -> Result<String> {
+        let (text, base) = (read_text(&self.path)?, self.directory());
+        let path_of = |value: &Value| value.as_str().map(|text| listed_path(base, text));
+        let mut document: Option<DocumentMut> = text.parse().ok();
+        let entry = (document.as_mut())
+            .and_then(|document| list(document, "nodes"))
+            .and_then(|nodes| {
+                nodes
+                    .iter_mut()
+                    .find(|node| path_of(node).as_deref() == Some(old))
+            });
+        let Some(entry) = entry else {
+            fail!(
+                "{} no longer lists {}; undo the edit, or mount again",
+                self.path.display(),
+                old.display()
+            );
+        };
+        // A pool that is listed by relative paths can be moved as a whole, and should stay so.
+        let was_relative = entry
+            .as_str()
+            .is_some_and(|text| Path::new(text).is_relative());
+        let written = new
+            .strip_prefix(base)
+            .ok()
+            .filter(|rest| was_relative && !rest.to_string_lossy().starts_with('~'));
+        let Some(written) = written.unwrap_or(new).to_str() else {
+            fail!(
+                "{} cannot be written in a pool file; choose a path in UTF-8",
+                new.display()
+            );
+        };
+        let decor = entry.decor().clone();
+        *entry = written.into();
+        *entry.decor_mut() = decor;
+
+        let mut document = document.unwrap_or_default();
+        if let Some(spares) = list(&mut document, "spares") {
+            let is_new =
+                |spare: PathBuf| spare == new || resolve(&spare).is_ok_and(|spare| spare == new);
+            spares.retain(|spare| !path_of(spare).is_some_and(is_new));
+        }
+        let edited = document.to_string();
+        Ok(if text.contains("\r\n") {
+            edited.replace("\r\n", "\n").replace('\n', "\r\n")
+        } else {
+            edited
+        })
+    }
+
+    /// Turns the node's name in the pool's directory into a link to `new`.
+    fn relink(&self, old: &Path, new: &Path) -> Result<PathBuf> {
+        let leads_to_old =
+            |name: &PathBuf| name == old || fs::read_link(name).is_ok_and(|target| target == old);
+        let Some(name) = self.numbered(MAX_NODES).into_iter().find(leads_to_old) else {
+            fail!(
+                "{} no longer leads to {}; mount again",
+                self.path.display(),
+                old.display()
+            );
+        };
+        let aside = (1..=1000)
+            .map(|count| name.with_extension(format!("replaced-{count}")))
+            .find(|aside| aside.symlink_metadata().is_err());
+        let Some(aside) = aside else {
+            fail!(
+                "{} is full of replaced nodes; delete them",
+                self.path.display()
+            );
+        };
+        let left = match name.symlink_metadata() {
+            Ok(there) if !there.is_symlink() => aside.clone(),
+            _ => resolve(&name).unwrap_or_else(|_| name.clone()),
+        };
+        std::os::unix::fs::symlink(new, &aside).map_err(Error::on("create", &aside))?;
+        let flags = if left == aside {
+            RenameFlags::EXCHANGE
+        } else {
+            RenameFlags::empty()
+        };
+        if let Err(error) = rustix::fs::renameat_with(CWD, &aside, CWD, &name, flags) {
+            drop(fs::remove_file(&aside));
+            fail!(
+                "cannot turn {} into a link ({error}); list the nodes in a pool file, and use that",
+                name.display()
+            );
+        }
+        Ok(left)
+    }
+}
+
+fn list<'a>(document: &'a mut DocumentMut, key: &str) -> Option<&'a mut Array> {
+    document
+        .as_table_mut()
+        .get_mut(key)
+        .and_then(Item::as_array_mut)
+}
+
+/// Keeps the file's owner and mode.
+fn replace_file(path: &Path, text: &str) -> io::Result<()> {
+    let (before, mut scratch) = (fs::metadata(path)?, path.as_os_str().to_owned());
+    scratch.push(".mendfs-new");
+    drop(fs::remove_file(&scratch));
+    let mut file = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&scratch)?;
+    let written = (|| {
+        file.write_all(text.as_bytes())?;
+        // Only root can give a file away.
+        drop(std::os::unix::fs::fchown(
+            &file,
+            Some(before.uid()),
+            Some(before.gid()),
+        ));
+        file.set_permissions(before.permissions())?;
+        file.sync_all()?;
+        fs::rename(&scratch, path)
+    })();
+    written.inspect_err(|_| drop(fs::remove_file(&scratch)))
+}
