@@ -24,6 +24,11 @@ pub(super) fn start(is_mount: bool) {
         .init();
 }
 
+/// From now on. A failure is still reported on standard error too.
+pub(super) fn use_syslog() {
+    TO_SYSLOG.store(true, Ordering::Relaxed);
+}
+
 /// Says why a command failed.
 pub(super) fn report(error: &Error) {
     if TO_SYSLOG.load(Ordering::Relaxed) {

@@ -111,6 +111,8 @@ pub fn main() -> ExitCode {
     }));
     let outcome = if let Some(helper) = Helper::from_arguments() {
         logging::start(matches!(helper, Helper::Mount(_)));
+        // mount(8) is silent when all goes well.
+        logging::use_syslog();
         helper.run()
     } else {
         let command = Cli::parse().command;

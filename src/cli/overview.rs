@@ -65,7 +65,7 @@ pub(super) fn render(status: &Status) -> String {
             .iter()
             .map(|warning| field("warning", warning)),
     );
-    text + "\n" + &table(&health.nodes)
+    text + "\n" + &table(&health.nodes, &status.pool)
 }
 
 /// A label and its text, wrapped to fit 80 columns.
@@ -216,7 +216,8 @@ pub(super) fn shared_devices(health: &Health) -> Vec<String> {
     health.shared_devices.iter().map(warn).collect()
 }
 
-fn table(nodes: &[NodeHealth]) -> String {
+/// Nodes in the `pool`'s own directory go by their names.
+fn table(nodes: &[NodeHealth], pool: &str) -> String {
     let heading = format!(
         "NODE {:<10} {:>10} {:>10} READ WRITE CKSUM  LOCATION",
         "STATE", "USED", "FREE"
@@ -236,6 +237,10 @@ fn table(nodes: &[NodeHealth]) -> String {
                 format!("{count:>width$}"),
             )
         };
+        let location = node
+            .location
+            .strip_prefix(&format!("{pool}/"))
+            .unwrap_or(&node.location);
         let link = node
             .resolved_location
             .as_ref()
@@ -253,7 +258,7 @@ fn table(nodes: &[NodeHealth]) -> String {
             errors(node.errors.checksum, 5),
             printable(&format!(
                 "{}{}{}",
-                node.location,
+                location,
                 link.unwrap_or_default(),
                 detail.unwrap_or_default()
             )),

@@ -10,6 +10,8 @@ use super::{SETTING_KEYS, Settings};
 use crate::error::{Error, Result, fail};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+/// What a web page or a word processor puts in place of spaces and quotes.
+const PASTED_PUNCTUATION: [char; 5] = ['\u{a0}', '“', '”', '‘', '’'];
 
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct PoolFile {
@@ -41,6 +43,18 @@ impl PoolFile {
     /// On failure, gives where in `text` the trouble is, and what it is.
     fn parse(text: &str) -> std::result::Result<Self, (Option<usize>, String)> {
         let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
+            let at = error
+                .span()
+                .map_or(0, |span| text.floor_char_boundary(span.start));
+            let line = text[text[..at].rfind('\n').map_or(0, |end| end + 1)..]
+                .lines()
+                .next();
+            if line.is_some_and(|line| line.contains(PASTED_PUNCTUATION)) {
+                return (
+                    Some(at),
+                    "it has a non-breaking space or curly quotes; type the line again".into(),
+                );
+            }
             (
                 error.span().map(|span| span.start),
                 format!(
@@ -200,6 +214,7 @@ mod tests {
         assert!(problem("data = \"10\"").contains("without quotes"));
         assert!(problem("nodes = [\"~/a\"]").contains("home directory in full"));
         assert!(problem("heal_rate = 50").contains("such as \"50 MiB\""));
+        assert!(problem("data\u{a0}= 3").contains("non-breaking space"));
         assert!(problem("data = 3").contains("lists no nodes"));
     }
 }

@@ -229,11 +229,12 @@ impl Move<'_> {
 
     /// The segments of which the old location may have more than the new one.
     fn work(&mut self) -> Vec<(SegmentId, Segment)> {
+        let has_source = self.store.roster.readable_set().contains(self.target.index);
         let mut segments = self.store.segments();
         segments.retain(|(id, segment)| {
             let copied = self.shards.entry(*id).or_default();
             // It has been healed since it was copied.
-            if copied.has_gaps && segment.holders.contains(self.target.index) {
+            if has_source && copied.has_gaps && segment.holders.contains(self.target.index) {
                 *copied = Copied::default();
             }
             copied.until < segment.len || copied.ended != segment.sealed
@@ -259,7 +260,7 @@ impl Move<'_> {
                 segment: id,
                 offset: copied.until,
             };
-            let (next, sound) = self.copy_window(from, segment.len)?;
+            let (next, sound) = self.copy_window(from, segment)?;
             (copied.until, copied.has_gaps) = (next, copied.has_gaps || !sound);
             if !proceed(next.since(from.offset) as u64) {
                 return Err(MoveError::Stopped);
@@ -286,9 +287,9 @@ impl Move<'_> {
     }
 
     /// Copies the sound chunks of one window. Returns where to go on, and whether none was lacking.
-    fn copy_window(&mut self, from: Position, end: ShardOffset) -> Result<(ShardOffset, bool)> {
+    fn copy_window(&mut self, from: Position, segment: Segment) -> Result<(ShardOffset, bool)> {
         let (store, index) = (self.store, self.target.index);
-        let format = store.geometry.format;
+        let (format, end) = (store.geometry.format, segment.len);
         let Some(source) = store.roster.readable().get(index).cloned() else {
             return Ok((end, false));
         };
@@ -312,7 +313,7 @@ impl Move<'_> {
             }
         }
         let sound = matches!(&runs[..], [run] if run.start == from.offset);
-        if !sound && store.roster.readable().has(&source) {
+        if !sound && segment.holders.contains(index) && store.roster.readable().has(&source) {
             store.report_damage(&source, from.segment, 1);
         }
         // The window's end may have cut a chunk.
