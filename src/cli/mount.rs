@@ -173,7 +173,7 @@ fn start_daemon() -> Result<Exit> {
 
 /// One that has been unmounted and is still flushing is waited for instead, by the pool's lock.
 fn refuse_second_mount(spec: &PoolSpec) -> Result<()> {
-    if target::connect(&spec.path).is_some_and(Client::is_staying) {
+    if target::connect(&spec.path).is_some_and(Client::stays_mounted) {
         fail!(
             "{} is already mounted; unmount it first, or use that mount",
             spec.path.display()

@@ -172,7 +172,7 @@ impl Client {
     }
 
     /// False of a mount that has been unmounted, and is only flushing.
-    pub fn is_staying(mut self) -> bool {
+    pub fn stays_mounted(mut self) -> bool {
         self.send(&Request::AwaitEnd).is_ok()
             && matches!(self.next(), Ok(Reply::Working(activity)) if !matches!(activity, Some(Activity::Closing)))
     }

@@ -67,7 +67,7 @@ impl Service {
         std::thread::scope(|scope| {
             let (sender, result) = mpsc::channel();
             let (abandoned, proceed) = (&abandoned, &proceed);
-            scope.spawn(move || sender.send(self.carry_out(request, proceed, abandoned)));
+            scope.spawn(move || drop(sender.send(self.carry_out(request, proceed, abandoned))));
             loop {
                 match result.recv_timeout(REPORT_EVERY) {
                     Ok(reply) => {

@@ -26,12 +26,7 @@ impl PoolFile {
     pub fn read(path: &Path) -> Result<Self> {
         let text = read_text(path)?;
         Self::parse(&text).map_err(|(at, problem)| {
-            let line = at.map(|at| {
-                format!(
-                    ", line {}",
-                    text[..text.floor_char_boundary(at)].split('\n').count()
-                )
-            });
+            let line = at.map(|at| format!(", line {}", line_index(&text, at) + 1));
             Error::Message(format!(
                 "{}{}: {problem}",
                 path.display(),
@@ -43,12 +38,8 @@ impl PoolFile {
     /// On failure, gives where in `text` the trouble is, and what it is.
     fn parse(text: &str) -> std::result::Result<Self, (Option<usize>, String)> {
         let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
-            let at = error
-                .span()
-                .map_or(0, |span| text.floor_char_boundary(span.start));
-            let line = text[text[..at].rfind('\n').map_or(0, |end| end + 1)..]
-                .lines()
-                .next();
+            let at = error.span().map_or(0, |span| span.start);
+            let line = text.lines().nth(line_index(text, at));
             if line.is_some_and(|line| line.contains(PASTED_PUNCTUATION)) {
                 return (
                     Some(at),
@@ -110,6 +101,11 @@ impl PoolFile {
         }
         Ok(())
     }
+}
+
+/// The line, counted from 0, that the byte `at` is in.
+fn line_index(text: &str, at: usize) -> usize {
+    text.bytes().take(at).filter(|byte| *byte == b'\n').count()
 }
 
 pub(super) fn read_text(path: &Path) -> Result<String> {
