@@ -126,7 +126,7 @@ impl Service {
                     .unwrap_or_else(|error| log::warn!("{error}"));
                 let report = self.scrub(
                     self.pool.healer.begin_scrub(false),
-                    self.spec.settings.heal_scheme,
+                    Some(self.spec.settings.heal_scheme),
                     |_| proceed(),
                 )?;
                 Reply::Scrubbed {
@@ -179,11 +179,12 @@ impl Service {
         Ok(self.status())
     }
 
-    /// Runs `scrub` and heals what it finds. `proceed` is told the bytes just read, and may wait.
+    /// Runs `scrub`, and heals what it finds unless that is left to the background, at its own rate.
+    /// `proceed` is told the bytes just read, and may wait.
     pub(super) fn scrub(
         &self,
         mut scrub: Scrub<'_>,
-        scheme: Strategy,
+        heal_by: Option<Strategy>,
         mut proceed: impl FnMut(u64) -> bool,
     ) -> Result<ScrubReport> {
         let Pool { store, healer, fs } = &self.pool;
@@ -211,7 +212,9 @@ impl Service {
                 }
             );
         }
-        healer.heal_all(scheme, || proceed(0));
+        if let Some(scheme) = heal_by {
+            healer.heal_all(scheme, || proceed(0));
+        }
         let damaged = fs.files_in(&findings.wounds)?;
         let mut repairs = healer.ledger.repairs();
         repairs.retain(|repair| repair.id >= first_repair);

@@ -190,11 +190,7 @@ fn scrub(service: &Service) {
         let proceed = |bytes| {
             !service.stopping.wait(throttle.rest_after(bytes)) && !service.scrubbing.is_locked()
         };
-        match service.scrub(
-            healer.begin_scrub(true),
-            service.spec.settings.heal_scheme,
-            proceed,
-        ) {
+        match service.scrub(healer.begin_scrub(true), None, proceed) {
             Ok(report) => {
                 log::info!(
                     "scrub finished: {} checked, {} bad chunks",

@@ -127,11 +127,14 @@ impl Healer {
             .filter(|node| node.present)
             .map(|node| node.index)
             .collect();
-        let mut fewest = present.len();
+        // A pool cannot be opened from nodes that have lost their records.
+        let dependable = views.iter().filter(|node| node.present && node.has_records);
+        let dependable: NodeSet = dependable.map(|node| node.index).collect();
+        let mut fewest = dependable.len();
         let (mut shard_bytes, mut lacking) = (0, vec![0; geometry.nodes()]);
         store.for_each_segment(|_, segment| {
             let holders = segment.holders & present;
-            fewest = fewest.min(holders.len());
+            fewest = fewest.min((holders & dependable).len());
             shard_bytes += segment.len.bytes();
             (geometry.all() - holders)
                 .iter()
@@ -221,6 +224,10 @@ impl NodeHealth {
         let (state, detail) = match view.condition {
             Condition::Ready | Condition::Settling if !view.present => (NodeState::Missing, None),
             Condition::Ready | Condition::Settling if read_only => (NodeState::ReadOnly, None),
+            Condition::Ready | Condition::Settling if !view.has_records => (
+                NodeState::Incomplete,
+                Some("its records are damaged".into()),
+            ),
             Condition::Ready | Condition::Settling if bytes_to_heal == 0 => {
                 (NodeState::Healthy, None)
             }

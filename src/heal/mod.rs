@@ -178,12 +178,16 @@ impl Healer {
             .iter()
             .for_each(|done| self.ledger.add(done, began));
         if !outcome.interrupted {
-            let healed = outcome.next.since(task.at.offset) * task.targets.len();
-            self.shown
-                .lock()
-                .healing
-                .iter_mut()
-                .for_each(|meter| meter.done_bytes += healed as u64);
+            let on_all_targets = |bytes: usize| (bytes * task.targets.len()) as u64;
+            if let Some(meter) = &mut self.shown.lock().healing {
+                meter.done_bytes += on_all_targets(outcome.next.since(task.at.offset));
+                let in_hand = if outcome.next < task.end {
+                    outcome.next
+                } else {
+                    ShardOffset::ZERO
+                };
+                meter.in_hand_bytes = on_all_targets(in_hand.since(ShardOffset::ZERO));
+            }
             task.at.offset = outcome.next;
             task.lost.extend(outcome.lost);
         }

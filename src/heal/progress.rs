@@ -17,6 +17,8 @@ pub(crate) struct Progress {
 pub(super) struct Meter {
     began: Duration,
     pub done_bytes: u64,
+    /// The part of those that is in a shard which is not whole yet.
+    pub in_hand_bytes: u64,
 }
 
 impl Meter {
@@ -24,11 +26,16 @@ impl Meter {
         Self {
             began,
             done_bytes: 0,
+            in_hand_bytes: 0,
         }
     }
 
     pub fn read(&self, left_bytes: u64, now: Duration) -> Progress {
-        Progress::after(now.saturating_sub(self.began), self.done_bytes, left_bytes)
+        Progress::after(
+            now.saturating_sub(self.began),
+            self.done_bytes,
+            left_bytes.saturating_sub(self.in_hand_bytes),
+        )
     }
 }
 

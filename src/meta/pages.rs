@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -20,6 +21,9 @@ const PAGE_BYTES: usize = 4096;
 const LEAF_PAGES: usize = 256;
 /// Changed pages go to the log once there are this many.
 const MAX_DIRTY_PAGES: usize = 512;
+
+/// A page, some of its bytes, and where those are in a caller's buffer.
+type Part = (usize, Range<usize>, Range<usize>);
 
 /// Where the leaves of a page map are. It is part of a checkpoint's root.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -230,13 +234,8 @@ impl Pages {
         Ok(())
     }
 
-    /// Cuts `len` bytes from `offset` at page boundaries: the page, the part of it, and the part
-    /// of the caller's buffer.
-    fn split(
-        &self,
-        offset: u64,
-        len: usize,
-    ) -> Result<Vec<(usize, std::ops::Range<usize>, std::ops::Range<usize>)>> {
+    /// Cuts `len` bytes from `offset` at page boundaries.
+    fn split(&self, offset: u64, len: usize) -> Result<Vec<Part>> {
         if offset.saturating_add(len as u64) > self.state.read().map.file_len {
             return Err(DecodeError::Damaged("metadata tree").into());
         }

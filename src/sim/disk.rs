@@ -25,7 +25,11 @@ impl SimDisk {
     fn with<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
         let world = &mut *self.world.lock();
         world.check_alive(self.process)?;
-        action(world)
+        if world.drives[self.drive].hung {
+            Err(io::ErrorKind::TimedOut.into())
+        } else {
+            action(world)
+        }
     }
 
     fn visible_dir(&self, world: &World) -> Option<DirId> {
@@ -187,7 +191,7 @@ impl Dir for OpenDir {
     fn sync(&self) -> io::Result<()> {
         self.change(|world| {
             world.roll_for_error(self.disk.drive)?;
-            if world.sabotage != Some(Sabotage::NoDirectorySync) {
+            if world.sabotage != Some(Sabotage::SkipDirectorySync) {
                 world.dirs[self.dir].sync();
             }
             Ok(())
@@ -251,7 +255,7 @@ impl File for OpenFile {
         self.dir.change(|world| {
             let (result, skipped) = (
                 world.roll_for_error(self.dir.disk.drive),
-                world.sabotage == Some(Sabotage::NoShardSync),
+                world.sabotage == Some(Sabotage::SkipShardSync),
             );
             let dir = &mut world.dirs[self.dir.dir];
             match result {

@@ -16,6 +16,7 @@ pub(super) enum Fault {
     Stale,
     /// Somebody's directory takes its place for a while.
     Foreign,
+    Hung,
     ReadOnly,
     Flaky,
     FlippedBit,
@@ -26,7 +27,8 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
+        Self::Hung,
         Self::Deleted,
         Self::Deleted,
         Self::Emptied,
@@ -52,6 +54,7 @@ impl Fault {
                 | Self::FileDeleted
                 | Self::Unmounted
                 | Self::Foreign
+                | Self::Hung
                 | Self::ReadOnly
         )
     }
@@ -64,6 +67,7 @@ impl Fault {
         let dir = world.drives[drive].dir;
         match self {
             Self::Unmounted => world.drives[drive].unmounted = true,
+            Self::Hung => world.drives[drive].hung = true,
             Self::ReadOnly => world.drives[drive].read_only = true,
             Self::Flaky => {
                 world.drives[drive].flakiness = [0.03, 0.2, 1.0][world.rng.random_range(0..3)]
@@ -123,7 +127,7 @@ impl Fault {
             let rest = bytes.iter_mut().skip(at);
             match self {
                 // The CRC-32C polynomial itself, which no CRC-32C notices.
-                _ if *sabotage == Some(Sabotage::NoChecksum) => rest
+                _ if *sabotage == Some(Sabotage::EvadeChecksum) => rest
                     .zip([0xf1, 0x76, 0xec, 0x05, 0x01])
                     .for_each(|(byte, flip)| *byte ^= flip),
                 Self::FlippedBit => rest
@@ -146,6 +150,7 @@ pub(super) fn calm(world: &mut World) {
         if std::mem::take(&mut drive.foreign) {
             drive.dir = None;
         }
-        (drive.unmounted, drive.read_only, drive.flakiness) = (false, false, 0.0);
+        (drive.unmounted, drive.hung, drive.read_only) = (false, false, false);
+        drive.flakiness = 0.0;
     }
 }

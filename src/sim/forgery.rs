@@ -73,6 +73,7 @@ fn exercise(run: &Run, forge_journal: bool, rng: &mut SmallRng) -> Option<()> {
     found.start();
 
     Observed::of(&fs);
+    fs.meta.check();
     let mut tree = Tree::new();
     for _ in 0..20 {
         let operation = Operation::choose(&tree, 20_000, rng);

@@ -77,9 +77,9 @@ fn a_seed_replays_to_the_last_byte() {
 #[test]
 fn a_missing_sync_or_checksum_is_caught() {
     for sabotage in [
-        Sabotage::NoShardSync,
-        Sabotage::NoDirectorySync,
-        Sabotage::NoChecksum,
+        Sabotage::SkipShardSync,
+        Sabotage::SkipDirectorySync,
+        Sabotage::EvadeChecksum,
     ] {
         assert!(
             QUICK_SEEDS

@@ -404,8 +404,13 @@ impl Run {
         if !mounted {
             self.crash();
         }
+        let how = if self.rng.random_bool(0.3) {
+            Fault::Hung
+        } else {
+            Fault::Unmounted
+        };
         away.iter()
-            .for_each(|drive| self.world.lock().drives[*drive].unmounted = true);
+            .for_each(|drive| how.strike(&mut self.world.lock(), *drive, &SimDir::default()));
         self.harmed.extend(&away);
 
         if mounted {
@@ -428,9 +433,9 @@ impl Run {
             self.world.lock().crash(false);
         }
         self.note("the drives return");
-        away.iter().for_each(|drive| {
-            self.world.lock().drives[*drive].unmounted = before[*drive].unmounted
-        });
+        for (drive, before) in self.world.lock().drives.iter_mut().zip(before) {
+            (drive.unmounted, drive.hung) = (before.unmounted, before.hung);
+        }
         if mounted {
             self.let_time_pass()
         } else {
@@ -484,6 +489,11 @@ impl Run {
         ensure!(
             health.state == PoolState::Healthy && health.can_lose == self.parity,
             "not healed: {health:?}"
+        );
+        let problems = pool.fs.meta.check();
+        ensure!(
+            problems.is_empty(),
+            "the metadata is inconsistent: {problems:?}"
         );
         self.sync()?;
         (self.harmed, self.hidden_harm) = (BTreeSet::new(), false);

@@ -19,11 +19,11 @@ pub(super) type Shared = Arc<Mutex<World>>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Sabotage {
     /// As if shards were never synced.
-    NoShardSync,
+    SkipShardSync,
     /// As if directories were never synced.
-    NoDirectorySync,
+    SkipDirectorySync,
     /// As if payloads were never checked: rot that their checksum cannot see.
-    NoChecksum,
+    EvadeChecksum,
 }
 
 #[derive(Clone, Default)]
@@ -31,6 +31,8 @@ pub(super) struct Drive {
     /// The directory at the node's path.
     pub dir: Option<DirId>,
     pub unmounted: bool,
+    /// Every call times out.
+    pub hung: bool,
     pub read_only: bool,
     /// The chance that a read, write or sync fails.
     pub flakiness: f64,

@@ -35,10 +35,12 @@ impl Extent {
 /// The same bytes in different stripes: metadata outlives a stripe that is beyond repair.
 pub(crate) type Twins = [Extent; 2];
 
+type KnownAndWanted = (Vec<usize>, Vec<usize>);
+
 pub(crate) struct Geometry {
     pub code: Code,
     pub format: ChunkFormat,
-    maps: Mutex<LruCache<(Vec<usize>, Vec<usize>), Arc<LinearMap>>>,
+    maps: Mutex<LruCache<KnownAndWanted, Arc<LinearMap>>>,
 }
 
 impl Geometry {
@@ -101,7 +103,7 @@ impl Geometry {
     /// The map from the chunks of `known` nodes to those of `wanted` ones.
     pub fn interpolator(&self, known: &[NodeIndex], wanted: &[NodeIndex]) -> Arc<LinearMap> {
         let positions = |nodes: &[NodeIndex]| nodes.iter().map(|node| node.get()).collect();
-        let key: (Vec<_>, Vec<_>) = (positions(known), positions(wanted));
+        let key: KnownAndWanted = (positions(known), positions(wanted));
         if let Some(map) = self.maps.lock().get(&key) {
             return map.clone();
         }

@@ -1,6 +1,6 @@
 //! The pool's segments, and which nodes hold a whole shard of each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::node::{NodeIndex, NodeSet, Position, SegmentId, ShardFile, ShardOffset};
 
@@ -87,6 +87,22 @@ impl Inventory {
             .filter(is_short)
             .map(|file| file.segment)
             .collect()
+    }
+
+    /// A segment from before `synced` that `node` should hold, and has no file of in `files`.
+    pub fn first_unlisted(
+        &self,
+        node: NodeIndex,
+        files: &[ShardFile],
+        synced: Position,
+    ) -> Option<SegmentId> {
+        let listed: BTreeSet<_> = files.iter().map(|file| file.segment).collect();
+        let mut held = self
+            .segments
+            .iter()
+            .filter(|(_, segment)| segment.holders.contains(node) && !segment.condemned);
+        held.find(|(id, _)| Position::start_of(**id) < synced && !listed.contains(id))
+            .map(|(id, _)| *id)
     }
 
     /// The segments in `range` that a checkpoint or an anchor must list.

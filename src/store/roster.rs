@@ -56,6 +56,8 @@ pub(super) struct Seat {
     pub place: Arc<Place>,
     pub member: Option<Arc<Member>>,
     pub condition: Condition,
+    /// Its identity, epoch and anchor were sound when last read.
+    pub has_records: bool,
     pub site: Option<Site>,
     pub errors: ErrorCounts,
     /// When a node that was set aside is next tried, and how long the wait before that is.
@@ -69,6 +71,7 @@ impl Seat {
             place,
             member: None,
             condition: Condition::Vacant,
+            has_records: true,
             site: None,
             errors: ErrorCounts::default(),
             retry_at: Duration::ZERO,
@@ -112,6 +115,7 @@ pub(crate) struct NodeView {
     pub condition: Condition,
     /// Whether it can be read.
     pub present: bool,
+    pub has_records: bool,
     pub site: Option<Site>,
     pub errors: ErrorCounts,
 }
@@ -212,6 +216,7 @@ impl Roster {
             location: seat.place.location.name().to_owned(),
             condition: seat.condition.clone(),
             present: seat.member.is_some() && seat.condition != Condition::Hung,
+            has_records: seat.has_records,
             site: seat.site.clone(),
             errors: seat.errors,
         };

@@ -116,7 +116,15 @@ impl Store {
             self.report_damage(member, id, 1);
         }
         if *fresh {
-            self.inventory.lock().relist(member.index, &files);
+            return self.inventory.lock().relist(member.index, &files);
+        }
+        let unlisted = self
+            .inventory
+            .lock()
+            .first_unlisted(member.index, &files, synced);
+        if let Some(id) = unlisted {
+            // It may only have been renamed during the listing. If it is gone, this disturbs the node.
+            member.post(Lane::Write, move |node| drop(node.sync(id)));
         }
     }
 
@@ -127,18 +135,21 @@ impl Store {
         }
         self.mark_absent_drives();
         let settled = watch.surveyor.is_settled(now);
-        // With too few nodes left, the missing ones are the only hope. Their places stay as they are.
-        if self.check_may_write().is_ok()
-            && self.roster.readable_set().len() >= self.geometry.data()
-        {
-            if settled {
-                self.report_absences(watch);
-                self.recreate_vacant(watch, now);
-            }
-            self.take_into_use(watch, now, settled);
-            self.sweep(sightings);
-        } else if settled {
+        if settled {
             self.report_absences(watch);
+        }
+        // With too few nodes left, the missing ones are the only hope. Their places stay as they are.
+        let may_act =
+            |nodes: NodeSet| self.check_may_write().is_ok() && nodes.len() >= self.geometry.data();
+        if settled && may_act(self.roster.readable_set()) {
+            self.recreate_vacant(watch, now);
+        }
+        // Hung nodes count here, for this is where they are tried again.
+        if may_act(self.roster.nodes(|seat| seat.member.is_some())) {
+            self.take_into_use(watch, now, settled);
+        }
+        if may_act(self.roster.readable_set()) {
+            self.sweep(sightings);
         }
         self.settled.store(settled, Ordering::SeqCst);
     }
@@ -212,6 +223,7 @@ impl Store {
                 .filter(|file| *unsure && file.sealed && file.pool_tag == pool.tag());
             chores.unseal = doubted.map(|file| file.segment).collect();
         }
+        self.roster.seats.write()[index.get()].has_records = rewrite.is_empty();
         (chores.rewrite, chores.furnish) = (rewrite, furnish);
     }
 
@@ -278,7 +290,7 @@ impl Store {
             match made {
                 Ok(node) => {
                     seat.member = Some(Member::new(index, seat.place.clone(), node));
-                    seat.condition = Condition::Ready;
+                    (seat.condition, seat.has_records) = (Condition::Ready, true);
                     watch.chores.remove(&index);
                     watch.away.remove(index);
                     self.anchor_due.store(true, Ordering::SeqCst);
@@ -322,7 +334,10 @@ impl Store {
             let run = self.chore_runner(chores);
             member.call(&mut calls, Lane::Write, move |node| run(&*node));
         }
-        for (index, done) in calls.finish(0) {
+        // A few may be hung, and must not hold up the look. If most are slow, that is load.
+        let busy = calls.waiting().len();
+        let enough = busy.saturating_sub(self.geometry.parity());
+        for (index, done) in calls.finish(enough) {
             let Some(member) = members.get(index) else {
                 continue;
             };
@@ -333,7 +348,8 @@ impl Store {
                         chores.rewrite.contains(&RecordKind::Anchor),
                         Ordering::SeqCst,
                     );
-                    self.roster.seats.write()[index.get()].condition = Condition::Ready;
+                    let seat = &mut self.roster.seats.write()[index.get()];
+                    (seat.condition, seat.has_records) = (Condition::Ready, true);
                     self.flush_wanted.raise();
                 }
                 Err(error) => self.roster.write_failed(member, &error),

@@ -207,6 +207,7 @@ fn a_scheduled_scrub_finds_what_no_read_has_and_keeps_to_its_rate() {
     });
     // Nearly 17 MiB, less a second's credit.
     assert!(began.elapsed().as_secs_f64() > 3.0);
+    lab.await_state("healthy");
     assert!(lab.status()["last_scrub_unix_seconds"].is_u64());
     assert_eq!(
         (charged(&lab), total(&lab.repairs(), "rebuilt_bytes")),
