@@ -254,7 +254,7 @@ impl Move<'_> {
         segment: Segment,
         proceed: &mut dyn FnMut(u64) -> bool,
     ) -> Result<()> {
-        let mut copied = self.shards[&id];
+        let (mut copied, bytes_before) = (self.shards[&id], self.copied_bytes);
         while copied.until < segment.len {
             let from = Position {
                 segment: id,
@@ -266,15 +266,14 @@ impl Move<'_> {
                 return Err(MoveError::Stopped);
             }
         }
+        let wrote = self.copied_bytes > bytes_before;
         let whole = !copied.has_gaps && segment.len > ShardOffset::ZERO;
         self.write(move |node| match (whole, segment.sealed) {
             (true, true) => node.seal(id, segment.len),
             (true, false) => node.sync(id),
-            // There may be no file at all.
-            (false, _) => node
-                .sync(id)
-                .or_else(|_| node.check())
-                .and_then(|()| node.unseal(id)),
+            (false, _) if wrote => node.sync(id).and_then(|()| node.unseal(id)),
+            // There may be no file, and syncing one that is missing disturbs the node.
+            (false, _) => node.unseal(id),
         })?;
         self.shards.insert(
             id,
