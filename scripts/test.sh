@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# Installs what the tests need, and runs them all. Arguments go to `cargo test`.
+set -euo pipefail
+source "$(dirname "$0")/common.sh"
+cd "$repository"
+
+need_rust
+need_packages fusermount3:fuse3 setfacl:acl setfattr:attr sqlite3:sqlite3 git:git setpriv:util-linux
+need_crates pjdfstest@0.2.2 fsx@0.3.2
+
+# The tests mount small drives and act as other users, which takes root. Building does not.
+runner=()
+if ((EUID != 0)); then
+  as_root true
+  runner=(--config "target.'cfg(unix)'.runner = ['sudo', 'env', 'PATH=$PATH']")
+fi
+exec cargo test --locked --no-fail-fast "${runner[@]}" "$@"
