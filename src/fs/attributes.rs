@@ -27,7 +27,19 @@ pub(crate) struct Changes {
 }
 
 impl Fs {
+    /// For a caller who is in the inode's group.
+    #[cfg(test)]
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Stat> {
+        self.set_attributes_as(ino, changes, |_| true)
+    }
+
+    /// `in_group` says whether the caller is in a group, or may act as if.
+    pub fn set_attributes_as(
+        &self,
+        ino: Ino,
+        changes: &Changes,
+        in_group: impl Fn(u32) -> bool,
+    ) -> Result<Stat> {
         refuse_if(
             changes.size.is_some_and(|size| size > MAX_FILE_BYTES),
             libc::EFBIG,
@@ -47,7 +59,12 @@ impl Fs {
             if inode.kind != Kind::Directory
                 && (disowned || changes.size.is_some() || changes.drop_set_id)
             {
-                drop_privileges(txn, ino, inode, changes.drop_set_id || disowned)?;
+                let set_id = changes.drop_set_id || disowned;
+                drop_privileges(txn, ino, inode, set_id)?;
+                // An outsider clears the set-group-id bit even where it grants nothing.
+                if set_id && inode.mode & libc::S_ISGID as u16 != 0 && !in_group(inode.gid) {
+                    inode.mode &= !(libc::S_ISGID as u16);
+                }
             }
             if let Some(mode) = changes.mode {
                 inode.mode = mode & 0o7777;

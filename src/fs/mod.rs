@@ -7,6 +7,7 @@ mod acl;
 mod attributes;
 mod data;
 mod error;
+mod listing;
 mod names;
 mod readahead;
 mod rename;
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 pub(crate) use attributes::{Changes, SetTime};
 pub(crate) use data::{Allocate, Seek};
 pub(crate) use error::{FsError, Result};
+pub(crate) use listing::ListingId;
 pub(crate) use names::NewNode;
 pub(crate) use rename::RenameMode;
 pub(crate) use xattrs::XattrMode;
@@ -75,6 +77,7 @@ pub(crate) struct Fs {
     /// How often each inode has been handed out and not yet forgotten. One that has lost its last
     /// name lives on until it is in here no more.
     references: Mutex<HashMap<Ino, u64>>,
+    listings: Mutex<listing::Listings>,
     readahead: readahead::Readahead,
     /// Something may have become ready to be reaped.
     reap_wanted: AtomicBool,
@@ -90,6 +93,7 @@ impl Fs {
             meta,
             options,
             references: Mutex::default(),
+            listings: Mutex::default(),
             readahead: readahead::Readahead::new(),
             reap_wanted: AtomicBool::new(true),
             last_change_ms: AtomicU64::new(0),

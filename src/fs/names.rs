@@ -1,4 +1,4 @@
-//! Finding, making, listing and removing names.
+//! Finding, making and removing names.
 
 use std::sync::atomic::Ordering;
 
@@ -11,8 +11,6 @@ const MAX_LINK_TARGET_BYTES: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
 /// Roughly what a name and an inode take.
 pub(super) const NAME_COST: Need = Need::Room(1024);
-/// A listing's first two positions are `.` and `..`.
-const DOTS: u64 = 2;
 
 pub(crate) struct NewNode<'a> {
     pub kind: Kind,
@@ -22,14 +20,6 @@ pub(crate) struct NewNode<'a> {
     pub owner: Credentials,
     pub device: u32,
     pub link_target: &'a [u8],
-}
-
-pub(crate) struct Listed {
-    pub name: Vec<u8>,
-    pub ino: Ino,
-    pub kind: Kind,
-    /// Where to go on from after this entry.
-    pub position: u64,
 }
 
 impl Fs {
@@ -160,36 +150,6 @@ impl Fs {
         }
         txn.put_inode(entry.ino, &inode);
         Ok(())
-    }
-
-    /// Up to `limit` entries from `position` on, which is 0 or that of an earlier entry. A name that
-    /// is there throughout a listing appears in it exactly once.
-    pub fn list(&self, directory: Ino, position: u64, limit: usize) -> Result<Vec<Listed>> {
-        let (inode, listed) = self.meta.read(|view| -> Result<_> {
-            let inode = load(view, directory)?;
-            refuse_if(inode.kind != Kind::Directory, libc::ENOTDIR)?;
-            let dots = [(".", directory, 1), ("..", inode.parent, DOTS)]
-                .into_iter()
-                .filter(|(.., at)| *at > position);
-            let dots = dots.map(|(name, ino, position)| Listed {
-                name: name.into(),
-                ino,
-                kind: Kind::Directory,
-                position,
-            });
-            let entries = view
-                .entries(directory, position.saturating_sub(DOTS), limit)?
-                .into_iter();
-            let entries = entries.map(|(name, Entry { ino, kind, cookie })| Listed {
-                name,
-                ino,
-                kind,
-                position: cookie.saturating_add(DOTS),
-            });
-            Ok((inode, dots.chain(entries).take(limit).collect()))
-        })?;
-        self.note_access(directory, &inode);
-        Ok(listed)
     }
 
     pub fn link_target(&self, ino: Ino) -> Result<Vec<u8>> {

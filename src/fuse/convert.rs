@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, Request, TimeOrNow};
 
-use crate::fs::{Allocate, FsError, Result, SetTime, Stat};
-use crate::meta::{Kind, Timestamp};
+use crate::fs::{Allocate, Credentials, FsError, NewNode, Result, SetTime, Stat};
+use crate::meta::{Ino, Kind, Timestamp};
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
 /// What `stat` advises programs to read and write at a time: every call is a round trip to us.
@@ -18,6 +18,25 @@ pub(super) fn errno(call: &str, error: &FsError) -> Errno {
         _ => log::debug!("{call} refused: {error}"),
     }
     Errno::from_i32(error.errno())
+}
+
+pub(super) fn ino(number: INodeNo) -> Ino {
+    Ino(number.0)
+}
+
+pub(super) fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    let owner = Credentials {
+        uid: owner.uid,
+        gid: owner.gid,
+    };
+    NewNode {
+        kind,
+        mode: mode as u16,
+        umask: umask as u16,
+        owner,
+        device: 0,
+        link_target: &[],
+    }
 }
 
 pub(super) fn attributes(Stat { ino, inode }: &Stat) -> FileAttr {
@@ -119,8 +138,13 @@ pub(super) fn set_time(time: TimeOrNow) -> SetTime {
     })
 }
 
+/// Whether the caller is in group `gid`, or may act as if.
+pub(super) fn in_group(request: &Request, gid: u32) -> bool {
+    request.uid() == Some(0) || request.gid() == Some(gid) || has_group(request.pid(), gid)
+}
+
 /// Whether process `pid` has `gid` among its supplementary groups. Requests carry only the first.
-pub(super) fn has_group(pid: u32, gid: u32) -> bool {
+fn has_group(pid: u32, gid: u32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
     let groups = status
         .lines()

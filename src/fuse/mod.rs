@@ -3,6 +3,7 @@
 mod convert;
 mod mounts;
 mod options;
+mod replies;
 mod requests;
 
 use std::io;

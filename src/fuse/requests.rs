@@ -7,26 +7,20 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, BLOCK_BYTES, attributes, errno};
-use crate::fs::{
-    Changes, Credentials, Fs, FsError, MAX_NAME_BYTES, NewNode, RenameMode, Result, Seek, Stat,
-    XattrMode,
-};
-use crate::meta::{Ino, Inode, Kind, Timestamp};
+use super::convert::{self, attributes, errno, ino, new_node};
+use super::replies::{GENERATION, TTL, answer, no_inode, send_entry, send_usage, send_xattr};
+use crate::fs::{Changes, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, XattrMode};
+use crate::meta::Kind;
 
-/// Every change comes through the kernel, so what it has cached stays true.
-const TTL: Duration = Duration::from_secs(24 * 60 * 60);
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
@@ -36,58 +30,6 @@ pub(super) struct Requests {
     pub fs: Arc<Fs>,
     /// The kernel can open files without asking.
     pub opens_alone: bool,
-}
-
-/// Sends the reply that `$result` calls for.
-macro_rules! answer {
-    ($call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {
-        match $result {
-            Ok($value) => $send,
-            Err(error) => $reply.error(errno($call, &error)),
-        }
-    };
-}
-
-fn ino(number: INodeNo) -> Ino {
-    Ino(number.0)
-}
-
-fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
-    let owner = Credentials {
-        uid: owner.uid,
-        gid: owner.gid,
-    };
-    NewNode {
-        kind,
-        mode: mode as u16,
-        umask: umask as u16,
-        owner,
-        device: 0,
-        link_target: &[],
-    }
-}
-
-fn send_entry(call: &str, reply: ReplyEntry, result: Result<Stat>) {
-    match result {
-        Ok(stat) => reply.entry(&TTL, &attributes(&stat), GENERATION),
-        Err(error) => reply.error(errno(call, &error)),
-    }
-}
-
-fn send_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
-    match room as usize {
-        0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(bytes),
-    }
-}
-
-/// Inode 0 lets the kernel remember that a name is not there.
-fn no_inode() -> FileAttr {
-    attributes(&Stat {
-        ino: Ino(0),
-        inode: Inode::new(Kind::File, 0, 0, 0, Timestamp::default()),
-    })
 }
 
 impl fuser::Filesystem for Requests {
@@ -133,7 +75,7 @@ impl fuser::Filesystem for Requests {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         number: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -165,7 +107,10 @@ impl fuser::Filesystem for Requests {
         };
         // When all the kernel wants is the set-id bits gone, it sends a request with nothing in it.
         changes.drop_set_id |= changes == Changes::default();
-        answer!("setattr", reply, self.fs.set_attributes(ino(number), &changes), stat => reply.attr(&TTL, &attributes(&stat)));
+        let changed = self
+            .fs
+            .set_attributes_as(ino(number), &changes, |gid| convert::in_group(request, gid));
+        answer!("setattr", reply, changed, stat => reply.attr(&TTL, &attributes(&stat)));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
@@ -355,15 +300,31 @@ impl fuser::Filesystem for Requests {
         answer!("fsyncdir", reply, self.fs.sync(), () => reply.ok());
     }
 
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(FileHandle(self.fs.open_listing().0), FopenFlags::empty());
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.fs.close_listing(ListingId(handle.0));
+        reply.ok();
+    }
+
     fn readdir(
         &self,
         _: &Request,
         number: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         position: u64,
         mut reply: ReplyDirectory,
     ) {
-        answer!("readdir", reply, self.fs.list(ino(number), position, reply.remaining_capacity() / ENTRY_BYTES), listed => {
+        answer!("readdir", reply, self.fs.list(ino(number), ListingId(handle.0), position, reply.remaining_capacity() / ENTRY_BYTES), listed => {
             for entry in listed {
                 if reply.add(INodeNo(entry.ino.0), entry.position, convert::file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
                     break;
@@ -377,12 +338,13 @@ impl fuser::Filesystem for Requests {
         &self,
         _: &Request,
         number: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
         let listed = self.fs.list(
             ino(number),
+            ListingId(handle.0),
             position,
             reply.remaining_capacity() / ENTRY_PLUS_BYTES,
         );
@@ -406,23 +368,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let usage = self.fs.usage();
-        let (used, free) = (
-            usage.used_bytes.div_ceil(BLOCK_BYTES.into()),
-            usage.available_bytes / u64::from(BLOCK_BYTES),
-        );
-        // There is no table of inodes to run out of: an empty file takes about a kilobyte.
-        let free_inodes = usage.available_bytes / 1024;
-        reply.statfs(
-            used + free,
-            free,
-            free,
-            usage.inodes.saturating_add(free_inodes),
-            free_inodes,
-            BLOCK_BYTES,
-            MAX_NAME_BYTES as u32,
-            BLOCK_BYTES,
-        );
+        send_usage(reply, self.fs.usage());
     }
 
     fn setxattr(
@@ -440,11 +386,7 @@ impl fuser::Filesystem for Requests {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let in_group = |gid| {
-            request.uid() == Some(0)
-                || request.gid() == Some(gid)
-                || convert::has_group(request.pid(), gid)
-        };
+        let in_group = |gid| convert::in_group(request, gid);
         answer!("setxattr", reply, self.fs.set_xattr(ino(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
     }
 
