@@ -31,13 +31,27 @@ pub struct Lab {
 impl Lab {
     /// With no pool yet.
     pub fn empty() -> Self {
-        let root = tempfile::Builder::new().prefix("mendfs-").tempdir().unwrap();
-        Self { root, pool: "pool".into(), daemon: RefCell::new(None) }
+        let root = tempfile::Builder::new()
+            .prefix("mendfs-")
+            .tempdir()
+            .unwrap();
+        Self {
+            root,
+            pool: "pool".into(),
+            daemon: RefCell::new(None),
+        }
     }
 
     pub fn with_pool(data: usize, parity: usize) -> Self {
         let lab = Self::empty();
-        lab.ok(&["init", "pool", "--data", &data.to_string(), "--parity", &parity.to_string()]);
+        lab.ok(&[
+            "init",
+            "pool",
+            "--data",
+            &data.to_string(),
+            "--parity",
+            &parity.to_string(),
+        ]);
         lab
     }
 
@@ -62,13 +76,20 @@ impl Lab {
     }
 
     pub fn delete_nodes(&self, nodes: &[usize]) {
-        nodes.iter().for_each(|node| fs::remove_dir_all(self.node(*node)).unwrap());
+        nodes
+            .iter()
+            .for_each(|node| fs::remove_dir_all(self.node(*node)).unwrap());
     }
 
     /// A node's shard files, oldest first.
     pub fn shards(&self, index: usize) -> Vec<PathBuf> {
-        let files = fs::read_dir(self.node(index)).unwrap().map(|entry| entry.unwrap().path());
-        let is_shard = |path: &PathBuf| path.extension().is_some_and(|end| end == "shard" || end == "open");
+        let files = fs::read_dir(self.node(index))
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        let is_shard = |path: &PathBuf| {
+            path.extension()
+                .is_some_and(|end| end == "shard" || end == "open")
+        };
         let mut shards: Vec<_> = files.filter(is_shard).collect();
         shards.sort();
         shards
@@ -95,13 +116,23 @@ impl Lab {
     pub fn refused(&self, arguments: &[&str]) -> String {
         let output = self.run(arguments);
         let said = String::from_utf8_lossy(&output.stderr).into_owned();
-        assert_eq!((output.status.code(), said.lines().count()), (Some(1), 1), "{arguments:?}: {said}");
+        assert_eq!(
+            (output.status.code(), said.lines().count()),
+            (Some(1), 1),
+            "{arguments:?}: {said}"
+        );
         said
     }
 
     /// Runs a shell script that must succeed, and returns what it printed.
     pub fn shell(&self, script: &str) -> String {
-        succeeded(script, self.command("bash").args(["-euo", "pipefail", "-c", script]).output().unwrap())
+        succeeded(
+            script,
+            self.command("bash")
+                .args(["-euo", "pipefail", "-c", script])
+                .output()
+                .unwrap(),
+        )
     }
 
     /// What `mendfs COMMAND POOL --json` prints, however it exits.
@@ -119,18 +150,40 @@ impl Lab {
     }
 
     pub fn await_state(&self, state: &str) {
-        eventually(&format!("the pool is {state}"), || self.status()["state"] == state);
+        eventually(&format!("the pool is {state}"), || {
+            self.status()["state"] == state
+        });
     }
 
     /// Mounts in the foreground of a child process, which logs to [`Lab::log`].
     pub fn mount(&self, arguments: &[&str]) {
-        let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.path("log"))
+            .unwrap();
         let mut command = Command::new("timeout");
-        command.args(["-s", "KILL", MOUNT_SECONDS, BINARY, "mount", &self.pool, "mnt"]).args(arguments);
-        let mut child = command.current_dir(self.root.path()).stdin(Stdio::null()).stderr(log).spawn().unwrap();
+        command
+            .args([
+                "-s",
+                "KILL",
+                MOUNT_SECONDS,
+                BINARY,
+                "mount",
+                &self.pool,
+                "mnt",
+            ])
+            .args(arguments);
+        let mut child = command
+            .current_dir(self.root.path())
+            .stdin(Stdio::null())
+            .stderr(log)
+            .spawn()
+            .unwrap();
         let mounts_before = self.log().matches(" mounted ").count();
         eventually("it has mounted or failed", || {
-            child.try_wait().unwrap().is_some() || self.log().matches(" mounted ").count() > mounts_before
+            child.try_wait().unwrap().is_some()
+                || self.log().matches(" mounted ").count() > mounts_before
         });
         assert_eq!(child.try_wait().unwrap(), None, "cannot mount");
         assert!(self.daemon.replace(Some(child)).is_none(), "mounted twice");
@@ -149,15 +202,24 @@ impl Lab {
     /// The process that serves the mount.
     pub fn daemon_pid(&self) -> Option<u32> {
         let watchdog = self.daemon.borrow().as_ref()?.id();
-        fs::read_to_string(format!("/proc/{watchdog}/task/{watchdog}/children")).ok()?.trim().parse().ok()
+        fs::read_to_string(format!("/proc/{watchdog}/task/{watchdog}/children"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
     }
 
     /// Sends the mount a signal, such as `KILL`, and says whether it then exited with success.
     pub fn stop_with(&self, signal: &str) -> bool {
         if let Some(pid) = self.daemon_pid() {
-            Command::new("bash").args(["-c", &format!("kill -{signal} {pid}")]).status().unwrap();
+            Command::new("bash")
+                .args(["-c", &format!("kill -{signal} {pid}")])
+                .status()
+                .unwrap();
         }
-        self.daemon.take().is_some_and(|mut watchdog| watchdog.wait().unwrap().success())
+        self.daemon
+            .take()
+            .is_some_and(|mut watchdog| watchdog.wait().unwrap().success())
     }
 
     pub fn log(&self) -> String {
@@ -166,14 +228,21 @@ impl Lab {
 
     /// Mounts a tmpfs with `options` such as `size=8m`, until the lab is dropped.
     pub fn tmpfs(&self, relative: &str, options: &str) {
-        self.shell(&format!("mkdir -p {relative}; mount -t tmpfs -o {options} tmpfs {relative}"));
+        self.shell(&format!(
+            "mkdir -p {relative}; mount -t tmpfs -o {options} tmpfs {relative}"
+        ));
     }
 
     /// The mount points within the lab, in the order of their mounting.
     pub fn mounts(&self) -> Vec<PathBuf> {
         let table = fs::read_to_string("/proc/self/mounts").unwrap();
-        let points = table.lines().filter_map(|line| line.split(' ').nth(1)).map(PathBuf::from);
-        points.filter(|point| point.starts_with(self.root.path())).collect()
+        let points = table
+            .lines()
+            .filter_map(|line| line.split(' ').nth(1))
+            .map(PathBuf::from);
+        points
+            .filter(|point| point.starts_with(self.root.path()))
+            .collect()
     }
 }
 
@@ -191,7 +260,11 @@ impl Drop for Lab {
 
 fn succeeded(what: &str, output: Output) -> String {
     let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    assert!(output.status.success(), "{what}: {}\n{out}\n{err}", output.status);
+    assert!(
+        output.status.success(),
+        "{what}: {}\n{out}\n{err}",
+        output.status
+    );
     out.into_owned()
 }
 
@@ -221,4 +294,88 @@ pub fn write_synced(path: impl AsRef<Path>, bytes: &[u8]) {
 pub fn read_fresh(path: impl AsRef<Path>) -> std::io::Result<Vec<u8>> {
     rustix::fs::fadvise(File::open(&path)?, 0, None, rustix::fs::Advice::DontNeed)?;
     fs::read(path)
+}
+
+/// Fails the test unless `condition` comes to hold within a `limit` that mendfs promises.
+pub fn within(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    loop {
+        // Taken first, so that a slow check does not count against the mount.
+        let waited = began.elapsed();
+        if condition() {
+            return;
+        }
+        assert!(waited < limit, "not within {limit:?}: {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// Everything beneath a directory, bar what vanishes while it is listed.
+pub fn walk(directory: &Path) -> Vec<(PathBuf, fs::Metadata)> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        let Ok(metadata) = entry.metadata() else {
+            continue;
+        };
+        if metadata.is_dir() {
+            found.extend(walk(&entry.path()));
+        }
+        found.push((entry.path(), metadata));
+    }
+    found.sort_by(|a, b| a.0.cmp(&b.0));
+    found
+}
+
+/// Differs from an earlier one if anything beneath the directory has been written since.
+pub fn fingerprint(directory: &Path) -> Vec<(PathBuf, u64, std::time::SystemTime)> {
+    let entries = walk(directory).into_iter();
+    entries
+        .map(|(path, metadata)| (path, metadata.len(), metadata.modified().unwrap()))
+        .collect()
+}
+
+/// Runs `background` over and over, with a count of its runs, for as long as `foreground` takes.
+/// Returns how often it ran, which is at least once.
+pub fn meanwhile(mut background: impl FnMut(u64) + Send, foreground: impl FnOnce()) -> u64 {
+    std::thread::scope(|scope| {
+        // Dropped by a panic too, so that a failing test still ends.
+        let (running, ended) = std::sync::mpsc::channel::<()>();
+        let thread = scope.spawn(move || {
+            let mut runs = 0;
+            while runs == 0 || ended.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
+                background(runs);
+                runs += 1;
+            }
+            runs
+        });
+        foreground();
+        drop(running);
+        thread.join().unwrap()
+    })
+}
+
+impl Lab {
+    /// Writes a file of [`noise`] on the mount, and syncs it.
+    pub fn put(&self, name: &str, seed: u64, len: usize) {
+        write_synced(self.file(name), &noise(seed, len));
+    }
+
+    /// Checks that the nodes give back what [`Lab::put`] wrote.
+    #[track_caller]
+    pub fn check(&self, name: &str, seed: u64, len: usize) {
+        assert!(
+            read_fresh(self.file(name)).unwrap() == noise(seed, len),
+            "{name} differs"
+        );
+    }
+
+    /// Checks that the unmounted pool can do without `nodes`, by running `check` on a read-only
+    /// mount of a copy that lacks them. No healing can help there before the others are read.
+    pub fn check_without(&self, nodes: &[usize], check: impl FnOnce(&Lab)) {
+        let copy = Lab::empty();
+        copy.shell(&format!("cp -a {} pool", self.path("pool").display()));
+        copy.delete_nodes(nodes);
+        copy.mount(&["-o", "ro"]);
+        check(&copy);
+    }
 }

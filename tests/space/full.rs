@@ -1,0 +1,203 @@
+//! Pools on small drives, short of bytes or of inodes.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+
+use crate::MIB;
+use crate::common::{Lab, eventually, noise};
+
+const FILE_BYTES: usize = 256 << 10;
+
+/// A 10+4 pool whose nodes share one tmpfs.
+fn on_one_drive(options: &str) -> Lab {
+    let lab = Lab::empty();
+    lab.tmpfs("pool", options);
+    lab.mount(&["--init"]);
+    lab
+}
+
+/// A 4+2 pool with a tmpfs for each node, of which node 2's is the odd one.
+fn on_unequal_drives(odd_options: &str) -> Lab {
+    let lab = Lab::empty();
+    for node in 0..6 {
+        lab.tmpfs(
+            &format!("pool/node-0{node}"),
+            if node == 2 { odd_options } else { "size=64m" },
+        );
+    }
+    lab.ok(&["init", "pool", "--data", "4", "--parity", "2"]);
+    lab.mount(&[]);
+    lab
+}
+
+fn available(lab: &Lab) -> usize {
+    let figures = rustix::fs::statvfs(lab.path("mnt")).unwrap();
+    (figures.f_bavail * figures.f_frsize) as usize
+}
+
+fn try_put(lab: &Lab, index: usize) -> io::Result<()> {
+    let mut file = File::create(lab.file(format!("file-{index}")))?;
+    file.write_all(&noise(index as u64, FILE_BYTES))?;
+    file.sync_all()
+}
+
+/// Writes and syncs files, numbered from `first`, until one gets ENOSPC. Returns that one's number.
+fn fill(lab: &Lab, first: usize) -> usize {
+    let failure = (first..first + 2000).find_map(|index| Some((index, try_put(lab, index).err()?)));
+    let (index, error) = failure.expect("the pool never fills");
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC), "{error}");
+    index
+}
+
+fn check_files(lab: &Lab, indexes: impl IntoIterator<Item = usize>) {
+    indexes
+        .into_iter()
+        .for_each(|index| lab.check(&format!("file-{index}"), index as u64, FILE_BYTES));
+}
+
+/// Fills a pool that should hold `at_least` so much, and takes it through all that a full one must do.
+fn check_life_when_full(lab: &Lab, at_least: usize) {
+    let promised = available(lab);
+    let files = fill(lab, 0);
+    let stored = files * FILE_BYTES;
+    println!("df promised {promised} bytes, and {stored} were stored");
+    assert!(stored >= at_least, "only {stored} bytes fit");
+    assert!(
+        stored.abs_diff(promised) <= promised / 20 + FILE_BYTES,
+        "df promised {promised}, but {stored} fit"
+    );
+    assert!(available(lab) < 2 * FILE_BYTES);
+    let status = lab.status();
+    assert_eq!(
+        (status["state"].as_str(), &status["can_lose"]),
+        (Some("healthy"), &status["parity"])
+    );
+
+    lab.remount();
+    check_files(lab, 0..files);
+    lab.shell("rm pool/node-0{1,2}/*");
+    lab.await_state("healthy");
+    lab.unmount();
+    lab.check_without(&[0, 3], |copy| check_files(copy, 0..files));
+    lab.mount(&[]);
+
+    // Every other one, so that what remains has to be moved, with no room to spare.
+    for index in (0..files).step_by(2) {
+        fs::remove_file(lab.file(format!("file-{index}"))).unwrap();
+    }
+    let refilled = fill(lab, files + 1) - (files + 1);
+    assert!(
+        refilled >= files / 2 * 8 / 10,
+        "{refilled} files fit after deleting half of {files}"
+    );
+    check_files(
+        lab,
+        (1..files).step_by(2).chain(files + 1..files + 1 + refilled),
+    );
+
+    lab.shell("rm mnt/*");
+    eventually("df shows the space again", || {
+        available(lab) >= promised * 9 / 10
+    });
+    lab.ok(&["scrub", "pool"]);
+}
+
+#[test]
+fn nodes_that_share_a_small_drive_fill_heal_and_empty() {
+    check_life_when_full(&on_one_drive("size=48m"), 24 * MIB);
+}
+
+#[test]
+fn nodes_that_share_too_few_inodes_fill_heal_and_empty() {
+    check_life_when_full(&on_one_drive("size=128m,nr_inodes=400"), 8 * MIB);
+}
+
+#[test]
+fn the_smallest_drive_decides_and_redundancy_stays_whole() {
+    check_life_when_full(&on_unequal_drives("size=6m"), 16 * MIB);
+}
+
+#[test]
+fn the_drive_with_fewest_inodes_decides_and_redundancy_stays_whole() {
+    check_life_when_full(&on_unequal_drives("size=16m,nr_inodes=28"), 8 * MIB);
+}
+
+#[test]
+fn a_pool_filled_with_empty_files_can_be_emptied() {
+    let lab = on_one_drive("size=8m");
+    let promised = available(&lab);
+    let create = |index| File::create(lab.file(format!("{index:0200}"))).err();
+    let error = (0..100_000).find_map(create).expect("the pool never fills");
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+    let count = || fs::read_dir(lab.path("mnt")).unwrap().count();
+    let made = count();
+    lab.remount();
+    assert!(made > 500 && count() == made, "{made}");
+    lab.shell("find mnt -type f -delete");
+    eventually("df shows the space again", || {
+        available(&lab) >= promised * 8 / 10
+    });
+}
+
+#[test]
+fn a_file_on_a_nearly_full_pool_can_be_overwritten_again_and_again() {
+    let lab = on_one_drive("size=24m");
+    let files = fill(&lab, 0) * 9 / 10;
+    lab.shell(&format!(
+        "for index in $(seq {files} {}); do rm -f mnt/file-$index; done",
+        2 * files
+    ));
+    for turn in 0..3 * files {
+        try_put(&lab, turn * 7 % files).unwrap();
+    }
+    check_files(&lab, 0..files);
+}
+
+/// Runs `hog`, which takes all that is left on a drive, beside a pool that holds some files.
+fn check_filled_by_another(lab: &Lab, hog: &str) {
+    (0..32).for_each(|index| try_put(lab, index).unwrap());
+    lab.shell(hog);
+    eventually("df shows no space", || available(lab) == 0);
+    assert_eq!(fill(lab, 32), 32);
+    check_files(lab, 0..32);
+    lab.remount();
+    check_files(lab, 0..32);
+
+    lab.shell("rm mnt/file-{4..31}; sync mnt");
+    eventually("the deletion has freed space", || {
+        available(lab) > 2 * FILE_BYTES
+    });
+    try_put(lab, 4).unwrap();
+    lab.await_state("healthy");
+    lab.remount();
+    check_files(lab, 0..5);
+}
+
+#[test]
+fn rm_frees_space_on_a_shared_drive_that_somebody_else_has_filled() {
+    check_filled_by_another(&on_one_drive("size=32m"), "! cat /dev/zero > pool/hog");
+}
+
+#[test]
+fn rm_frees_space_on_a_shared_drive_whose_inodes_somebody_else_has_taken() {
+    check_filled_by_another(
+        &on_one_drive("size=64m,nr_inodes=600"),
+        "! touch pool/hog-{1..600}",
+    );
+}
+
+#[test]
+fn one_drive_that_somebody_else_has_filled_stops_writes_rather_than_redundancy() {
+    let mut lab = Lab::empty();
+    ["a", "b", "c"]
+        .iter()
+        .for_each(|drive| lab.tmpfs(drive, "size=16m"));
+    lab.pool = "pool.toml".into();
+    fs::write(
+        lab.path(&lab.pool),
+        "data = 1\nparity = 2\nnodes = ['a/node', 'b/node', 'c/node']",
+    )
+    .unwrap();
+    lab.mount(&["--init"]);
+    check_filled_by_another(&lab, "! cat /dev/zero > b/hog");
+}
