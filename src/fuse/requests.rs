@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, INodeNo, InitFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
     ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
@@ -106,6 +106,7 @@ impl fuser::Filesystem for Requests {
             drop_set_id,
         };
         // When all the kernel wants is the set-id bits gone, it sends a request with nothing in it.
+        // It sends the same after taking away capabilities. Clearing the bits is the safe guess.
         changes.drop_set_id |= changes == Changes::default();
         let changed = self
             .fs
@@ -208,9 +209,7 @@ impl fuser::Filesystem for Requests {
             .fs
             .create(ino(parent), None, &new_node(Kind::File, mode, umask, owner));
         answer!("tmpfile", reply, made, stat => {
-            // The kernel takes off the one link that it expects a new file to have.
-            let attributes = FileAttr { nlink: 1, ..attributes(&stat) };
-            reply.created(&TTL, &attributes, GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+            reply.created(&TTL, &attributes(&stat), GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
         });
     }
 
