@@ -84,7 +84,7 @@ fn new_inodes_inherit_the_group_as_on_a_local_disk() {
 fn a_file_loses_its_capabilities_as_on_a_local_disk() {
     let printed = check_like_local(
         r#"for change in 'echo x >> file' 'truncate -s 1 file' 'fallocate -l 9999 file' 'chown 5 file' 'chmod 700 file' 'touch file'; do
-          echo text > file; chmod 6777 file
+          echo text > file
           setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 file
           sh -c "$change"; try getfattr -n security.capability file; echo "$change: $(stat -c %a file)"
         done"#,
@@ -93,6 +93,18 @@ fn a_file_loses_its_capabilities_as_on_a_local_disk() {
         printed.contains("denied echo") && printed.contains("allowed touch"),
         "{printed}"
     );
+}
+
+/// The one known difference: ext4 would leave the bits.
+#[test]
+fn a_write_by_root_that_clears_capabilities_clears_set_id_bits_too() {
+    let lab = Lab::mounted();
+    let printed = lab.shell(
+        "cd mnt; touch plain capable; chmod 6755 *
+         setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 capable
+         echo x | tee -a plain >> capable; stat -c %a plain capable",
+    );
+    assert_eq!(printed, "6755\n755\n");
 }
 
 #[test]

@@ -30,6 +30,22 @@ fn on_unequal_drives(odd_options: &str) -> Lab {
     lab
 }
 
+/// A 1+2 pool in directories of the drives `a`, `b` and `c`, which others can use too.
+fn mirrored_on_three_drives() -> Lab {
+    let mut lab = Lab::empty();
+    ["a", "b", "c"]
+        .iter()
+        .for_each(|drive| lab.tmpfs(drive, "size=16m"));
+    lab.pool = "pool.toml".into();
+    fs::write(
+        lab.path(&lab.pool),
+        "data = 1\nparity = 2\nnodes = ['a/node', 'b/node', 'c/node']",
+    )
+    .unwrap();
+    lab.mount(&["--init"]);
+    lab
+}
+
 fn available(lab: &Lab) -> usize {
     let figures = rustix::fs::statvfs(lab.path("mnt")).unwrap();
     (figures.f_bavail * figures.f_frsize) as usize
@@ -188,16 +204,36 @@ fn rm_frees_space_on_a_shared_drive_whose_inodes_somebody_else_has_taken() {
 
 #[test]
 fn one_drive_that_somebody_else_has_filled_stops_writes_rather_than_redundancy() {
-    let mut lab = Lab::empty();
-    ["a", "b", "c"]
-        .iter()
-        .for_each(|drive| lab.tmpfs(drive, "size=16m"));
-    lab.pool = "pool.toml".into();
-    fs::write(
-        lab.path(&lab.pool),
-        "data = 1\nparity = 2\nnodes = ['a/node', 'b/node', 'c/node']",
-    )
-    .unwrap();
-    lab.mount(&["--init"]);
+    let lab = mirrored_on_three_drives();
     check_filled_by_another(&lab, "! cat /dev/zero > b/hog");
+}
+
+#[test]
+fn a_drive_that_fills_in_the_middle_of_writes_loses_nothing_and_hides_nothing() {
+    let lab = mirrored_on_three_drives();
+    (0..8).for_each(|index| try_put(&lab, index).unwrap());
+    // No pause, so that writes are accepted before the mount has looked at the drive again.
+    lab.shell("! cat /dev/zero > b/hog");
+    let files = fill(&lab, 8);
+    check_files(&lab, 0..files);
+    let stored = |drive: &str| lab.shell(&format!("cat {drive}/node/*-*-*.* | wc -c"));
+    let status = lab.status();
+    println!(
+        "{files} files; {}, can lose {}",
+        status["state"], status["can_lose"]
+    );
+    if stored("b") != stored("a") {
+        assert!(
+            status["state"] != "healthy" && status["can_lose"] == 1,
+            "{status}"
+        );
+    }
+
+    lab.shell("rm b/hog");
+    lab.await_state("healthy");
+    try_put(&lab, files).unwrap();
+    lab.unmount();
+    lab.shell("rm -r a/node c/node");
+    lab.mount(&[]);
+    check_files(&lab, 0..=files);
 }

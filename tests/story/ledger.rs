@@ -15,7 +15,8 @@ fn number(value: &Value, key: &str) -> u64 {
         .unwrap_or_else(|| panic!("no {key} in {value}"))
 }
 
-/// The bytes on each link, by phase, sender and receiver.
+/// The bytes on each link, by phase, sender and receiver. Some links carry only digests, which
+/// are overhead, and those are left out.
 fn links(repair: &Value) -> BTreeMap<(u64, u64, u64), u64> {
     let mut links = BTreeMap::new();
     for link in repair["links"].as_array().unwrap() {
@@ -23,6 +24,7 @@ fn links(repair: &Value) -> BTreeMap<(u64, u64, u64), u64> {
             ["phase", "from", "to", "bytes"].map(|key| number(link, key));
         *links.entry((phase, from, to)).or_default() += bytes;
     }
+    links.retain(|_, bytes| *bytes > 0);
     links
 }
 
