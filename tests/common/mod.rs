@@ -190,7 +190,15 @@ impl Lab {
     }
 
     pub fn unmount(&self) {
-        self.ok(&["unmount", "mnt"]);
+        // A process that another test is starting holds copies of our descriptors for a moment.
+        eventually("the mount is not in use", || {
+            let output = self.run(&["unmount", "mnt"]);
+            let busy = String::from_utf8_lossy(&output.stderr).contains("is in use");
+            if !busy {
+                succeeded("unmount", output);
+            }
+            !busy
+        });
         assert!(self.daemon.take().unwrap().wait().unwrap().success());
     }
 
