@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::Store;
-use super::roster::Condition;
+use super::roster::{Condition, Seat};
 
 /// A segment holds about this much data, unless the drives are small.
 const SEGMENT_BYTES: u64 = 40 << 20;
@@ -34,6 +34,12 @@ struct Drive {
 impl Store {
     /// The data that can still be appended.
     pub fn free_bytes(&self) -> u64 {
+        // A write has failed for want of room, whatever the last measurement says. Until the next
+        // one, the other nodes could take a great deal that this one would be left without.
+        let is_full = |seat: &Seat| seat.condition == Condition::Full;
+        if self.roster.seats.read().iter().any(is_full) {
+            return 0;
+        }
         let coded = self.tail.lock().as_ref().map_or(0, |tail| tail.coded_bytes);
         let space = *self.space.lock();
         self.geometry.data_in(

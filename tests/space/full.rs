@@ -30,16 +30,16 @@ fn on_unequal_drives(odd_options: &str) -> Lab {
     lab
 }
 
-/// A 1+2 pool in directories of the drives `a`, `b` and `c`, which others can use too.
-fn mirrored_on_three_drives() -> Lab {
+/// A 2+2 pool in directories of the drives `a` to `d`, which others can use too.
+fn on_four_drives() -> Lab {
     let mut lab = Lab::empty();
-    ["a", "b", "c"]
+    ["a", "b", "c", "d"]
         .iter()
         .for_each(|drive| lab.tmpfs(drive, "size=16m"));
     lab.pool = "pool.toml".into();
     fs::write(
         lab.path(&lab.pool),
-        "data = 1\nparity = 2\nnodes = ['a/node', 'b/node', 'c/node']",
+        "data = 2\nparity = 2\nnodes = ['a/node', 'b/node', 'c/node', 'd/node']",
     )
     .unwrap();
     lab.mount(&["--init"]);
@@ -204,36 +204,35 @@ fn rm_frees_space_on_a_shared_drive_whose_inodes_somebody_else_has_taken() {
 
 #[test]
 fn one_drive_that_somebody_else_has_filled_stops_writes_rather_than_redundancy() {
-    let lab = mirrored_on_three_drives();
+    let lab = on_four_drives();
     check_filled_by_another(&lab, "! cat /dev/zero > b/hog");
 }
 
 #[test]
 fn a_drive_that_fills_in_the_middle_of_writes_loses_nothing_and_hides_nothing() {
-    let lab = mirrored_on_three_drives();
-    (0..8).for_each(|index| try_put(&lab, index).unwrap());
+    let lab = on_four_drives();
+    (0..24).for_each(|index| try_put(&lab, index).unwrap());
     // No pause, so that writes are accepted before the mount has looked at the drive again.
     lab.shell("! cat /dev/zero > b/hog");
-    let files = fill(&lab, 8);
+    let files = fill(&lab, 24);
+    // One file fits in the node's reserve, and the next finds the drive full.
+    assert!(files <= 26, "{files} files were taken");
     check_files(&lab, 0..files);
     let stored = |drive: &str| lab.shell(&format!("cat {drive}/node/*-*-*.* | wc -c"));
-    let status = lab.status();
-    println!(
-        "{files} files; {}, can lose {}",
-        status["state"], status["can_lose"]
-    );
-    if stored("b") != stored("a") {
+    let (lagging, status) = (stored("b") != stored("a"), lab.status());
+    println!("{files} files; {}", status["state"]);
+    if lagging {
         assert!(
             status["state"] != "healthy" && status["can_lose"] == 1,
             "{status}"
         );
     }
 
-    lab.shell("rm b/hog");
+    lab.shell("rm mnt/file-{0..19}");
     lab.await_state("healthy");
     try_put(&lab, files).unwrap();
     lab.unmount();
     lab.shell("rm -r a/node c/node");
     lab.mount(&[]);
-    check_files(&lab, 0..=files);
+    check_files(&lab, 20..=files);
 }
