@@ -378,7 +378,7 @@ impl Lab {
     }
 
     /// Checks that the unmounted pool can do without `nodes`, by running `check` on a read-only
-    /// mount of a copy that lacks them. No healing can help there before the others are read.
+    /// mount of a copy that lacks them.
     pub fn check_without(&self, nodes: &[usize], check: impl FnOnce(&Lab)) {
         let copy = Lab::empty();
         copy.shell(&format!("cp -a {} pool", self.path("pool").display()));
