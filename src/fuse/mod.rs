@@ -4,6 +4,7 @@ mod convert;
 mod latency;
 mod mounts;
 mod options;
+mod replies;
 mod requests;
 
 use std::io;
