@@ -62,7 +62,7 @@ fn read_survivors(drive: &Drive) {
         fs::read_dir(drive.node(index))
             .unwrap()
             .map(|file| work::read_file(&file.unwrap().path()))
-            .count()
+            .sum::<f64>()
     };
     std::thread::scope(|scope| {
         (1..14).for_each(|index| drop(scope.spawn(move || read_node(index))))

@@ -27,14 +27,8 @@ pub(crate) struct Changes {
 }
 
 impl Fs {
-    /// For a caller who is in the inode's group.
-    #[cfg(test)]
-    pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Stat> {
-        self.set_attributes_as(ino, changes, |_| true)
-    }
-
     /// `in_group` says whether the caller is in a group, or may act as if.
-    pub fn set_attributes_as(
+    pub fn set_attributes(
         &self,
         ino: Ino,
         changes: &Changes,

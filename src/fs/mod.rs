@@ -181,7 +181,11 @@ impl Fs {
             self.meta.store.admit()?;
             self.make_room(wanted);
         }
-        self.meta.update(need, &mut change)
+        self.meta.update(need, |txn| {
+            // The last commit may have been made while this call was waiting.
+            error::refuse_if(self.is_read_only(), libc::EROFS)?;
+            change(txn)
+        })
     }
 
     fn change_names<T>(

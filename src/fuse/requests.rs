@@ -112,7 +112,7 @@ impl fuser::Filesystem for Requests {
         changes.drop_set_id |= changes == Changes::default();
         let changed = self
             .fs
-            .set_attributes_as(ino(number), &changes, |gid| convert::in_group(request, gid));
+            .set_attributes(ino(number), &changes, |gid| convert::in_group(request, gid));
         answer!("setattr", reply, changed, stat => reply.attr(&TTL, &attributes(&stat)));
     }
 

@@ -58,6 +58,8 @@ pub(crate) enum Need {
     Room(usize),
     /// It only alters what is there. It may use half of the reserve.
     Little,
+    /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
+    Moving(usize),
     /// It leads to space being freed, so it is never refused.
     Nothing,
 }
@@ -171,6 +173,9 @@ impl Meta {
         match need {
             Need::Room(bytes) => self.store.free_bytes() >= self.reserve(state) + bytes as u64,
             Need::Little => self.store.free_bytes() >= self.reserve(state) / 2,
+            Need::Moving(bytes) => {
+                self.store.free_bytes() >= self.checkpoint_reserve(state) + bytes as u64
+            }
             Need::Nothing => true,
         }
     }

@@ -81,8 +81,13 @@ impl Meta {
             self.store.end_segment()?;
         }
         let leaving: BTreeSet<_> = victims.iter().map(|victim| victim.id).collect();
-        for id in &leaving {
-            self.evacuate(*id)?;
+        // Emptiest first: writers may take the room that this round had counted on.
+        match victims
+            .iter()
+            .try_for_each(|victim| self.evacuate(victim.id))
+        {
+            Ok(()) | Err(MetaError::Store(StoreError::NoSpace)) => {}
+            Err(error) => return Err(error),
         }
         self.checkpoint_if(|_| true, &leaving, false)?;
         self.store.await_deletions();
@@ -235,7 +240,8 @@ impl Meta {
     /// Appends again those of the bytes that have not been overwritten since they were read.
     fn relocate(&self, batch: &[(Ino, Piece, Vec<u8>)]) -> Result<()> {
         let geometry = &self.store.geometry;
-        self.update(Need::Nothing, |txn| {
+        let bytes = batch.iter().map(|(.., bytes)| bytes.len()).sum();
+        self.update(Need::Moving(bytes), |txn| {
             for (ino, read, bytes) in batch {
                 for piece in txn
                     .view()

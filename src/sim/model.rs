@@ -137,7 +137,10 @@ impl Operation {
             fs.create(directory, Some(name), &new)
                 .map(|made| fs.forget(made.ino, 1))
         };
-        let set = |path, changes| fs.set_attributes(find(fs, path)?, &changes).map(drop);
+        let set = |path, changes| {
+            fs.set_attributes(find(fs, path)?, &changes, |_| true)
+                .map(drop)
+        };
         match self {
             Self::MakeDirectory => create("d", Kind::Directory, 0o755),
             Self::Create(path) => create(path, Kind::File, 0o644),
