@@ -76,7 +76,7 @@ impl Location for LocalLocation {
                 });
             } else if names::is_stranger(&name) {
                 contents.stranger.get_or_insert(name);
-            } else if name == names::RESERVES[1] {
+            } else if names::RESERVES.last() == Some(&name.as_str()) {
                 contents.has_reserve = true;
             }
         }

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::codec;
 
-const RESERVE_BYTES: usize = 64 << 10;
+const RESERVE_BYTES: usize = 32 << 10;
 
 pub(super) struct LocalNode {
     dir: Arc<dyn Dir>,
@@ -191,7 +191,12 @@ impl Node for LocalNode {
             file.set_len(bytes.len() as u64)?;
             file.sync()
         })?;
-        self.change_names(|dir| dir.rename(SCRATCH, kind.file_name()))?;
+        self.change_names(|dir| {
+            dir.rename(SCRATCH, kind.file_name())?;
+            // Holds on to the inode just freed: no segment can be dropped without a new anchor.
+            drop(dir.open(SCRATCH, OpenMode::Create));
+            Ok(())
+        })?;
         self.dir.sync()
     }
 

@@ -6,7 +6,12 @@ use super::{Epoch, SegmentId};
 pub(super) const SCRATCH: &str = "mendfs.scratch";
 
 /// Space and inodes held back, and given up when the drive fills so that `rm` can still commit.
-pub(super) const RESERVES: [&str; 2] = ["mendfs.reserve-0", "mendfs.reserve-1"];
+pub(super) const RESERVES: [&str; 4] = [
+    "mendfs.reserve-0",
+    "mendfs.reserve-1",
+    "mendfs.reserve-2",
+    "mendfs.reserve-3",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct ShardName {

@@ -107,7 +107,7 @@ impl Fault {
         let (name, file) = dirs[dir]
             .names
             .iter()
-            .filter(|(name, _)| !name.contains("reserve"))
+            .filter(|(name, _)| !name.contains("reserve") && !name.contains("scratch"))
             .choose(rng)?;
         let (name, file) = (name.clone(), *file);
         let donated = donor
