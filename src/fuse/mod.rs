@@ -68,6 +68,9 @@ impl Mount {
                 }
                 ended();
             })?;
+        if let Err(error) = mounts::raise_readahead(mount_point, requests::MAX_REQUEST_BYTES) {
+            log::debug!("the kernel's readahead stays as it is: {error}");
+        }
         Ok(Self { unmounter })
     }
 

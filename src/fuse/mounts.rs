@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -43,6 +44,22 @@ pub(crate) fn is_dead(mount_point: &Path) -> bool {
         rustix::fs::statvfs(mount_point),
         Err(Errno::NOTCONN | Errno::CONNABORTED)
     )
+}
+
+/// Lets the kernel read ahead in requests of `bytes`, which cost less each. Only root may.
+pub(super) fn raise_readahead(mount_point: &Path, bytes: u32) -> io::Result<()> {
+    // Without asking the mount, which is ourselves.
+    let stat = rustix::fs::statx(
+        CWD,
+        mount_point,
+        AtFlags::STATX_DONT_SYNC,
+        StatxFlags::empty(),
+    )?;
+    let setting = format!(
+        "/sys/class/bdi/{}:{}/read_ahead_kb",
+        stat.stx_dev_major, stat.stx_dev_minor
+    );
+    std::fs::write(setting, (bytes / 1024).to_string())
 }
 
 /// Fails with `ResourceBusy` if the mount is in use, unless it is to be `detached` regardless.

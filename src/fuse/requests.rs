@@ -22,7 +22,7 @@ use super::replies::{GENERATION, TTL, answer, no_inode, send_entry, send_usage, 
 use crate::fs::{Changes, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, XattrMode};
 use crate::meta::Kind;
 
-const MAX_REQUEST_BYTES: u32 = 1 << 20;
+pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
