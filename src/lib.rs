@@ -4,7 +4,7 @@
 //! filesystem is used through the `mendfs` command.
 //!
 //! Each module calls only those listed after it: `cli`, `daemon`, `pool`, `fuse`, `fs`, `meta`,
-//! `heal`, `store`, `node`, `code`, `simd`. All may use `clock`, `codec` and `signal`.
+//! `heal`, `store`, `net`, `node`, `code`, `simd`. All may use `clock`, `codec` and `signal`.
 
 mod cli;
 mod clock;
@@ -18,6 +18,7 @@ mod fuse;
 mod fuzz;
 mod heal;
 mod meta;
+mod net;
 mod node;
 mod pool;
 mod signal;

@@ -1,6 +1,7 @@
 //! The command line: arguments and output.
 
 mod check;
+mod credentials;
 mod diagram;
 mod extract;
 mod heal;
@@ -16,6 +17,7 @@ mod progress;
 mod repairs;
 mod replace;
 mod scrub;
+mod serve;
 mod status;
 mod target;
 mod unmount;
@@ -68,6 +70,8 @@ enum Command {
     Plan(plan::Plan),
     Completions(manual::Completions),
     Manual(manual::Manual),
+    Serve(serve::Serve),
+    Credentials(credentials::Credentials),
 }
 
 /// How a command ended. Clap exits with 2 when the arguments are wrong.
@@ -97,6 +101,8 @@ impl Command {
             Self::Plan(command) => command.run(),
             Self::Completions(command) => command.run(),
             Self::Manual(command) => command.run(),
+            Self::Serve(command) => command.run(),
+            Self::Credentials(command) => command.run(),
         }
     }
 }
@@ -116,7 +122,7 @@ pub fn main() -> ExitCode {
         helper.run()
     } else {
         let command = Cli::parse().command;
-        logging::start(matches!(command, Command::Mount(_)));
+        logging::start(matches!(command, Command::Mount(_) | Command::Serve(_)));
         command.run()
     };
     let exit = outcome.unwrap_or_else(|error: Error| {

@@ -51,6 +51,9 @@ pub(super) struct Mount {
     /// If the newest changes cannot be read, give them up for good and mount the state before them
     #[arg(long)]
     rollback: bool,
+    /// Take the pool's servers from a mount on another host, which can then commit nothing more
+    #[arg(long)]
+    takeover: bool,
     /// Mount options, and settings of the pool file as KEY=VALUE, separated by commas
     #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
@@ -70,6 +73,7 @@ impl Mount {
             daemon: true,
             log,
             rollback: false,
+            takeover: false,
             options,
         }
     }
@@ -93,6 +97,7 @@ impl Mount {
         let pool_path = resolve(&self.pool).map_err(Error::on("find", &self.pool))?;
         let mut spec = PoolSpec::load(&fuse::pool_mounted_at(&pool_path).unwrap_or(pool_path))?;
         spec.check_command_is_trusted()?;
+        spec.takeover = self.takeover;
         let options = self.parse_options(&mut spec)?;
         let mount_point = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
         spec.check_mount_point(&mount_point)?;

@@ -136,7 +136,7 @@ fn named(nodes: &[usize]) -> String {
 
 fn advice(status: &Status) -> Vec<String> {
     use NodeState::{
-        Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly,
+        Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly, Unreachable,
     };
     let (health, pool) = (&status.health, &status.pool);
     let in_state = |states: &[NodeState]| -> Vec<usize> {
@@ -146,7 +146,7 @@ fn advice(status: &Status) -> Vec<String> {
             .filter(|node| states.contains(&node.state));
         nodes.map(|node| node.index.get()).collect()
     };
-    let gone = in_state(&[Missing, Offline, Foreign, Failing, Hung]);
+    let gone = in_state(&[Missing, Offline, Foreign, Failing, Hung, Unreachable]);
     if health.state == PoolState::Failed && gone.len() > health.parity {
         return vec![format!(
             "Bring back at least {} of {}. Until then mendfs changes nothing; do not delete or re-create anything.",
@@ -170,6 +170,7 @@ fn advice(status: &Status) -> Vec<String> {
         (&[ReadOnly], "Remount for writing the drive of"),
         (&[Full], "Free some space on the drive of"),
         (&[Failing, Hung], "Check the drive and cable of"),
+        (&[Unreachable], "Check the server and network of"),
     ] {
         let nodes = in_state(states);
         let which = if let [node] = nodes[..] {

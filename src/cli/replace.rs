@@ -9,7 +9,9 @@ use super::target::{Target, unexpected};
 use super::{Exit, output, repairs, status};
 use crate::daemon::{ReplaceReport, Reply, Request};
 use crate::error::{Error, Result, fail};
+use crate::net::Address;
 use crate::node::resolve;
+use crate::pool::NodeSpec;
 
 /// Move a node, dead or alive, to a new place, and wait until it is whole
 ///
@@ -19,13 +21,14 @@ use crate::node::resolve;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs replace /mnt/pool 3 /disk15/node
-  mendfs replace pool.toml 3 /disk03/node    # same path, other drive")]
+  mendfs replace pool.toml 3 /disk03/node    # same path, other drive
+  mendfs replace pool.toml 3 nas7:7410")]
 pub(super) struct Replace {
     #[command(flatten)]
     target: Target,
     /// The node's number, as status shows it
     node: usize,
-    /// A new or empty directory
+    /// A new or empty directory, or the HOST:PORT of a server that has one
     location: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -34,15 +37,9 @@ pub(super) struct Replace {
 
 impl Replace {
     pub fn run(self) -> Result<Exit> {
-        let location = resolve(&self.location).map_err(Error::on("find", &self.location))?;
-        if location.to_str().is_none_or(|text| text.trim() != text) {
-            fail!(
-                "{location:?} cannot be listed as a node; choose a path in UTF-8 that does not end with a space"
-            );
-        }
         let request = Request::Replace {
             node: self.node,
-            location,
+            location: self.location()?,
         };
         let Reply::Replaced { report, status } = self.target.ask(&request)? else {
             return Err(unexpected());
@@ -53,6 +50,23 @@ impl Replace {
             output::print(&render(&report))
         }?;
         Ok(status::verdict(&status))
+    }
+
+    fn location(&self) -> Result<NodeSpec> {
+        if let Some(text) = self
+            .location
+            .to_str()
+            .filter(|text| Address::is_meant_by(text))
+        {
+            return text.parse().map(NodeSpec::Server).map_err(Error::Message);
+        }
+        let location = resolve(&self.location).map_err(Error::on("find", &self.location))?;
+        if location.to_str().is_none_or(|text| text.trim() != text) {
+            fail!(
+                "{location:?} cannot be listed as a node; choose a path in UTF-8 that does not end with a space"
+            );
+        }
+        Ok(NodeSpec::Directory(location))
     }
 }
 

@@ -63,10 +63,9 @@ impl Target {
 /// The mount of the pool at `path`, under whichever name it was mounted.
 pub(super) fn connect(path: &Path) -> Option<Client> {
     Client::connect(&Address::of_pool(path), path).or_else(|| {
-        Client::connect(
-            &Address::of_nodes(&PoolSpec::load(path).ok()?.nodes().ok()?),
-            path,
-        )
+        let nodes = PoolSpec::load(path).ok()?.nodes().ok()?;
+        let names: Vec<_> = nodes.iter().map(|node| node.to_string().into()).collect();
+        Client::connect(&Address::of_nodes(&names), path)
     })
 }
 

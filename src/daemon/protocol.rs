@@ -1,7 +1,6 @@
 //! What a command and a running mount say to each other: one line of JSON at a time.
 
 use std::io::{self, BufRead, Read, Write};
-use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -9,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::Strategy;
 use crate::heal::{Health, Progress, Repair};
 use crate::node::NodeIndex;
-use crate::pool::PoolSpec;
+use crate::pool::{NodeSpec, PoolSpec};
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
 pub(super) const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -25,7 +24,7 @@ pub(crate) enum Request {
     Scrub,
     Replace {
         node: usize,
-        location: PathBuf,
+        location: NodeSpec,
     },
     Sync,
     /// Answered when the mount has ended and all is durable.
@@ -84,11 +83,7 @@ impl Status {
             pool: spec.path.display().to_string(),
             mount_point: None,
             replace: None,
-            spares: spec
-                .spares
-                .iter()
-                .map(|spare| spare.display().to_string())
-                .collect(),
+            spares: spec.spares.iter().map(NodeSpec::to_string).collect(),
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Moving a node: when a command asks for it, and to a spare when one has stayed away.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::Service;
@@ -10,7 +9,7 @@ use super::protocol::Moved;
 use crate::error::{Error, Result, fail};
 use crate::heal::{NodeState, Progress};
 use crate::node::NodeIndex;
-use crate::pool::{self, PoolSpec};
+use crate::pool::{NodeSpec, PoolSpec};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// How long to wait when no spare could be used.
@@ -21,7 +20,7 @@ impl Service {
     pub(super) fn move_node(
         &self,
         node: usize,
-        to: &Path,
+        to: &NodeSpec,
         may_create: bool,
         proceed: &dyn Fn() -> bool,
     ) -> Result<Moved> {
@@ -36,28 +35,27 @@ impl Service {
                 store.geometry.nodes() - 1
             );
         };
-        if let Some(mount_point) = self
-            .mount_point
-            .as_ref()
-            .filter(|point| to.starts_with(point) || point.starts_with(to))
-        {
+        if let Some(mount_point) = self.mount_point.as_ref().filter(|point| {
+            to.directory()
+                .is_some_and(|to| to.starts_with(point) || point.starts_with(to))
+        }) {
             fail!(
-                "{} overlaps the mount point {}; choose a place outside it",
-                to.display(),
+                "{to} overlaps the mount point {}; choose a place outside it",
                 mount_point.display()
             );
         }
-        let old_path = Path::new(&old.location);
-        if to != old_path && old.site.as_ref().is_none_or(|site| site.path != to) {
-            self.spec.check_rewirable(&old)?;
+        let from = NodeSpec::named(&old.location);
+        if *to != from
+            && old
+                .site
+                .as_ref()
+                .is_none_or(|site| Some(&*site.path) != to.directory())
+        {
+            self.spec.check_rewirable(&old, to)?;
         }
 
-        let mut moving = store.begin_move(old.index, pool::destination(to, may_create))?;
-        log::info!(
-            "moving node {node} from {} to {}",
-            old.location,
-            to.display()
-        );
+        let mut moving = store.begin_move(old.index, self.spec.destination(to, may_create)?)?;
+        log::info!("moving node {node} from {from} to {to}");
         let began = Instant::now();
         let copied = moving.copy(|done, left| {
             *self.moving.lock() = Some(Progress::after(began.elapsed(), done, left));
@@ -65,26 +63,22 @@ impl Service {
         });
         let in_place = moving.in_place;
         let finished = copied.map_err(Error::from).and_then(|()| {
-            moving.finish(|| {
-                (!in_place)
-                    .then(|| self.spec.rewire(old_path, to))
-                    .transpose()
-            })
+            moving.finish(|| (!in_place).then(|| self.spec.rewire(&from, to)).transpose())
         });
         *self.moving.lock() = None;
         let left_behind = finished?.filter(|_| old.present);
-        log::info!("node {node} is now at {}", to.display());
+        log::info!("node {node} is now at {to}");
         Ok(Moved {
             node: old.index,
             from: old.location,
-            to: to.display().to_string(),
+            to: to.to_string(),
             copied_bytes: moving.copied_bytes,
-            left_behind: left_behind.map(|path| path.display().to_string()),
+            left_behind: left_behind.map(|place| place.to_string()),
         })
     }
 
     /// The file is read afresh, so that a spare can be added without mounting again.
-    pub(super) fn spares(&self) -> Vec<std::path::PathBuf> {
+    pub(super) fn spares(&self) -> Vec<NodeSpec> {
         PoolSpec::load(&self.spec.path)
             .map(|spec| spec.spares)
             .unwrap_or_default()
@@ -121,7 +115,7 @@ pub(super) fn take_spares_into_use(service: &Service) {
         .stopping
         .wait(std::mem::replace(&mut rest, LOOK_EVERY))
     {
-        use NodeState::{Failing, Foreign, Hung, Missing, Offline, ReadOnly};
+        use NodeState::{Failing, Foreign, Hung, Missing, Offline, ReadOnly, Unreachable};
         if service.pool.store.roster.writable_set() == service.pool.store.geometry.all() {
             away_since.clear();
             continue;
@@ -129,7 +123,7 @@ pub(super) fn take_spares_into_use(service: &Service) {
         for node in service.pool.healer.health(None).nodes {
             if !matches!(
                 node.state,
-                Missing | Offline | Foreign | Failing | Hung | ReadOnly
+                Missing | Offline | Foreign | Failing | Hung | ReadOnly | Unreachable
             ) {
                 away_since.remove(&node.index);
             } else if away_since

@@ -167,7 +167,7 @@ impl Service {
         Status {
             mount_point: self.mount_point.as_ref().map(text),
             replace,
-            spares: self.spares().iter().map(text).collect(),
+            spares: self.spares().iter().map(ToString::to_string).collect(),
             ..Status::at_rest(&self.spec, self.pool.healer.health(None))
         }
     }

@@ -38,6 +38,8 @@ pub(crate) enum NodeState {
     Full,
     Failing,
     Hung,
+    /// Its server does not answer.
+    Unreachable,
 }
 
 impl PoolState {
@@ -51,7 +53,7 @@ impl PoolState {
 }
 
 impl NodeState {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Healthy,
         Self::Incomplete,
         Self::Healing,
@@ -62,6 +64,7 @@ impl NodeState {
         Self::Full,
         Self::Failing,
         Self::Hung,
+        Self::Unreachable,
     ];
 }
 
@@ -242,6 +245,7 @@ impl NodeHealth {
             Condition::ReadOnly => (NodeState::ReadOnly, None),
             Condition::Full => (NodeState::Full, None),
             Condition::Failing(error) => (NodeState::Failing, Some(error)),
+            Condition::Hung if view.is_remote => (NodeState::Unreachable, view.last_error),
             Condition::Hung => (NodeState::Hung, None),
         };
         let resolved = view.site.as_ref().map(|site| &site.path);

@@ -5,22 +5,42 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use crate::code::{Plan, Strategy};
 use crate::node::{
-    Calls, Channel, Job, Lane, Link, LinkBytes, NodeIndex, NodeSet, Port, Position, SegmentId,
-    ShardOffset, Stripe, StripeMap, Window, note_stripes,
+    Calls, Channel, Job, Lane, Link, LinkBytes, NodeIndex, NodeSet, Port, Position, Recipe,
+    SegmentId, ShardOffset, Stripe, StripeMap, Unheard, Window, note_stripes,
 };
 use crate::store::{Geometry, Member, Members, Store};
 
 /// What all nodes together read for one window.
 const WINDOW_BYTES: usize = 8 << 20;
+/// Links are idle for a few round trips between windows, so over a network windows are longer.
+const REMOTE_WINDOW_FACTOR: usize = 4;
+const MAX_REMOTE_WINDOW_LEN: usize = 4 << 20;
 const MAX_CACHED_PLANS: usize = 256;
+/// How long repairs go around a helper that a replacement could not reach.
+const AVOID_FOR: Duration = Duration::from_secs(30);
 
 /// The length of a window: whole stripes, so that no byte is read twice.
 pub(super) fn window_len(geometry: &Geometry) -> usize {
     (WINDOW_BYTES / geometry.nodes()).next_multiple_of(geometry.format.full_len())
+}
+
+fn repair_window_len(store: &Store) -> usize {
+    let len = window_len(&store.geometry);
+    if store
+        .roster
+        .readable()
+        .iter()
+        .any(|member| member.is_remote())
+    {
+        len * (MAX_REMOTE_WINDOW_LEN / len).clamp(1, REMOTE_WINDOW_FACTOR)
+    } else {
+        len
+    }
 }
 
 /// Where to go on after a window in which no node has anything. Its end may have cut a chunk.
@@ -36,9 +56,14 @@ pub(super) fn resume_after_gap(
     }
 }
 
-/// Planning is slow, and one plan serves every segment with the same losses.
+/// What one window passes on to the next.
 #[derive(Default)]
-pub(super) struct Plans(BTreeMap<(NodeSet, NodeSet, u8), Option<Arc<Plan>>>);
+pub(super) struct Plans {
+    /// Planning is slow, and one plan serves every segment with the same losses.
+    made: BTreeMap<(NodeSet, NodeSet, u8), Option<Arc<Plan>>>,
+    /// Helpers that a replacement could not reach, and until when to do without each.
+    avoided: BTreeMap<NodeIndex, (Weak<Member>, Duration)>,
+}
 
 impl Plans {
     fn get(
@@ -48,8 +73,8 @@ impl Plans {
         available: NodeSet,
         strategy: Strategy,
     ) -> Option<Arc<Plan>> {
-        if self.0.len() >= MAX_CACHED_PLANS {
-            self.0.clear();
+        if self.made.len() >= MAX_CACHED_PLANS {
+            self.made.clear();
         }
         let plan = || {
             geometry
@@ -58,10 +83,19 @@ impl Plans {
                 .ok()
                 .map(Arc::new)
         };
-        self.0
+        self.made
             .entry((lost, available, strategy as u8))
             .or_insert_with(plan)
             .clone()
+    }
+
+    /// A node that has been attached again since, after a restart say, gets a fresh chance.
+    fn avoided(&mut self, store: &Store) -> NodeSet {
+        let (now, readable) = (store.clock.uptime(), store.roster.readable());
+        self.avoided.retain(|_, (member, until)| {
+            now < *until && member.upgrade().is_some_and(|member| readable.has(&member))
+        });
+        self.avoided.keys().copied().collect()
     }
 }
 
@@ -95,6 +129,8 @@ pub(super) struct Mender<'a> {
     windows: BTreeMap<NodeIndex, (Arc<Member>, Arc<dyn Window>)>,
     /// Nodes whose window has been asked for, with or without success.
     asked: NodeSet,
+    /// One of them did not answer, which says nothing about what it holds.
+    met_silence: bool,
     unbooked_read_bytes: u64,
     outcome: Outcome,
 }
@@ -110,7 +146,7 @@ impl<'a> Mender<'a> {
         end: ShardOffset,
     ) -> Outcome {
         let until = Position {
-            offset: from.offset.plus(window_len(&store.geometry)).min(end),
+            offset: from.offset.plus(repair_window_len(store)).min(end),
             ..from
         };
         let mut mender = Self {
@@ -120,10 +156,12 @@ impl<'a> Mender<'a> {
             span: from..until,
             windows: BTreeMap::new(),
             asked: NodeSet::EMPTY,
+            met_silence: false,
             unbooked_read_bytes: 0,
             outcome: Outcome::default(),
         };
         mender.mend(targets, end);
+        mender.outcome.interrupted |= mender.met_silence && !mender.outcome.lost.is_empty();
         mender.outcome
     }
 
@@ -150,6 +188,7 @@ impl<'a> Mender<'a> {
             .segment(self.segment())
             .map_or(NodeSet::EMPTY, |segment| segment.holders);
         let sources = (holders & readable.set()) - targets.set();
+        let sources = self.reachable(sources);
         let helpers = self
             .plan(targets.set(), sources, self.strategy)
             .map(|plan| helpers_of(&plan));
@@ -169,7 +208,8 @@ impl<'a> Mender<'a> {
         let mut groups: BTreeMap<(NodeSet, NodeSet), Vec<Stripe>> = BTreeMap::new();
         let (opened, writable): (NodeSet, _) = (
             self.windows.keys().copied().collect(),
-            self.store.roster.writable_set(),
+            // A target that is set aside for a moment must fail, not be skipped and then sealed.
+            self.store.roster.writable_set() | targets.set(),
         );
         let mut at = self.span.start.offset;
         for (stripe, have) in found.into_values() {
@@ -195,6 +235,7 @@ impl<'a> Mender<'a> {
 
         for ((lost, have), stripes) in groups.into_iter().filter(|((lost, _), _)| !lost.is_empty())
         {
+            let have = self.reachable(have);
             // Decoding uses other chunks than a trace repair does, so it may succeed where that failed.
             let rejected = self.repair(lost, have, self.strategy, stripes);
             for stripe in self.repair(lost, have, Strategy::Decode, rejected) {
@@ -208,6 +249,16 @@ impl<'a> Mender<'a> {
     fn plan(&mut self, lost: NodeSet, available: NodeSet, strategy: Strategy) -> Option<Arc<Plan>> {
         self.plans
             .get(&self.store.geometry, lost, available, strategy)
+    }
+
+    /// `nodes` without those that replacements cannot reach, if that leaves enough.
+    fn reachable(&mut self, nodes: NodeSet) -> NodeSet {
+        let reachable = nodes - self.plans.avoided(self.store);
+        if reachable.len() >= self.store.geometry.data() {
+            reachable
+        } else {
+            nodes
+        }
     }
 
     /// Has each of `members` read and verify its part, unless it has been asked already.
@@ -238,7 +289,7 @@ impl<'a> Mender<'a> {
                     self.windows.insert(member.index, (member, window));
                 }
                 Err(error) if targets.has(&member) => self.fail(&member, &error),
-                Err(_) => {}
+                Err(error) => self.met_silence |= error.kind() == io::ErrorKind::TimedOut,
             }
         }
     }
@@ -283,13 +334,24 @@ impl<'a> Mender<'a> {
             self.plan(lost, have, strategy)
         };
         let Some(plan) = plan else { return stripes };
-        let (job, channel) = (
-            Arc::new(Job {
-                plan: plan.clone(),
-                stripes,
-            }),
-            Arc::new(Channel::default()),
-        );
+        let code = self.store.geometry.code.spec().clone();
+        let mailboxes = self
+            .windows
+            .iter()
+            .filter_map(|(node, (_, window))| Some((*node, window.mailbox()?)));
+        let job = Arc::new(Job {
+            number: self.outcome.jobs.len() as u32,
+            recipe: Recipe {
+                code,
+                lost,
+                available: have,
+                strategy,
+            },
+            plan: plan.clone(),
+            stripes,
+            mailboxes: mailboxes.collect(),
+        });
+        let channel = Arc::new(Channel::default());
 
         let mut ready = self
             .act(helpers_of(&plan), &job, &channel, |window, job, port| {
@@ -346,14 +408,47 @@ impl<'a> Mender<'a> {
                 step(&*window, &job, &port)
             });
         }
-        let mut results = Vec::new();
-        for (node, answer) in calls.finish(nodes.len() / 2 + 1) {
+        // Over a network some have far more to fetch than others, so one that lags is not hung.
+        // The wire notices a server that is.
+        let enough = if job.mailboxes.is_empty() {
+            nodes.len() / 2 + 1
+        } else {
+            nodes.len()
+        };
+        let (mut results, avoided) = (Vec::new(), self.plans.avoided(self.store));
+        for (node, answer) in calls.finish(enough) {
             match answer {
                 Ok(result) => results.push(result),
+                Err(error) if self.go_around(job, &error, avoided) => {}
                 Err(error) => self.fail(&self.windows[&node].0.clone(), &error),
             }
         }
         (results.len() == nodes.len()).then_some(results)
+    }
+
+    /// If a replacement could not reach some helpers, has the window done again without them.
+    /// False if that cannot work, or has not: the replacement is then the one to be set aside.
+    fn go_around(&mut self, job: &Job, error: &io::Error, avoided: NodeSet) -> bool {
+        let Some(&Unheard { nodes, .. }) = Unheard::within(error) else {
+            return false;
+        };
+        let others = self.store.roster.readable_set() - job.recipe.lost - avoided - nodes;
+        let is_news = !avoided.covers(nodes) && helpers_of(&job.plan).covers(nodes);
+        if !is_news || others.len() < self.store.geometry.data() {
+            return false;
+        }
+        log::warn!(
+            "the repair of {} goes around {nodes}: {error}",
+            job.recipe.lost
+        );
+        let until = self.store.clock.uptime() + AVOID_FOR;
+        for node in nodes.iter() {
+            self.plans
+                .avoided
+                .insert(node, (Arc::downgrade(&self.windows[&node].0), until));
+        }
+        self.outcome.interrupted = true;
+        true
     }
 }
 

@@ -4,25 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use super::{NodeIndex, Stripe};
-use crate::code::Plan;
-
-/// Some stripes that lack the same chunks, and the plan that rebuilds those.
-pub(crate) struct Job {
-    pub plan: Arc<Plan>,
-    pub stripes: Vec<Stripe>,
-}
-
-impl Job {
-    /// The payload that one node holds of these stripes.
-    pub fn width(&self) -> usize {
-        self.stripes.iter().map(|stripe| stripe.width).sum()
-    }
-}
+use super::NodeIndex;
 
 /// Round 0 carries what helpers send; later rounds, what replacements exchange.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Link {
     pub round: usize,
     pub from: NodeIndex,
@@ -36,7 +23,20 @@ pub(crate) struct Message {
     pub digests: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+impl Message {
+    pub fn size(&self) -> LinkBytes {
+        LinkBytes {
+            payload: self.payload.len() as u64,
+            overhead: self.digests.len() as u64,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.payload.is_empty() && self.digests.is_empty()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LinkBytes {
     pub payload: u64,
     pub overhead: u64,
@@ -57,6 +57,25 @@ impl Channel {
         }
     }
 
+    /// Carries `message`, unless it is empty.
+    pub fn send(&self, link: Link, message: Message) {
+        if !message.is_empty() {
+            self.count(link, message.size());
+            self.messages.lock().insert(link, Arc::new(message));
+        }
+    }
+
+    pub fn sent(&self, link: Link) -> Option<Arc<Message>> {
+        self.messages.lock().get(&link).cloned()
+    }
+
+    fn count(&self, link: Link, bytes: LinkBytes) {
+        let mut passed = self.passed.lock();
+        let total = passed.entry(link).or_default();
+        total.payload += bytes.payload;
+        total.overhead += bytes.overhead;
+    }
+
     /// The bytes that have passed on each link.
     pub fn passed(&self) -> BTreeMap<Link, LinkBytes> {
         self.passed.lock().clone()
@@ -75,27 +94,18 @@ impl Port {
     }
 
     pub fn send(&self, round: usize, to: NodeIndex, message: Message) {
-        let link = Link {
-            round,
-            from: self.node,
-            to,
-        };
-        let mut passed = self.channel.passed.lock();
-        let bytes = passed.entry(link).or_default();
-        bytes.payload += message.payload.len() as u64;
-        bytes.overhead += message.digests.len() as u64;
-        self.channel.messages.lock().insert(link, Arc::new(message));
+        let from = self.node;
+        self.channel.send(Link { round, from, to }, message);
     }
 
     pub fn received(&self, round: usize, from: NodeIndex) -> Option<Arc<Message>> {
-        self.channel
-            .messages
-            .lock()
-            .get(&Link {
-                round,
-                from,
-                to: self.node,
-            })
-            .cloned()
+        let to = self.node;
+        self.channel.sent(Link { round, from, to })
+    }
+
+    /// Books a message that this node's own server fetched, and counted as it arrived.
+    pub fn received_elsewhere(&self, round: usize, from: NodeIndex, bytes: LinkBytes) {
+        let to = self.node;
+        self.channel.count(Link { round, from, to }, bytes);
     }
 }

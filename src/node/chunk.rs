@@ -76,6 +76,11 @@ impl ChunkFormat {
         }
     }
 
+    /// The pool's `data` and `parity`.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.nodes - self.parity, self.parity)
+    }
+
     pub fn header_len(&self) -> usize {
         FIXED_LEN + WORD * (self.parity + 1) + WORD
     }

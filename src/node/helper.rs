@@ -30,8 +30,6 @@ pub(super) fn send_traces(job: &Job, format: &ChunkFormat, chunks: &[Chunk<'_>],
             }
         }
 
-        if !message.payload.is_empty() || !message.digests.is_empty() {
-            port.send(0, replacement, message);
-        }
+        port.send(0, replacement, message);
     }
 }

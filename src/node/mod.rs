@@ -9,6 +9,7 @@ mod chunk;
 pub(crate) mod disk;
 mod helper;
 mod ids;
+mod job;
 mod lanes;
 mod local_location;
 mod local_node;
@@ -22,10 +23,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) use channel::{Channel, Job, Link, LinkBytes, Port};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
 pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
 pub(crate) use disk::{Advice, Site, Stamp};
 pub(crate) use ids::{Epoch, NodeIndex, NodeSet, PoolId, Position, SegmentId, ShardOffset};
+pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
 pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling};
 pub(crate) use local_location::LocalLocation;
 #[cfg(any(test, fuzzing))]
@@ -39,6 +43,11 @@ use crate::codec::DecodeError;
 pub(crate) trait Location: Send + Sync {
     /// The path or address, as the user knows it.
     fn name(&self) -> &str;
+
+    /// Whether a server has it. Its lock is then a lease, which can be lost.
+    fn is_remote(&self) -> bool {
+        false
+    }
 
     fn site(&self) -> io::Result<Site>;
 
@@ -62,11 +71,14 @@ pub(crate) struct Terms {
     pub owner: Owner,
     pub format: ChunkFormat,
     pub access: Access,
+    /// The latest epoch known, once the pool has been read. A server that has promised a later one
+    /// refuses to be owned, with [`superseded`].
+    pub epoch: Option<Epoch>,
     /// How many shard files the node may keep open.
     pub open_files: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Access {
     /// Take no lock and change nothing.
     Look,
@@ -96,7 +108,8 @@ pub(crate) trait Node: Send + Sync {
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice);
 
-    /// Writes raw bytes into a shard, which is unsealed or created first.
+    /// Writes raw bytes into a shard, which is unsealed or created first. A failure may be reported
+    /// only by later writes, syncs and seals of that shard.
     fn write(&self, at: Position, bytes: &[u8]) -> io::Result<()>;
 
     /// Makes a shard durable as it stands, and checks that it is still where it belongs.
@@ -144,6 +157,21 @@ pub(crate) fn disturbed() -> io::Error {
 
 pub(crate) fn is_disturbance(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a newer mount has taken it over")]
+struct Superseded;
+
+/// The error of a node that has promised a later epoch than the one that it is asked to serve.
+pub(crate) fn superseded() -> io::Error {
+    io::Error::other(Superseded)
+}
+
+pub(crate) fn is_superseded(error: &io::Error) -> bool {
+    error
+        .get_ref()
+        .is_some_and(|cause| cause.is::<Superseded>())
 }
 
 pub(crate) fn is_full(error: &io::Error) -> bool {

@@ -5,7 +5,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::{
-    Chunk, Job, Node, NodeIndex, NodeSet, Port, Position, Stripe, Terms, helper, replacement,
+    Chunk, Job, Mailbox, Node, NodeIndex, NodeSet, Port, Position, Stripe, Terms, helper,
+    replacement,
 };
 
 /// Stripes by position, each with the nodes that have a sound chunk of it.
@@ -29,6 +30,11 @@ pub(crate) trait Window: Send + Sync {
     fn stripes(&self) -> &[Stripe];
 
     fn disk_read_bytes(&self) -> u64;
+
+    /// Where other hosts fetch what this node sends. `None` if the node is in this process.
+    fn mailbox(&self) -> Option<Mailbox> {
+        None
+    }
 
     /// As a helper: sends each replacement what the plan asks of this node.
     fn help(&self, job: &Job, port: &Port) -> io::Result<()>;

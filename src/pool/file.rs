@@ -19,6 +19,7 @@ pub(super) struct PoolFile {
     pub parity: Option<usize>,
     pub nodes: Vec<String>,
     pub spares: Vec<String>,
+    pub credentials: Option<String>,
     pub settings: Settings,
 }
 
@@ -85,6 +86,14 @@ impl PoolFile {
             ("parity", _) => self.parity = Some(count()?),
             ("nodes", _) => self.nodes = paths(key, value)?,
             ("spares", _) => self.spares = paths(key, value)?,
+            ("credentials", Value::String(path)) if !path.is_empty() => {
+                self.credentials = Some(path.clone())
+            }
+            ("credentials", _) => {
+                return Err(
+                    "credentials must be the path of the pool's mount.pem, in quotes".into(),
+                );
+            }
             ("on_event", _) if !value.is_str() => {
                 return Err("on_event must be one shell command, in quotes".into());
             }
@@ -94,7 +103,7 @@ impl PoolFile {
             _ if SETTING_KEYS.contains(&key) => self.settings.set(key, &value.to_string())?,
             _ => {
                 return Err(format!(
-                    "there is no key {key:?}; the keys are data, parity, nodes, spares, {}",
+                    "there is no key {key:?}; the keys are data, parity, nodes, spares, credentials, {}",
                     SETTING_KEYS.join(", ")
                 ));
             }

@@ -2,6 +2,7 @@
 
 mod extract;
 mod file;
+mod nodes;
 mod rewire;
 mod settings;
 mod spec;
@@ -9,8 +10,9 @@ mod spec;
 use std::sync::Arc;
 
 pub(crate) use extract::{Extracted, extract};
+pub(crate) use nodes::NodeSpec;
 pub(crate) use settings::{SETTING_KEYS, Settings, parse_scheme};
-pub(crate) use spec::{PoolSpec, Shape, destination};
+pub(crate) use spec::{PoolSpec, Shape};
 
 use crate::code::Code;
 use crate::error::{Error, Result};
@@ -54,12 +56,12 @@ impl Pool {
         // Otherwise it would be made along with the first node, and be as private.
         if let Some(directory) = nodes
             .first()
-            .and_then(|node| node.parent())
+            .and_then(|node| node.directory()?.parent())
             .filter(|parent| *parent == spec.path)
         {
             std::fs::create_dir_all(directory).map_err(Error::on("create", directory))?;
         }
-        Self::create(&spec::environment(&nodes), PoolId(id), code)
+        Self::create(&spec.environment(&nodes)?, PoolId(id), code)
     }
 
     pub fn create(environment: &Environment, id: PoolId, code: Code) -> Result<Self> {
@@ -120,7 +122,7 @@ impl Pool {
     pub fn is_absent(spec: &PoolSpec) -> Result<bool> {
         let nodes = spec.candidates()?;
         Ok(matches!(
-            Store::count_nodes(&spec::environment(&nodes)),
+            Store::count_nodes(&spec.environment(&nodes)?),
             Err(StoreError::NoPool)
         ))
     }
@@ -140,7 +142,7 @@ impl Pool {
 }
 
 fn find(spec: &PoolSpec, access: Access) -> Result<Found> {
-    let found = Store::find(&spec::environment(&spec.nodes()?), access)
+    let found = Store::find(&spec.environment(&spec.nodes()?)?, access)
         .map_err(|error| spec.explain(error))?;
     let geometry = &found.store().geometry;
     spec.check_shape(geometry.data(), geometry.parity())?;

@@ -8,20 +8,24 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, RenameFlags};
 use toml_edit::{Array, DocumentMut, Item, Value};
 
-use super::PoolSpec;
 use super::file::read_text;
-use super::spec::listed_path;
+use super::{NodeSpec, PoolSpec};
 use crate::code::MAX_NODES;
 use crate::error::{Error, Result, fail};
+use crate::net::Address;
 use crate::node::resolve;
 use crate::store::NodeView;
 
 impl PoolSpec {
     /// Refuses now, rather than after the copy, a move that could not be recorded.
-    pub fn check_rewirable(&self, node: &NodeView) -> Result<()> {
+    pub fn check_rewirable(&self, node: &NodeView, new: &NodeSpec) -> Result<()> {
         let old = Path::new(&node.location);
         if self.is_file() {
-            self.edited(old, old)?;
+            self.edited(&NodeSpec::named(&node.location), new)?;
+        } else if new.directory().is_none() {
+            fail!(
+                "only a pool file can list the server {new}; list the nodes in one, and use that"
+            );
         } else if node
             .site
             .as_ref()
@@ -38,13 +42,16 @@ impl PoolSpec {
     }
 
     /// Makes the pool lead to `new` instead of `old`. Returns where the old directory now is.
-    pub fn rewire(&self, old: &Path, new: &Path) -> Result<PathBuf> {
-        let left = if self.is_file() {
-            let text = self.edited(old, new)?;
-            replace_file(&self.path, &text).map_err(Error::on("rewrite", &self.path))?;
-            old.to_owned()
-        } else {
-            self.relink(old, new)?
+    pub fn rewire(&self, old: &NodeSpec, new: &NodeSpec) -> Result<NodeSpec> {
+        let left = match (old.directory(), new.directory()) {
+            (Some(old), Some(new)) if !self.is_file() => {
+                NodeSpec::Directory(self.relink(old, new)?)
+            }
+            _ => {
+                let text = self.edited(old, new)?;
+                replace_file(&self.path, &text).map_err(Error::on("rewrite", &self.path))?;
+                old.clone()
+            }
         };
         // The new name is what the next mount will see, so from here on there is no going back.
         if let Err(error) = File::open(self.directory()).and_then(|directory| directory.sync_all())
@@ -55,37 +62,38 @@ impl PoolSpec {
     }
 
     /// The pool file as it is now, with `new` for `old` among the nodes, and not among the spares.
-    fn edited(&self, old: &Path, new: &Path) -> Result<String> {
+    fn edited(&self, old: &NodeSpec, new: &NodeSpec) -> Result<String> {
         let (text, base) = (read_text(&self.path)?, self.directory());
-        let path_of = |value: &Value| value.as_str().map(|text| listed_path(base, text));
+        let node_of = |value: &Value| NodeSpec::parse(value.as_str()?, base).ok();
         let mut document: Option<DocumentMut> = text.parse().ok();
         let entry = (document.as_mut())
             .and_then(|document| list(document, "nodes"))
             .and_then(|nodes| {
                 nodes
                     .iter_mut()
-                    .find(|node| path_of(node).as_deref() == Some(old))
+                    .find(|node| node_of(node).as_ref() == Some(old))
             });
         let Some(entry) = entry else {
             fail!(
-                "{} no longer lists {}; undo the edit, or mount again",
-                self.path.display(),
-                old.display()
+                "{} no longer lists {old}; undo the edit, or mount again",
+                self.path.display()
             );
         };
         // A pool that is listed by relative paths can be moved as a whole, and should stay so.
-        let was_relative = entry
-            .as_str()
-            .is_some_and(|text| Path::new(text).is_relative());
-        let written = new
-            .strip_prefix(base)
-            .ok()
-            .filter(|rest| was_relative && !rest.to_string_lossy().starts_with('~'));
-        let Some(written) = written.unwrap_or(new).to_str() else {
-            fail!(
-                "{} cannot be written in a pool file; choose a path in UTF-8",
-                new.display()
-            );
+        let was_relative = old.directory().is_some()
+            && entry
+                .as_str()
+                .is_some_and(|text| Path::new(text).is_relative());
+        let reads_as_path = |text: &&str| !text.starts_with('~') && !Address::is_meant_by(text);
+        let written = match new {
+            NodeSpec::Server(address) => Some(address.as_str()),
+            NodeSpec::Directory(path) => (path.strip_prefix(base).ok())
+                .and_then(Path::to_str)
+                .filter(|rest| was_relative && reads_as_path(rest))
+                .or(path.to_str()),
+        };
+        let Some(written) = written else {
+            fail!("{new} cannot be written in a pool file; choose a path in UTF-8");
         };
         let decor = entry.decor().clone();
         *entry = written.into();
@@ -93,9 +101,11 @@ impl PoolSpec {
 
         let mut document = document.unwrap_or_default();
         if let Some(spares) = list(&mut document, "spares") {
+            let leads_to_new =
+                |spare: &Path| resolve(spare).is_ok_and(|spare| Some(&*spare) == new.directory());
             let is_new =
-                |spare: PathBuf| spare == new || resolve(&spare).is_ok_and(|spare| spare == new);
-            spares.retain(|spare| !path_of(spare).is_some_and(is_new));
+                |spare: NodeSpec| spare == *new || spare.directory().is_some_and(leads_to_new);
+            spares.retain(|spare| !node_of(spare).is_some_and(is_new));
         }
         let edited = document.to_string();
         Ok(if text.contains("\r\n") {

@@ -2,15 +2,13 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use super::Settings;
 use super::file::PoolFile;
-use crate::clock::SystemClock;
+use super::{NodeSpec, Settings};
 use crate::code::{Code, MAX_NODES};
 use crate::error::{Error, Result, fail};
-use crate::node::{LocalLocation, Location, OsDisk, Scheduling, resolve};
-use crate::store::{Destination, Environment, Store, StoreError};
+use crate::node::resolve;
+use crate::store::{Store, StoreError};
 
 const DEFAULT_DATA: usize = 10;
 const DEFAULT_PARITY: usize = 4;
@@ -28,10 +26,14 @@ pub(crate) struct PoolSpec {
     pub path: PathBuf,
     pub settings: Settings,
     /// Places that a mount may move a lost node to.
-    pub spares: Vec<PathBuf>,
+    pub spares: Vec<NodeSpec>,
+    /// The mount's credentials, for nodes that are on servers.
+    pub(super) credentials: Option<PathBuf>,
+    /// Whether to take those servers from a mount that has them.
+    pub takeover: bool,
     shape: Shape,
     /// The nodes that a pool file lists. A directory's follow from the size of its pool.
-    listed: Option<Vec<PathBuf>>,
+    listed: Option<Vec<NodeSpec>>,
 }
 
 impl PoolSpec {
@@ -48,6 +50,8 @@ impl PoolSpec {
                 path,
                 settings: Settings::default(),
                 spares: Vec::new(),
+                credentials: None,
+                takeover: false,
                 shape: Shape::default(),
                 listed: None,
             });
@@ -57,16 +61,31 @@ impl PoolSpec {
             parity,
             nodes,
             spares,
+            credentials,
             settings,
         } = PoolFile::read(&path)?;
         let base = path.parent().unwrap_or(&path);
-        let [listed, spares]: [Vec<_>; 2] =
-            [&nodes, &spares].map(|list| list.iter().map(|node| listed_path(base, node)).collect());
+        let parse = |entries: &[String]| {
+            let parsed = entries.iter().map(|entry| NodeSpec::parse(entry, base));
+            let in_file = |problem| Error::Message(format!("{}: {problem}", path.display()));
+            parsed
+                .collect::<std::result::Result<Vec<_>, _>>()
+                .map_err(in_file)
+        };
+        let (listed, spares) = (parse(&nodes)?, parse(&spares)?);
         if let Some(spare) = spares.iter().find(|spare| listed.contains(spare)) {
             fail!(
-                "{} lists {} both as a node and as a spare; remove it from the spares",
-                path.display(),
-                spare.display()
+                "{} lists {spare} both as a node and as a spare; remove it from the spares",
+                path.display()
+            );
+        }
+        let is_repeated = |(at, node): &(usize, &NodeSpec)| {
+            node.directory().is_none() && listed[..*at].contains(node)
+        };
+        if let Some((_, server)) = listed.iter().enumerate().find(is_repeated) {
+            fail!(
+                "{} lists {server} twice; give each node a server of its own",
+                path.display()
             );
         }
         if nodes.len() > MAX_NODES {
@@ -88,6 +107,8 @@ impl PoolSpec {
         }
         Ok(Self {
             listed: Some(listed),
+            credentials: credentials.map(|file| base.join(file)),
+            takeover: false,
             shape: Shape { data, parity },
             path,
             settings,
@@ -126,9 +147,13 @@ impl PoolSpec {
 
     /// Refuses a directory, which must be resolved, that lies within a node.
     pub fn check_outside_nodes(&self, directory: &Path) -> Result<()> {
-        let is_around =
-            |node: &PathBuf| resolve(node).is_ok_and(|node| directory.starts_with(node));
-        match self.nodes()?.into_iter().find(is_around) {
+        let is_around = |node: &&Path| resolve(node).is_ok_and(|node| directory.starts_with(node));
+        match self
+            .nodes()?
+            .iter()
+            .filter_map(NodeSpec::directory)
+            .find(is_around)
+        {
             Some(node) => fail!(
                 "{} is inside node {}; choose a place outside the pool",
                 directory.display(),
@@ -139,28 +164,29 @@ impl PoolSpec {
     }
 
     /// The nodes of the pool that is there.
-    pub fn nodes(&self) -> Result<Vec<PathBuf>> {
+    pub fn nodes(&self) -> Result<Vec<NodeSpec>> {
         let candidates = self.candidates()?;
         if self.listed.is_some() {
             return Ok(candidates);
         }
-        Ok(self.numbered(
-            Store::count_nodes(&environment(&candidates)).map_err(|error| self.explain(error))?,
+        let count = Store::count_nodes(&self.environment(&candidates)?);
+        Ok(directories(
+            self.numbered(count.map_err(|error| self.explain(error))?),
         ))
     }
 
     /// The places that may hold a node.
-    pub(super) fn candidates(&self) -> Result<Vec<PathBuf>> {
+    pub(super) fn candidates(&self) -> Result<Vec<NodeSpec>> {
         if let Some(listed) = &self.listed {
             return Ok(listed.clone());
         }
         let (mut candidates, names) = (self.numbered(MAX_NODES), self.directory_names()?);
         candidates.retain(|node| names.iter().any(|name| node.ends_with(name)));
-        Ok(candidates)
+        Ok(directories(candidates))
     }
 
     /// The code and the nodes of a pool that is to be created here.
-    pub fn plan_new(&self, asked: Shape) -> Result<(Code, Vec<PathBuf>)> {
+    pub fn plan_new(&self, asked: Shape) -> Result<(Code, Vec<NodeSpec>)> {
         let choose = |key: &str, asked: Option<usize>, filed: Option<usize>, default: usize| match (
             asked, filed,
         ) {
@@ -187,7 +213,7 @@ impl PoolSpec {
                 }
                 .into());
             }
-            return Ok((code, nodes));
+            return Ok((code, directories(nodes)));
         };
         Ok((code, listed.clone()))
     }
@@ -210,9 +236,9 @@ impl PoolSpec {
         let nodes = self
             .listed
             .clone()
-            .unwrap_or_else(|| self.numbered(MAX_NODES));
-        for node in nodes {
-            let resolved = resolve(&node).map_err(Error::on("find", &node))?;
+            .unwrap_or_else(|| directories(self.numbered(MAX_NODES)));
+        for node in nodes.iter().filter_map(NodeSpec::directory) {
+            let resolved = resolve(node).map_err(Error::on("find", node))?;
             if resolved.starts_with(mount_point) || node.starts_with(mount_point) {
                 fail!(
                     "node {} is inside the mount point {}; mount somewhere else",
@@ -265,32 +291,6 @@ impl PoolSpec {
     }
 }
 
-/// What an entry of a pool file in the directory `base` stands for.
-pub(super) fn listed_path(base: &Path, entry: &str) -> PathBuf {
-    base.join(entry).components().collect()
-}
-
-fn location(path: &Path) -> Arc<dyn Location> {
-    Arc::new(LocalLocation::new(
-        path.display().to_string(),
-        Box::new(OsDisk::new(path.to_owned())),
-    ))
-}
-
-pub(crate) fn destination(path: &Path, may_create: bool) -> Destination {
-    Destination {
-        location: location(path),
-        scheduling: Scheduling::Threads,
-        may_create,
-    }
-}
-
-/// Real directories, threads and time.
-pub(super) fn environment(nodes: &[PathBuf]) -> Environment {
-    Environment {
-        locations: nodes.iter().map(|node| location(node)).collect(),
-        clock: Arc::new(SystemClock::new()),
-        scheduling: Scheduling::Threads,
-        shard_limit: None,
-    }
+fn directories(paths: Vec<PathBuf>) -> Vec<NodeSpec> {
+    paths.into_iter().map(NodeSpec::Directory).collect()
 }

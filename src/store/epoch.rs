@@ -15,6 +15,7 @@ impl Store {
     /// choose it again. Only then does an anchor record, under it, where the old log ends.
     pub(super) fn take_epoch(&self, recovered: &Recovered) -> Result<()> {
         let members = self.require_quorum(self.roster.writable())?;
+        self.require_undisputed(&recovered.scanned, &members)?;
         // Following the clock makes two copies of one pool choose different epochs.
         let age_ms = (self.clock.since_1970().as_millis() as u64)
             .saturating_sub(self.identity.created_unix_ms);
@@ -25,11 +26,14 @@ impl Store {
                 .max(age_ms),
         );
         self.highest_epoch.fetch_max(epoch.0, Ordering::SeqCst);
+        self.own_epoch.store(epoch.0, Ordering::SeqCst);
         let mut members = self.require_quorum(self.write_record(
             &members,
             RecordKind::Epoch,
             codec::encode(&epoch),
         ))?;
+
+        self.require_undisputed(&recovered.scanned, &members)?;
 
         let rescanned = members
             .iter()

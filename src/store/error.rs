@@ -39,7 +39,7 @@ pub(crate) enum StoreError {
     },
 
     #[error(
-        "the pool is in use by another mendfs process; unmount it first, or wait for that command"
+        "the pool is in use by another mendfs process; unmount it or wait for that command, or take its servers with `mendfs mount --takeover`"
     )]
     InUse,
 

@@ -63,6 +63,10 @@ impl Member {
             .expect("a member has its node until it is dropped")
     }
 
+    pub fn is_remote(&self) -> bool {
+        self.place.location.is_remote()
+    }
+
     pub fn lanes(&self) -> &Lanes {
         &self.place.lanes
     }

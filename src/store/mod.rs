@@ -10,6 +10,7 @@ mod append;
 mod census;
 mod epoch;
 mod error;
+mod fence;
 mod flush;
 mod geometry;
 mod inventory;
@@ -70,6 +71,8 @@ pub(crate) struct Store {
 
     /// The highest epoch promised before the pool was opened, or taken since.
     highest_epoch: Arc<AtomicU64>,
+    /// The epoch that this process has chosen to write under, or 0 until it has.
+    own_epoch: Arc<AtomicU64>,
     /// Nothing more may be acknowledged before a new anchor is written.
     anchor_due: AtomicBool,
     fenced: AtomicBool,

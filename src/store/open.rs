@@ -149,7 +149,10 @@ impl Store {
             }
 
             let mut surveyor = Surveyor::new(pool, geometry.format, access, listed);
-            let sightings = surveyor.apply(&roster, probes, clock.uptime());
+            let mut sightings = surveyor.apply(&roster, probes, clock.uptime());
+            if access == Access::Own && !surveyor.contested {
+                super::fence::list_under_lease(&roster, &mut sightings);
+            }
             // The last owner may have written between our listing and our lock.
             let stale = || {
                 access == Access::Own
@@ -178,6 +181,7 @@ impl Store {
                 clock,
                 access,
                 shard_limit: environment.shard_limit,
+                own_epoch: surveyor.own_epoch.clone(),
                 watch: Mutex::new(Watch::new(surveyor)),
                 flusher: Mutex::default(),
                 tail: Mutex::new(None),

@@ -60,6 +60,7 @@ pub(super) struct Seat {
     pub has_records: bool,
     pub site: Option<Site>,
     pub errors: ErrorCounts,
+    pub last_error: Option<String>,
     /// When a node that was set aside is next tried, and how long the wait before that is.
     pub retry_at: Duration,
     pub retry_wait: Duration,
@@ -74,6 +75,7 @@ impl Seat {
             has_records: true,
             site: None,
             errors: ErrorCounts::default(),
+            last_error: None,
             retry_at: Duration::ZERO,
             retry_wait: Duration::ZERO,
         }
@@ -87,6 +89,7 @@ impl Seat {
 
     pub fn set_aside(&mut self, index: NodeIndex, error: &io::Error, now: Duration) {
         let condition = Condition::after(error);
+        self.last_error = Some(error.to_string());
         if condition != Condition::Settling {
             if condition != self.condition {
                 log::warn!(
@@ -112,6 +115,8 @@ impl Seat {
 pub(crate) struct NodeView {
     pub index: NodeIndex,
     pub location: String,
+    pub is_remote: bool,
+    pub last_error: Option<String>,
     pub condition: Condition,
     /// Whether it can be read.
     pub present: bool,
@@ -214,6 +219,8 @@ impl Roster {
         let view = |(index, seat): (usize, &Seat)| NodeView {
             index: NodeIndex::new(index),
             location: seat.place.location.name().to_owned(),
+            is_remote: seat.place.location.is_remote(),
+            last_error: seat.last_error.clone(),
             condition: seat.condition.clone(),
             present: seat.member.is_some() && seat.condition != Condition::Hung,
             has_records: seat.has_records,

@@ -2,13 +2,15 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::census::{self, Tenant};
 use super::member::{Member, Place};
 use super::roster::{Condition, Roster};
 use crate::node::{
-    Access, Calls, ChunkFormat, Contents, GRACE, Lane, NodeIndex, Owner, PoolId, Site, Stamp, Terms,
+    self, Access, Calls, ChunkFormat, Contents, Epoch, GRACE, Lane, NodeIndex, NodeSet, Owner,
+    PoolId, Site, Stamp, Terms,
 };
 
 /// Shard files that all nodes together keep open, well within `ulimit -n 1024`.
@@ -53,6 +55,12 @@ pub(super) struct Surveyor {
     unrest: Vec<Unrest>,
     /// Another process has locked one of the directories.
     pub contested: bool,
+    /// The servers that refused the last attempt to attach, because of a later epoch.
+    pub superseded: NodeSet,
+    /// The store's own.
+    pub own_epoch: Arc<AtomicU64>,
+    /// This mount will never write again, so it leaves the servers to others.
+    pub fenced: bool,
 }
 
 /// Asks every location what it holds. Those with a good member are listed only for an `audit`.
@@ -115,6 +123,9 @@ impl Surveyor {
             access,
             unrest: vec![Unrest::default(); nodes],
             contested: false,
+            superseded: NodeSet::EMPTY,
+            own_epoch: Arc::default(),
+            fenced: false,
         }
     }
 
@@ -126,10 +137,12 @@ impl Surveyor {
             },
             OPEN_FILES / self.unrest.len(),
         );
+        let own_epoch = self.own_epoch.load(Ordering::SeqCst);
         Terms {
             owner,
             format: self.format,
             access: self.access,
+            epoch: (own_epoch > 0).then_some(Epoch(own_epoch)),
             open_files,
         }
     }
@@ -172,6 +185,10 @@ impl Surveyor {
             let index = NodeIndex::new(at);
             let mut seats = roster.seats.write();
             let seat = &mut seats[at];
+            if self.fenced && seat.place.location.is_remote() {
+                (seat.member, seat.condition) = (None, Condition::after(&node::superseded()));
+                continue;
+            }
             let probe = match probe {
                 Ok(probe) => probe,
                 Err(error) => {
@@ -179,6 +196,7 @@ impl Surveyor {
                     if error.kind() != io::ErrorKind::TimedOut {
                         seat.member = None;
                     }
+                    seat.last_error = Some(error.to_string());
                     if seat.condition != Condition::after(&error) {
                         seat.set_aside(index, &error, now);
                     }
@@ -227,7 +245,7 @@ impl Surveyor {
             }
         }
 
-        self.contested = false;
+        (self.contested, self.superseded) = (false, NodeSet::EMPTY);
         let majority = calls.waiting().len() / 2 + 1;
         for (index, attached) in calls.finish(majority) {
             let Some((place, contents, unsure)) = arrivals[index.get()].take() else {
@@ -247,6 +265,9 @@ impl Surveyor {
                 }
                 Err(error) => {
                     self.contested |= error.kind() == io::ErrorKind::ResourceBusy;
+                    if node::is_superseded(&error) {
+                        self.superseded.insert(index);
+                    }
                     (seat.member, seat.condition) = (None, Condition::after(&error));
                 }
             }

@@ -77,7 +77,9 @@ impl Store {
             .map_or_else(Default::default, |tail| (tail.synced, tail.synced_bytes));
         let probes = survey::probe(&self.roster, audit);
         let now = self.clock.uptime();
+        watch.surveyor.fenced = self.is_fenced();
         let sightings = watch.surveyor.apply(&self.roster, probes, now);
+        self.fence_if_superseded(watch.surveyor.superseded);
         if audit {
             watch.audit_at = now + AUDIT_EVERY.max((now - began).min(GRACE) * 100);
         }
@@ -177,9 +179,8 @@ impl Store {
         let (pool, index) = (self.pool, member.index);
         if let Some((_, copy)) = paper::<AnchorCopy>(contents, pool, RecordKind::Anchor)
             && copy.anchor.epoch.0 > self.highest_epoch.load(Ordering::SeqCst)
-            && !self.fenced.swap(true, Ordering::SeqCst)
         {
-            log::error!("node {index} has been written by a newer mount; this one writes no more");
+            self.fence(&format!("node {index} has been written by a newer mount"));
         }
         let is_sound = |kind: &RecordKind| match kind {
             RecordKind::Identity => paper::<Identity>(contents, pool, *kind)

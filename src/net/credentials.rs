@@ -1,0 +1,206 @@
+//! A pool's credentials: a certificate authority of its own, and one key for each role.
+//!
+//! The authority's key is thrown away once it has signed both, so there is no third secret to keep.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
+};
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
+
+use crate::error::{Error, Result, fail};
+
+const MAX_FILE_BYTES: u64 = 64 << 10;
+const HTTP2: &[u8] = b"h2";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// May read, write and delete.
+    Mount,
+    /// May serve a node, and fetch the repair messages that it is given tickets for.
+    Server,
+}
+
+impl Role {
+    const ALL: [Self; 2] = [Self::Mount, Self::Server];
+
+    pub fn file_name(self) -> &'static str {
+        match self {
+            Self::Mount => "mount.pem",
+            Self::Server => "server.pem",
+        }
+    }
+
+    /// Certificates name a role, not a host, so that a node can move without new ones.
+    fn subject(self) -> &'static str {
+        match self {
+            Self::Mount => "mount.mendfs.invalid",
+            Self::Server => "server.mendfs.invalid",
+        }
+    }
+
+    pub(super) fn tls_name(self) -> ServerName<'static> {
+        ServerName::try_from(self.subject()).expect("a role's subject is a valid name")
+    }
+
+    /// The role that `certificate` names. Whether it is genuine is for TLS to check.
+    pub(super) fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
+        let parsed = ParsedCertificate::try_from(certificate).ok()?;
+        Self::ALL
+            .into_iter()
+            .find(|role| rustls::client::verify_server_name(&parsed, &role.tls_name()).is_ok())
+    }
+}
+
+/// One role's key, ready for either end of a connection.
+pub(crate) struct Credentials {
+    pub(super) client: Arc<ClientConfig>,
+    pub(super) server: Arc<ServerConfig>,
+}
+
+impl Credentials {
+    /// Writes a file for each role into `directory`. Replaces nothing.
+    pub fn create(directory: &Path) -> Result<()> {
+        let paths = Role::ALL.map(|role| directory.join(role.file_name()));
+        if let Some(path) = paths.iter().find(|path| fs::symlink_metadata(path).is_ok()) {
+            fail!(
+                "{} exists, and a pool may depend on it; choose another directory",
+                path.display()
+            );
+        }
+        let texts =
+            issue().map_err(|error| Error::Message(format!("cannot make keys: {error}")))?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory)
+            .map_err(Error::on("create", directory))?;
+        for (path, text) in paths.iter().zip(texts) {
+            let write = || {
+                let mut file = File::options()
+                    .write(true)
+                    .create_new(true)
+                    .mode(0o600)
+                    .open(path)?;
+                file.write_all(text.as_bytes())?;
+                file.sync_all()
+            };
+            write().map_err(Error::on("write", path))?;
+        }
+        Ok(File::open(directory)?.sync_all()?)
+    }
+
+    pub fn load(path: &Path, role: Role) -> Result<Self> {
+        let (shown, wanted) = (path.display(), role.file_name());
+        let mut text = Vec::new();
+        if let Err(error) =
+            File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut text))
+        {
+            fail!(
+                "cannot read the credentials {shown}: {error}; name the {wanted} that `mendfs credentials` made"
+            );
+        }
+        match Self::parse(&text) {
+            Some((found, credentials)) if found == role => Ok(credentials),
+            Some((found, _)) => fail!(
+                "{shown} is a pool's {}; use its {wanted} here",
+                found.file_name()
+            ),
+            None => fail!(
+                "{shown} does not hold credentials; name the {wanted} that `mendfs credentials` made"
+            ),
+        }
+    }
+
+    pub(super) fn parse(text: &[u8]) -> Option<(Role, Self)> {
+        let mut certificates = CertificateDer::pem_slice_iter(text);
+        let (own, authority) = (certificates.next()?.ok()?, certificates.next()?.ok()?);
+        let (role, key) = (Role::of(&own)?, PrivateKeyDer::from_pem_slice(text).ok()?);
+        let mut roots = RootCertStore::empty();
+        roots.add(authority).ok()?;
+        let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
+        let versions = [&rustls::version::TLS13];
+
+        let mut client = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&versions)
+            .ok()?
+            .with_root_certificates(roots.clone())
+            .with_client_auth_cert(vec![own.clone()], key.clone_key())
+            .ok()?;
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
+            .build()
+            .ok()?;
+        let mut server = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&versions)
+            .ok()?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(vec![own], key)
+            .ok()?;
+        (client.alpn_protocols, server.alpn_protocols) = (vec![HTTP2.into()], vec![HTTP2.into()]);
+        // All servers share one name, so a ticket would mostly be offered to the wrong one.
+        server.send_tls13_tickets = 0;
+        Some((
+            role,
+            Self {
+                client: Arc::new(client),
+                server: Arc::new(server),
+            },
+        ))
+    }
+}
+
+/// With the fastest cipher first: every stored byte passes through it.
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but is far quicker to build than aws-lc"
+)]
+fn provider() -> CryptoProvider {
+    use ring::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256};
+    CryptoProvider {
+        cipher_suites: vec![TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256],
+        ..ring::default_provider()
+    }
+}
+
+/// For each of [`Role::ALL`]: its certificate, the authority's, and its key.
+pub(super) fn issue() -> io::Result<[String; 2]> {
+    let name = format!("mendfs pool {:032x}", super::random()?);
+    let sign_both = || {
+        let (mut params, key) = (CertificateParams::default(), KeyPair::generate()?);
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        let authority = params.self_signed(&key)?.pem();
+        let issuer = Issuer::new(params, key);
+
+        let sign = |role: Role| {
+            let (mut params, key) = (
+                CertificateParams::new([role.subject().to_owned()])?,
+                KeyPair::generate()?,
+            );
+            params
+                .distinguished_name
+                .push(DnType::CommonName, role.subject());
+            params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+            if role == Role::Server {
+                params
+                    .extended_key_usages
+                    .push(ExtendedKeyUsagePurpose::ServerAuth);
+            }
+            let certificate = params.signed_by(&key, &issuer)?.pem();
+            Ok::<_, rcgen::Error>(certificate + &authority + &key.serialize_pem())
+        };
+        Ok::<_, rcgen::Error>([sign(Role::Mount)?, sign(Role::Server)?])
+    };
+    sign_both().map_err(io::Error::other)
+}

@@ -1,0 +1,148 @@
+//! What a server says about its directory.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::codec::{DecodeError, Wrapped};
+use crate::net::Address;
+use crate::node::{Contents, Record, RecordKind, SegmentId, ShardFile, Site, Stamp};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SiteReport {
+    /// Drawn when the server starts, to show when two addresses lead to it.
+    pub server: u128,
+    kernel: u64,
+    path: ByteBuf,
+    mount_point: ByteBuf,
+    device: u64,
+    read_only: bool,
+    total_bytes: u64,
+    free_bytes: u64,
+    free_inodes: Option<u64>,
+}
+
+impl SiteReport {
+    pub fn new(site: &Site, server: u128, kernel: u64) -> Self {
+        let bytes = |path: &Path| ByteBuf::from(path.as_os_str().as_bytes());
+        Self {
+            server,
+            kernel,
+            path: bytes(&site.path),
+            mount_point: bytes(&site.mount_point),
+            device: site.device,
+            read_only: site.read_only,
+            total_bytes: site.total_bytes,
+            free_bytes: site.free_bytes,
+            free_inodes: site.free_inodes,
+        }
+    }
+
+    /// The site as seen from `our_kernel`. Its paths begin with the address, so that they are never
+    /// taken for another host's, and its device equals another only if it is the same filesystem.
+    pub fn into_site(self, address: &Address, our_kernel: u64) -> Site {
+        let on_host = |path: &[u8]| {
+            let path = Path::new(OsStr::from_bytes(path));
+            let mut named = PathBuf::from(address.as_str());
+            named.extend(path.strip_prefix("/").unwrap_or(path));
+            named
+        };
+        Site {
+            path: on_host(&self.path),
+            mount_point: on_host(&self.mount_point),
+            device: self.device ^ self.kernel ^ our_kernel,
+            read_only: self.read_only,
+            total_bytes: self.total_bytes,
+            free_bytes: self.free_bytes,
+            free_inodes: self.free_inodes,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Listing {
+    stamp: (u128, i128),
+    papers: Vec<Paper>,
+    shards: Vec<Shard>,
+    stranger: Option<String>,
+    has_reserve: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Paper {
+    Sound(Record),
+    Damaged,
+    UnknownVersion(u16),
+    UnknownFeatures(u32),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Shard {
+    pool_tag: u32,
+    segment: SegmentId,
+    sealed: bool,
+    len: u64,
+}
+
+impl From<Contents> for Listing {
+    fn from(contents: Contents) -> Self {
+        let paper = |paper| match paper {
+            Ok(record) => Paper::Sound(record),
+            Err(DecodeError::Damaged(_)) => Paper::Damaged,
+            Err(DecodeError::Version(_, version)) => Paper::UnknownVersion(version),
+            Err(DecodeError::Features(_, features)) => Paper::UnknownFeatures(features),
+        };
+        let shard = |ShardFile {
+                         pool_tag,
+                         segment,
+                         sealed,
+                         len,
+                     }| Shard {
+            pool_tag,
+            segment,
+            sealed,
+            len,
+        };
+        Self {
+            stamp: (contents.stamp.directory, contents.stamp.changed),
+            papers: contents.papers.into_iter().map(paper).collect(),
+            shards: contents.shards.into_iter().map(shard).collect(),
+            stranger: contents.stranger,
+            has_reserve: contents.has_reserve,
+        }
+    }
+}
+
+impl From<Listing> for Contents {
+    fn from(listing: Listing) -> Self {
+        let paper = |paper| match paper {
+            Paper::Sound(record) => Ok(record),
+            Paper::Damaged => Err(DecodeError::Damaged(Record::NAME)),
+            Paper::UnknownVersion(version) => Err(DecodeError::Version(Record::NAME, version)),
+            Paper::UnknownFeatures(features) => Err(DecodeError::Features(Record::NAME, features)),
+        };
+        let shard = |Shard {
+                         pool_tag,
+                         segment,
+                         sealed,
+                         len,
+                     }| ShardFile {
+            pool_tag,
+            segment,
+            sealed,
+            len,
+        };
+        let (directory, changed) = listing.stamp;
+        let papers = listing.papers.into_iter().take(RecordKind::PAPERS.len());
+        Self {
+            stamp: Stamp { directory, changed },
+            papers: papers.map(paper).collect(),
+            shards: listing.shards.into_iter().map(shard).collect(),
+            stranger: listing.stranger,
+            has_reserve: listing.has_reserve,
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! The messages between a mount and a server, and between servers. None of them names a path.
+//!
+//! Any change to how they are encoded takes a new [`VERSION`].
+
+mod fault;
+mod job;
+mod listing;
+mod stripes;
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use fault::{Fault, invalid};
+pub(crate) use job::{JobOrder, fingerprint};
+pub(crate) use listing::{Listing, SiteReport};
+pub(crate) use stripes::StripeRuns;
+
+use crate::node::{
+    Access, Epoch, Link, LinkBytes, MAX_RECORD_BYTES, Message, NodeIndex, Owner, Position, Record,
+    RecordKind, SegmentId, ShardOffset, Ticket,
+};
+
+pub(crate) const VERSION: u32 = 1;
+
+/// The most shard bytes in one read, write or window.
+pub(crate) const MAX_SPAN_BYTES: usize = 8 << 20;
+pub(crate) const MAX_REQUEST_BYTES: usize = MAX_RECORD_BYTES + (1 << 20);
+/// A server asks another for nothing but messages, by ticket.
+pub(crate) const MAX_PULL_BYTES: usize = 256;
+/// Enough to list four million shards.
+pub(crate) const MAX_REPLY_BYTES: usize = 64 << 20;
+
+/// No request outlasts this, at either end.
+pub(crate) const DEADLINE: Duration = Duration::from_secs(30);
+/// Short enough that a replacement reports a silent helper before it is itself given up on.
+const PULL_DEADLINE: Duration = Duration::from_secs(15);
+
+/// Bulk bytes travel beside the message, so that they are not copied in and out of it.
+#[derive(Clone, Debug)]
+pub(crate) struct Envelope<T> {
+    pub head: T,
+    pub payload: Bytes,
+}
+
+impl<T> Envelope<T> {
+    pub fn bare(head: T) -> Self {
+        Self {
+            head,
+            payload: Bytes::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    Site,
+    Inspect,
+    Create,
+    Attach(Attach),
+    Session(SessionId, Call),
+    /// Fetches what a window has sent on a link. The only request that a server may make.
+    Pull {
+        ticket: Ticket,
+        job: u32,
+        link: Link,
+    },
+}
+
+impl Request {
+    pub fn deadline(&self) -> Duration {
+        if matches!(self, Self::Pull { .. }) {
+            PULL_DEADLINE
+        } else {
+            DEADLINE
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Attach {
+    pub holder: Holder,
+    pub access: Access,
+    pub claim: Claim,
+    pub owner: Owner,
+    pub data: u8,
+    pub parity: u8,
+    pub stamp: (u128, i128),
+}
+
+/// One opening of a pool by one process. Drawn at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Holder(pub u128);
+
+/// On what grounds a holder asks for the lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Claim {
+    /// It has not read the pool yet, and will if nobody else has the lease.
+    Newcomer,
+    /// Likewise, whoever has the lease.
+    Takeover,
+    /// It has read the pool, and knows of no epoch later than this.
+    Since(Epoch),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SessionId {
+    pub holder: Holder,
+    pub access: Access,
+    /// Random, so that no session of a restarted server is taken for an earlier one.
+    pub serial: u64,
+}
+
+/// The methods of [`Node`](crate::node::Node).
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Call {
+    Check,
+    Detach,
+    ReadRecord(RecordKind),
+    Read {
+        from: Position,
+        len: u32,
+    },
+    Evict {
+        segment: SegmentId,
+        start: u64,
+        end: u64,
+    },
+    Change(Change),
+    OpenWindow {
+        from: Position,
+        len: u32,
+    },
+    CloseWindow(Ticket),
+    /// Hands a replacement a message from a node that the mount hosts. The traces are the payload.
+    Deliver {
+        ticket: Ticket,
+        job: u32,
+        link: Link,
+        digests: Digests,
+    },
+    Act {
+        ticket: Ticket,
+        job: JobOrder,
+        step: Step,
+    },
+}
+
+/// What only the holder of the lease may do. The bytes to write are the payload.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Change {
+    WriteRecord(RecordKind),
+    Furnish,
+    Write(Position),
+    Sync(SegmentId),
+    Seal(SegmentId, ShardOffset),
+    Unseal(SegmentId),
+    Remove(SegmentId),
+}
+
+/// The methods of [`Window`](crate::node::Window).
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Step {
+    Help,
+    Exchange { round: usize },
+    Rebuild,
+}
+
+impl Step {
+    /// The round whose messages must have arrived first, in a plan of `rounds`.
+    pub fn awaits(self, rounds: usize) -> Option<usize> {
+        match self {
+            Self::Help => None,
+            Self::Exchange { round } => round.checked_sub(1),
+            Self::Rebuild => Some(rounds),
+        }
+    }
+
+    /// The round in which it sends.
+    pub fn sends(self) -> Option<usize> {
+        match self {
+            Self::Help => Some(0),
+            Self::Exchange { round } => Some(round),
+            Self::Rebuild => None,
+        }
+    }
+}
+
+pub(crate) type Digests = serde_bytes::ByteBuf;
+pub(crate) type Answer = Result<Reply, Fault>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    /// What was read, if anything, is the payload.
+    Done,
+    Site(SiteReport),
+    Listing(Option<Listing>),
+    Attached(SessionId),
+    Record(Option<Record>),
+    Window {
+        ticket: Ticket,
+        stripes: StripeRuns,
+        disk_read_bytes: u32,
+    },
+    /// The traces are the payload.
+    Message(Digests),
+    Acted(Acted),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Acted {
+    /// What arrived from each other server for this step.
+    pub pulled: Vec<(NodeIndex, LinkBytes)>,
+    pub rebuilt_bytes: u32,
+    pub rejected: StripeRuns,
+}
+
+impl Envelope<Answer> {
+    pub fn open(self) -> io::Result<(Reply, Bytes)> {
+        Ok((self.head?, self.payload))
+    }
+
+    /// The answer to a [`Request::Pull`].
+    pub fn into_message(self) -> io::Result<Message> {
+        match self.open()? {
+            (Reply::Message(digests), payload) => Ok(Message {
+                payload: payload.into(),
+                digests: digests.into_vec(),
+            }),
+            _ => Err(misfit()),
+        }
+    }
+}
+
+pub(crate) fn misfit() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::InvalidData,
+        "its server's answer does not fit the question; run the same version of mendfs on every host",
+    )
+}

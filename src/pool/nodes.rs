@@ -1,0 +1,110 @@
+//! Where a node is, as a pool lists it, and the locations that a store needs to reach it there.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::PoolSpec;
+use crate::clock::SystemClock;
+use crate::error::{Result, fail};
+use crate::net::{Address, Client, Credentials, Network, Role};
+use crate::node::{LocalLocation, Location, OsDisk, Scheduling};
+use crate::store::{Destination, Environment};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum NodeSpec {
+    Directory(PathBuf),
+    Server(Address),
+}
+
+impl NodeSpec {
+    /// What `entry` stands for in a pool file that is in the directory `base`.
+    pub fn parse(entry: &str, base: &Path) -> std::result::Result<Self, String> {
+        if Address::is_meant_by(entry) {
+            entry.parse().map(Self::Server)
+        } else {
+            Ok(Self::Directory(base.join(entry).components().collect()))
+        }
+    }
+
+    /// The one that a location's name came from.
+    pub fn named(name: &str) -> Self {
+        name.parse()
+            .map_or_else(|_| Self::Directory(name.into()), Self::Server)
+    }
+
+    pub fn directory(&self) -> Option<&Path> {
+        match self {
+            Self::Directory(path) => Some(path),
+            Self::Server(_) => None,
+        }
+    }
+}
+
+impl fmt::Display for NodeSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Directory(path) => path.display().fmt(f),
+            Self::Server(address) => address.fmt(f),
+        }
+    }
+}
+
+impl PoolSpec {
+    /// Real directories, servers, threads and time.
+    pub(super) fn environment(&self, nodes: &[NodeSpec]) -> Result<Environment> {
+        let mut client = None;
+        let locations = nodes.iter().map(|node| self.location(node, &mut client));
+        Ok(Environment {
+            locations: locations.collect::<Result<_>>()?,
+            clock: Arc::new(SystemClock::new()),
+            scheduling: Scheduling::Threads,
+            shard_limit: None,
+        })
+    }
+
+    pub fn destination(&self, node: &NodeSpec, may_create: bool) -> Result<Destination> {
+        // The file is read afresh, so that a mounted pool can gain its first server.
+        let current = Self::load(&self.path);
+        Ok(Destination {
+            location: current.as_ref().unwrap_or(self).location(node, &mut None)?,
+            scheduling: Scheduling::Threads,
+            may_create,
+        })
+    }
+
+    /// Makes `client` when it is first needed: a pool of directories starts no network threads.
+    fn location(
+        &self,
+        node: &NodeSpec,
+        client: &mut Option<Arc<Client>>,
+    ) -> Result<Arc<dyn Location>> {
+        match node {
+            NodeSpec::Directory(path) => {
+                let disk = Box::new(OsDisk::new(path.clone()));
+                Ok(Arc::new(LocalLocation::new(node.to_string(), disk)))
+            }
+            NodeSpec::Server(address) => {
+                let made = client.take().map_or_else(|| self.client(address), Ok)?;
+                Ok(client.insert(made).location(address))
+            }
+        }
+    }
+
+    fn client(&self, address: &Address) -> Result<Arc<Client>> {
+        let Some(credentials) = &self.credentials else {
+            fail!(
+                "{address} is a server, and {} names no credentials; run `mendfs credentials keys`, and put credentials = \"keys/mount.pem\" in the pool file",
+                self.path.display()
+            );
+        };
+        let network = Network::new(&Credentials::load(credentials, Role::Mount)?)?;
+        Ok(Client::new(
+            Arc::new(network),
+            Arc::new(SystemClock::new()),
+            self.takeover,
+        )?)
+    }
+}
