@@ -152,5 +152,6 @@ pub(super) fn calm(world: &mut World) {
         }
         (drive.unmounted, drive.hung, drive.read_only) = (false, false, false);
         drive.flakiness = 0.0;
+        drive.outage = None;
     }
 }

@@ -1,4 +1,5 @@
-//! A deterministic simulation: the real filesystem, store and healer, on drives that fail.
+//! A deterministic simulation: the real filesystem, store and healer, on drives and a network
+//! that fail.
 //!
 //! Everything follows from a seed. `scripts/simulate.sh` runs many, or replays one.
 
@@ -7,7 +8,9 @@ mod faults;
 mod forgery;
 mod medium;
 mod model;
+mod network;
 mod run;
+mod takeover;
 mod world;
 
 use std::ops::Range;

@@ -1,5 +1,7 @@
 //! One run: a random history of work and trouble, and the promises checked along the way.
 
+mod cluster;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,17 +10,17 @@ use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
-use super::disk::SimDisk;
 use super::faults::{self, Fault};
 use super::medium::SimDir;
 use super::model::{Observed, Operation, Tree};
-use super::world::{Sabotage, Shared, SimClock, World};
+use super::network::Network;
+use super::world::{Sabotage, Shared, World};
 use crate::code::{Code, Strategy};
 use crate::heal::{PoolState, Step};
 use crate::meta::Urgency;
-use crate::node::{Access, LocalLocation, Location, PoolId, Scheduling};
+use crate::node::{Access, PoolId};
 use crate::pool::{OpenOptions, Pool};
-use crate::store::{Environment, Store};
+use crate::store::Store;
 
 const GEOMETRIES: [(usize, usize); 10] = [
     (1, 1),
@@ -52,6 +54,9 @@ macro_rules! ensure {
 pub(super) struct Run {
     rng: SmallRng,
     pub world: Shared,
+    network: Arc<Network>,
+    /// The first so many drives have servers.
+    served: usize,
     parity: usize,
     shard_limit: u64,
     scale: usize,
@@ -71,8 +76,12 @@ impl Run {
     pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
         let (data, parity) = *GEOMETRIES.choose(&mut rng).unwrap();
+        let world = World::new(SmallRng::from_rng(&mut rng), data + parity, None);
+        let served = cluster::served(seed, data + parity);
         let mut run = Self {
-            world: World::new(SmallRng::from_rng(&mut rng), data + parity, None),
+            network: Network::new(world.clone()),
+            world,
+            served,
             parity,
             shard_limit: [2_000, 12_000, 60_000, 1 << 20][rng.random_range(0..4)],
             scale: data * if rng.random_bool(0.03) { 60_000 } else { 6_000 },
@@ -81,7 +90,7 @@ impl Run {
             harmed: BTreeSet::new(),
             hidden_harm: false,
             old_copies: Vec::new(),
-            trace: vec![format!("{data}+{parity}")],
+            trace: vec![format!("{data}+{parity}, {served} on servers")],
             rng,
         };
         let id = PoolId(run.rng.random());
@@ -95,6 +104,7 @@ impl Run {
     pub fn play(&mut self) -> Verdict {
         self.restart(false)?;
         for _ in 0..if self.rng.random_bool(0.05) { 250 } else { 45 } {
+            self.remount_if_fenced()?;
             self.step()?;
             let (dead, violation) = {
                 let world = self.world.lock();
@@ -129,6 +139,9 @@ impl Run {
     }
 
     fn step(&mut self) -> Verdict {
+        if self.served > 0 && self.rng.random_bool(0.12) {
+            return self.cluster_step();
+        }
         match self.rng.random_range(0..100) {
             0..42 => self.operate(),
             42..56 => self.sync(),
@@ -169,24 +182,6 @@ impl Run {
         self.world.lock().dead
     }
 
-    pub fn environment(&self) -> Environment {
-        let world = self.world.lock();
-        let location = |drive| -> Arc<dyn Location> {
-            let disk = SimDisk {
-                world: self.world.clone(),
-                process: world.process,
-                drive,
-            };
-            Arc::new(LocalLocation::new(format!("drive {drive}"), Box::new(disk)))
-        };
-        Environment {
-            locations: (0..world.drives.len()).map(location).collect(),
-            clock: Arc::new(SimClock(self.world.clone())),
-            scheduling: Scheduling::Inline,
-            shard_limit: Some(self.shard_limit),
-        }
-    }
-
     fn copy_nodes(&mut self) {
         let world = self.world.lock();
         let copy = |dir: Option<usize>| dir.map(|dir| world.dirs[dir].clone()).unwrap_or_default();
@@ -213,7 +208,7 @@ impl Run {
         self.note(format!("{operation:?}"));
         if let Err(error) = operation.apply_to(&self.pool().fs) {
             ensure!(
-                error.errno() == libc::EIO,
+                error.errno() == libc::EIO || self.pool().store.is_fenced(),
                 "{operation:?} was refused: {error}"
             );
             return self.excuse("an operation", error);
@@ -467,10 +462,12 @@ impl Run {
         self.note("calm, scrub and heal");
         faults::calm(&mut self.world.lock());
         self.world.lock().fuse = None;
+        self.network.drain();
         // A write that failed earlier shows only at the next sync, and sets its node aside anew.
         for _ in 0..2 {
             self.world.lock().now += Duration::from_secs(10);
             self.let_time_pass()?;
+            self.remount_if_fenced()?;
             self.sync()?;
         }
         let (pool, mut steps) = (self.pool(), 0..10_000);

@@ -10,6 +10,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::medium::SimDir;
+use super::network::Outage;
 use crate::clock::Clock;
 
 pub(super) type DirId = usize;
@@ -38,6 +39,8 @@ pub(super) struct Drive {
     pub flakiness: f64,
     /// The directory is somebody else's.
     pub foreign: bool,
+    /// What is wrong with its server, if it has one.
+    pub outage: Option<Outage>,
     /// The node that lives here.
     pub node: usize,
 }
@@ -145,6 +148,13 @@ impl World {
             self.violate(format!(
                 "node {node}'s shard {segment} was given other bytes at {offset}"
             ));
+        }
+    }
+
+    /// One host alone loses power.
+    pub fn cut_power(&mut self, drive: usize) {
+        if let Some(dir) = self.drives[drive].dir {
+            self.dirs[dir].cut_power(0.5, &mut self.rng);
         }
     }
 

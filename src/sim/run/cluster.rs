@@ -1,0 +1,120 @@
+//! The steps that only a pool with servers can take.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{Run, Verdict};
+use crate::code::Strategy;
+use crate::node::{Access, Scheduling};
+use crate::pool::{OpenOptions, Pool};
+use crate::sim::model::{Observed, Operation};
+use crate::sim::network::Outage;
+use crate::sim::world::SimClock;
+use crate::store::{Environment, Store};
+
+/// How many of a seed's `nodes` have servers: all for a quarter of the seeds, half for an eighth.
+pub(super) fn served(seed: u64, nodes: usize) -> usize {
+    match seed % 8 {
+        3 | 7 => nodes,
+        5 => nodes / 2,
+        _ => 0,
+    }
+}
+
+impl Run {
+    pub fn environment(&self) -> Environment {
+        Environment {
+            locations: self.network.locations(self.served, false),
+            clock: Arc::new(SimClock(self.world.clone())),
+            scheduling: Scheduling::Inline,
+            shard_limit: Some(self.shard_limit),
+        }
+    }
+
+    pub(super) fn cluster_step(&mut self) -> Verdict {
+        match self.rng.random_range(0..6) {
+            0 if self.served == self.old_copies.len() => self.take_over(),
+            0 | 1 => {
+                self.strike()?;
+                self.interrupt()?;
+                self.heal_a_little()
+            }
+            _ => self.interrupt(),
+        }
+    }
+
+    /// A mount that lost its servers before it could become the writer must give up.
+    pub(super) fn remount_if_fenced(&mut self) -> Verdict {
+        if !self.pool().store.is_fenced() || self.is_dead() {
+            return Ok(());
+        }
+        if self.pool().store.cursor().is_ok() {
+            return Err("the only writer was fenced".into());
+        }
+        self.note("it gave up before it could write");
+        self.restart(false)
+    }
+
+    fn interrupt(&mut self) -> Verdict {
+        let (drive, soon) = (
+            self.rng.random_range(0..self.served),
+            self.rng.random_range(0..4),
+        );
+        let outages = [
+            Outage::Killed,
+            Outage::Partitioned,
+            Outage::CutOffFromServers,
+            Outage::Stalled,
+            Outage::Lossy,
+            Outage::RestartsMidRepair(soon),
+            Outage::LosesPower(soon * 5),
+        ];
+        let outage = *outages.choose(&mut self.rng).unwrap();
+        if self.harmed.len() + usize::from(!self.harmed.contains(&drive)) <= self.parity {
+            self.note(format!("server {drive}: {outage:?}"));
+            self.harmed.insert(drive);
+            self.hidden_harm |= !matches!(outage, Outage::Killed | Outage::Partitioned);
+            self.world.lock().drives[drive].outage = Some(outage);
+        }
+        Ok(())
+    }
+
+    /// A second mount takes the pool from one that goes on running, and that must commit nothing.
+    fn take_over(&mut self) -> Verdict {
+        self.note("a second mount takes over");
+        self.world.lock().fuse = None;
+        let environment = Environment {
+            locations: self.network.locations(self.served, true),
+            ..self.environment()
+        };
+        let found = Store::find(&environment, Access::Own).map_err(Into::into);
+        let pool = found.and_then(|found| Pool::start(found, OpenOptions::new(Access::Own)));
+        let pool = pool.map_err(|error| format!("cannot take over: {error}"))?;
+        let observed = Observed::of(&pool.fs);
+        self.require_complete(&observed)?;
+        self.adopt(&observed, &pool)?;
+        let first = self.pool.replace(pool).unwrap();
+        if self.pool().store.cursor().is_err() {
+            // Neither may be the writer yet, and either could still become it.
+            drop(first);
+            return self.restart(false);
+        }
+        if self.harmed.is_empty() && self.rng.random_bool(0.5) {
+            self.note("every server restarts");
+            self.network.restart_servers();
+        }
+        first.store.look();
+        first.healer.step(Strategy::Trace);
+        let created = Operation::Create("late".into()).apply_to(&first.fs);
+        if created.and_then(|()| first.fs.sync()).is_ok() {
+            return Err("the first mount committed after a takeover".into());
+        }
+        if self.harmed.is_empty() && !first.store.is_fenced() {
+            return Err("the first mount did not notice the takeover".into());
+        }
+        drop(first);
+        self.let_time_pass()
+    }
+}

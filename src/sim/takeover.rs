@@ -1,0 +1,146 @@
+//! Races between two mounts that random runs cannot reach, since they fall within one call.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+
+use super::model::Operation;
+use super::network::Network;
+use super::world::{Shared, SimClock, World};
+use crate::code::Code;
+use crate::fs::Fs;
+use crate::meta::Ino;
+use crate::node::{Access, Contents, Location, Node, PoolId, Scheduling, Site, Stamp, Terms};
+use crate::pool::{OpenOptions, Pool};
+use crate::store::{Environment, Store};
+
+const NODES: usize = 6;
+
+struct Cluster {
+    world: Shared,
+    network: Arc<Network>,
+}
+
+impl Cluster {
+    /// A 4+2 pool on servers, and a mount that has committed to it.
+    fn new() -> (Self, Pool) {
+        let world = World::new(SmallRng::seed_from_u64(0), NODES, None);
+        let cluster = Self {
+            network: Network::new(world.clone()),
+            world,
+        };
+        Pool::create(
+            &cluster.environment(),
+            PoolId([1; 16]),
+            Code::new(4, 2).unwrap(),
+        )
+        .unwrap();
+        let first = mount(&cluster.environment());
+        commit(&first.fs, "early");
+        (cluster, first)
+    }
+
+    /// For a mount that takes over.
+    fn environment(&self) -> Environment {
+        Environment {
+            locations: self.network.locations(NODES, true),
+            clock: Arc::new(SimClock(self.world.clone())),
+            scheduling: Scheduling::Inline,
+            shard_limit: None,
+        }
+    }
+
+    fn let_settle(&self, store: &Store) {
+        for _ in 0..2 {
+            self.world.lock().now += Duration::from_secs(2);
+            store.look();
+        }
+    }
+}
+
+fn mount(environment: &Environment) -> Pool {
+    let found = Store::find(environment, Access::Own).unwrap();
+    Pool::start(found, OpenOptions::new(Access::Own)).unwrap()
+}
+
+fn commit(fs: &Fs, name: &str) {
+    Operation::Create(name.into()).apply_to(fs).unwrap();
+    fs.sync().unwrap();
+}
+
+fn has(pool: &Pool, name: &str) -> bool {
+    pool.fs
+        .lookup(Ino::ROOT, name.as_bytes())
+        .unwrap()
+        .is_some()
+}
+
+/// A location that lets a rival commit just before it is first attached.
+struct Raced {
+    location: Arc<dyn Location>,
+    rival: Mutex<Option<Arc<Fs>>>,
+}
+
+impl Location for Raced {
+    fn name(&self) -> &str {
+        self.location.name()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn site(&self) -> io::Result<Site> {
+        self.location.site()
+    }
+
+    fn inspect(&self) -> io::Result<Option<Contents>> {
+        self.location.inspect()
+    }
+
+    fn create(&self) -> io::Result<()> {
+        self.location.create()
+    }
+
+    fn attach(&self, terms: Terms, stamp: Stamp) -> io::Result<Arc<dyn Node>> {
+        if let Some(rival) = self.rival.lock().take() {
+            commit(&rival, "late");
+        }
+        self.location.attach(terms, stamp)
+    }
+
+    fn release(&self) {}
+}
+
+#[test]
+fn a_commit_between_the_listing_and_the_takeover_is_kept() {
+    let (cluster, first) = Cluster::new();
+    let mut environment = cluster.environment();
+    environment.locations[0] = Arc::new(Raced {
+        location: environment.locations[0].clone(),
+        rival: Mutex::new(Some(first.fs.clone())),
+    });
+    assert!(has(&mount(&environment), "late"));
+}
+
+#[test]
+fn a_mount_whose_servers_forgot_it_during_recovery_does_not_build_on_what_it_read() {
+    let (cluster, first) = Cluster::new();
+    let found = Store::find(&cluster.environment(), Access::Own).unwrap();
+    let second = found.store().clone();
+    found.recover(false).unwrap();
+
+    cluster.network.restart_servers();
+    cluster.let_settle(&first.store);
+    commit(&first.fs, "late");
+    drop(first);
+
+    found.start();
+    cluster.let_settle(&second);
+    assert!(second.tend().is_err() && second.is_fenced());
+    assert!(has(&mount(&cluster.environment()), "late"));
+}
