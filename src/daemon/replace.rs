@@ -86,6 +86,11 @@ impl Service {
 
     /// Moves `node` to the first spare that will have it. Otherwise says why none would.
     fn use_spare(&self, node: NodeIndex) -> std::result::Result<(), Vec<String>> {
+        if !self.pool.store.has_enough_shards() {
+            return Err(vec![
+                "some data can only come back with the nodes that are away".into(),
+            ]);
+        }
         let mut refusals = Vec::new();
         for spare in self.spares() {
             match self.move_node(node.get(), &spare, false, &|| !self.stopping.is_raised()) {

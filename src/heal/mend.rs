@@ -5,9 +5,9 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
+use super::plans::Plans;
 use crate::code::{Plan, Strategy};
 use crate::node::{
     Calls, Channel, Job, Lane, Link, LinkBytes, NodeIndex, NodeSet, Port, Position, Recipe,
@@ -20,9 +20,6 @@ const WINDOW_BYTES: usize = 8 << 20;
 /// Links are idle for a few round trips between windows, so over a network windows are longer.
 const REMOTE_WINDOW_FACTOR: usize = 4;
 const MAX_REMOTE_WINDOW_LEN: usize = 4 << 20;
-const MAX_CACHED_PLANS: usize = 256;
-/// How long repairs go around a helper that a replacement could not reach.
-const AVOID_FOR: Duration = Duration::from_secs(30);
 
 /// The length of a window: whole stripes, so that no byte is read twice.
 pub(super) fn window_len(geometry: &Geometry) -> usize {
@@ -53,49 +50,6 @@ pub(super) fn resume_after_gap(
         ShardOffset(window_end.0 - geometry.format.full_len() as u32)
     } else {
         end
-    }
-}
-
-/// What one window passes on to the next.
-#[derive(Default)]
-pub(super) struct Plans {
-    /// Planning is slow, and one plan serves every segment with the same losses.
-    made: BTreeMap<(NodeSet, NodeSet, u8), Option<Arc<Plan>>>,
-    /// Helpers that a replacement could not reach, and until when to do without each.
-    avoided: BTreeMap<NodeIndex, (Weak<Member>, Duration)>,
-}
-
-impl Plans {
-    fn get(
-        &mut self,
-        geometry: &Geometry,
-        lost: NodeSet,
-        available: NodeSet,
-        strategy: Strategy,
-    ) -> Option<Arc<Plan>> {
-        if self.made.len() >= MAX_CACHED_PLANS {
-            self.made.clear();
-        }
-        let plan = || {
-            geometry
-                .code
-                .plan(&lost.positions(), &available.positions(), strategy)
-                .ok()
-                .map(Arc::new)
-        };
-        self.made
-            .entry((lost, available, strategy as u8))
-            .or_insert_with(plan)
-            .clone()
-    }
-
-    /// A node that has been attached again since, after a restart say, gets a fresh chance.
-    fn avoided(&mut self, store: &Store) -> NodeSet {
-        let (now, readable) = (store.clock.uptime(), store.roster.readable());
-        self.avoided.retain(|_, (member, until)| {
-            now < *until && member.upgrade().is_some_and(|member| readable.has(&member))
-        });
-        self.avoided.keys().copied().collect()
     }
 }
 
@@ -416,22 +370,40 @@ impl<'a> Mender<'a> {
             nodes.len()
         };
         let (mut results, avoided) = (Vec::new(), self.plans.avoided(self.store));
+        let mut set_aside = NodeSet::EMPTY;
         for (node, answer) in calls.finish(enough) {
-            match answer {
-                Ok(result) => results.push(result),
-                Err(error) if self.go_around(job, &error, avoided) => {}
-                Err(error) => self.fail(&self.windows[&node].0.clone(), &error),
+            let Err(error) = answer.map(|result| results.push(result)) else {
+                continue;
+            };
+            let is_helper = !job.recipe.lost.contains(node);
+            let unheard = Unheard::within(&error).map_or(NodeSet::EMPTY, |unheard| unheard.nodes);
+            let blamed = match (is_helper, error.kind()) {
+                (true, io::ErrorKind::TimedOut) => NodeSet::only(node),
+                (true, _) if self.go_around(job, NodeSet::only(node), &error, avoided) => continue,
+                // It cannot be done without, so the repair must wait.
+                (true, _) => job.recipe.lost,
+                (false, _) if self.go_around(job, unheard, &error, avoided) => continue,
+                // Of two replacements that cannot reach each other, one can be healed alone.
+                (false, _) if !unheard.is_empty() && set_aside.covers(unheard) => continue,
+                (false, _) => NodeSet::only(node),
+            };
+            for node in (blamed - set_aside).iter() {
+                self.fail(&self.windows[&node].0.clone(), &error);
             }
+            set_aside = set_aside | blamed;
         }
         (results.len() == nodes.len()).then_some(results)
     }
 
-    /// If a replacement could not reach some helpers, has the window done again without them.
-    /// False if that cannot work, or has not: the replacement is then the one to be set aside.
-    fn go_around(&mut self, job: &Job, error: &io::Error, avoided: NodeSet) -> bool {
-        let Some(&Unheard { nodes, .. }) = Unheard::within(error) else {
-            return false;
-        };
+    /// Has the window done again without the helpers `nodes`, which could not be reached or would
+    /// not help. False if that cannot work, or has not.
+    fn go_around(
+        &mut self,
+        job: &Job,
+        nodes: NodeSet,
+        error: &io::Error,
+        avoided: NodeSet,
+    ) -> bool {
         let others = self.store.roster.readable_set() - job.recipe.lost - avoided - nodes;
         let is_news = !avoided.covers(nodes) && helpers_of(&job.plan).covers(nodes);
         if !is_news || others.len() < self.store.geometry.data() {
@@ -441,11 +413,8 @@ impl<'a> Mender<'a> {
             "the repair of {} goes around {nodes}: {error}",
             job.recipe.lost
         );
-        let until = self.store.clock.uptime() + AVOID_FOR;
         for node in nodes.iter() {
-            self.plans
-                .avoided
-                .insert(node, (Arc::downgrade(&self.windows[&node].0), until));
+            self.plans.avoid(self.store, &self.windows[&node].0);
         }
         self.outcome.interrupted = true;
         true

@@ -7,6 +7,7 @@ mod entry;
 mod health;
 mod ledger;
 mod mend;
+mod plans;
 mod progress;
 mod scrub;
 
@@ -28,7 +29,8 @@ pub(crate) use scrub::Scrub;
 use crate::code::Strategy;
 use crate::node::{Lane, NodeSet, Position, SegmentId, ShardOffset};
 use crate::store::{Members, Store};
-use mend::{Mender, Plans};
+use mend::Mender;
+use plans::Plans;
 use progress::Meter;
 
 /// What a step of background work came to.

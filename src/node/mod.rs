@@ -160,7 +160,7 @@ pub(crate) fn is_disturbance(error: &io::Error) -> bool {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("a newer mount has taken it over")]
+#[error("a newer mount has taken it over; mount again to take it back")]
 struct Superseded;
 
 /// The error of a node that has promised a later epoch than the one that it is asked to serve.

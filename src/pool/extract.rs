@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
@@ -62,6 +62,7 @@ pub(crate) fn extract(
     if paths.is_empty() {
         wanted.push(Vec::new());
     }
+    let found = fs::metadata(into).ok();
     fs::create_dir_all(into).map_err(Error::on("create", into))?;
     let is_used = |entry: io::Result<fs::DirEntry>| {
         !entry.is_ok_and(|entry| entry.file_name() == "lost+found")
@@ -72,6 +73,13 @@ pub(crate) fn extract(
     {
         fail!(
             "{} is not empty, and extract overwrites nothing; choose a new or empty directory",
+            into.display()
+        );
+    }
+    // Its owner could put links in our way.
+    if found.is_some_and(|found| found.uid() != rustix::process::geteuid().as_raw()) {
+        fail!(
+            "{} belongs to another user; give a new directory, or one of your own",
             into.display()
         );
     }

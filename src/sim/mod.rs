@@ -8,6 +8,7 @@ mod faults;
 mod forgery;
 mod medium;
 mod model;
+mod moves;
 mod network;
 mod run;
 mod takeover;

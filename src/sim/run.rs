@@ -170,7 +170,7 @@ impl Run {
         self.trace.push(what);
     }
 
-    fn pool(&self) -> &Pool {
+    pub fn pool(&self) -> &Pool {
         self.pool.as_ref().unwrap()
     }
 
@@ -354,7 +354,7 @@ impl Run {
 
     /// The pool must open, with a tree that some prefix of the operations made, not before the
     /// last that was acknowledged.
-    fn restart(&mut self, crash_again: bool) -> Verdict {
+    pub fn restart(&mut self, crash_again: bool) -> Verdict {
         if self.pool.take().is_some() {
             self.world.lock().crash(false);
         }

@@ -99,6 +99,16 @@ impl Store {
         has_quorum && !self.is_fenced() && self.tail.lock().is_some()
     }
 
+    /// Whether every segment has `data` shards on the nodes that are there, damaged or not.
+    pub fn has_enough_shards(&self) -> bool {
+        let (readable, mut enough) = (self.roster.readable_set(), true);
+        self.for_each_segment(|_, segment| {
+            enough &=
+                ((segment.holders | segment.suspects) & readable).len() >= self.geometry.data();
+        });
+        enough
+    }
+
     pub fn segment(&self, id: SegmentId) -> Option<Segment> {
         self.inventory.lock().segments.get(&id).copied()
     }

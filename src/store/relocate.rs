@@ -12,11 +12,12 @@ use std::sync::atomic::Ordering;
 
 use super::census::{self, Tenant};
 use super::member::{Member, Place};
+use super::records::{AnchorCopy, paper};
 use super::roster::{Condition, Seat};
 use super::{Segment, Store, StoreError};
 use crate::node::{
-    self, Calls, Lane, Location, Node, NodeIndex, Position, Scheduling, SegmentId, ShardOffset,
-    Site,
+    self, Calls, Lane, Location, Node, NodeIndex, Position, RecordKind, Scheduling, SegmentId,
+    ShardOffset, Site,
 };
 
 const WINDOW_BYTES: usize = 1 << 20;
@@ -41,6 +42,10 @@ pub(crate) enum MoveError {
         "too many nodes are gone to replace one; bring some back first, as `mendfs status` says"
     )]
     TooFewNodes,
+    #[error(
+        "node {0} stopped answering before it was all copied, so nothing was moved; run it again"
+    )]
+    SourceLost(NodeIndex),
     #[error("it was stopped before it had finished, so nothing was moved; run it again")]
     Stopped,
 }
@@ -60,6 +65,8 @@ pub(crate) struct Move<'a> {
     site: Site,
     target: Arc<Member>,
     shards: BTreeMap<SegmentId, Copied>,
+    /// The old location could be read when the move began.
+    had_source: bool,
     /// Verified, and written to the new location.
     pub copied_bytes: u64,
     /// The node keeps its path, and is rebuilt on whichever drive is there now.
@@ -154,6 +161,7 @@ impl Store {
             place,
             site,
             shards: BTreeMap::new(),
+            had_source: readable.contains(index),
             copied_bytes: 0,
             in_place,
         })
@@ -194,6 +202,14 @@ impl Move<'_> {
         store.check_may_write().map_err(MoveError::from)?;
         for (id, segment) in self.work() {
             self.copy_shard(id, segment, &mut |_| true)?;
+        }
+        // A node that only blinked still has what was not copied, and must not be given up for it.
+        let is_left_behind = |(id, segment): &(SegmentId, Segment)| {
+            segment.holders.contains(index)
+                && self.shards.get(id).is_none_or(|copied| copied.has_gaps)
+        };
+        if self.had_source && store.segments().iter().any(is_left_behind) {
+            return Err(MoveError::SourceLost(index).into());
         }
         self.write(store.paper_writer())?;
         let recorded = record()?;
@@ -358,9 +374,12 @@ fn objection(
     nodes: usize,
     index: NodeIndex,
 ) -> Option<String> {
+    // A location's anchor is its own from the moment that it joins the pool.
+    let anchor = paper::<AnchorCopy>(contents, pool, RecordKind::Anchor);
+    let never_joined = anchor.is_some_and(|(_, copy)| copy.second_hand);
     match census::identify(contents, pool, nodes) {
         Tenant::Nobody => None,
-        Tenant::Known(node) if node == index => None,
+        Tenant::Known(node) if node == index || never_joined => None,
         Tenant::Unsure(Some(node)) if node == index && contents.shards.is_empty() => None,
         Tenant::Known(node) => Some(format!("it holds node {node}")),
         Tenant::Unsure(_) => Some("it holds a damaged node of this pool".into()),

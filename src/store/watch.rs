@@ -24,6 +24,8 @@ use crate::node::{
 /// looking takes more than a hundredth of the time.
 const AUDIT_EVERY: Duration = Duration::from_secs(2);
 
+const REJOIN_ROOM: u64 = 256 << 10;
+
 pub(super) struct Watch {
     pub surveyor: Surveyor,
     audit_at: Duration,
@@ -306,6 +308,7 @@ impl Store {
     fn take_into_use(&self, watch: &mut Watch, now: Duration, settled: bool) {
         let mut calls = Calls::new();
         let members = self.roster.members(|_| true);
+        let has_quorum = self.roster.writable_set().len() >= self.geometry.quorum();
         for member in members
             .iter()
             .filter(|member| watch.surveyor.is_quiet(member.index, now))
@@ -328,6 +331,16 @@ impl Store {
                 Condition::Settling if !settled => continue,
                 Condition::Ready | Condition::Settling => {}
                 _ if now < seat.retry_at || stalled => continue,
+                // Unless it is needed, a full node waits for room, rather than fail again and again.
+                Condition::Full
+                    if has_quorum
+                        && seat
+                            .site
+                            .as_ref()
+                            .is_some_and(|site| site.free_bytes < REJOIN_ROOM) =>
+                {
+                    continue;
+                }
                 // Rewriting its epoch shows whether it can be written again.
                 _ => chores.rewrite.push(RecordKind::Epoch),
             }

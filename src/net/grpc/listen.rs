@@ -34,8 +34,9 @@ use crate::node::Location;
 
 /// Counted apart from connections, so that strangers cannot crowd out those with credentials.
 pub(super) const MAX_HANDSHAKES: usize = 128;
-const MAX_CONNECTIONS: usize = 256;
-/// For each role, so that other servers cannot crowd out the mount. Each may hold a thread.
+/// These two are for each role, so that other servers cannot crowd out the mount.
+const MAX_CONNECTIONS: usize = 128;
+/// Each may hold a thread.
 const MAX_REQUESTS: usize = 128;
 const MAX_STREAMS: u32 = 64;
 /// One thread encrypts faster than a drive reads, and a second would mostly be woken for nothing.
@@ -56,8 +57,8 @@ struct Door {
     tls: TlsAcceptor,
     method: String,
     handshakes: Arc<Semaphore>,
-    connections: Semaphore,
-    /// Indexed by role.
+    /// Both are indexed by role.
+    connections: [Semaphore; 2],
     requests: [Arc<Semaphore>; 2],
 }
 
@@ -79,7 +80,7 @@ impl Server {
             tls: credentials.server.clone().into(),
             method: method(),
             handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)),
-            connections: Semaphore::new(MAX_CONNECTIONS),
+            connections: [(); 2].map(|()| Semaphore::new(MAX_CONNECTIONS)),
             requests: [(); 2].map(|()| Arc::new(Semaphore::new(MAX_REQUESTS))),
         });
         let address = listener.local_addr()?;
@@ -136,11 +137,14 @@ impl Door {
         let mut tls = timeout(HANDSHAKE, self.tls.accept(super::buffered(tcp)?)).await??;
         drop(handshake);
         tls.get_mut().1.set_buffer_limit(Some(FRAME_BYTES as usize));
-        let _place = self.connections.try_acquire().map_err(io::Error::other)?;
+
         let certificate = tls.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let role = certificate
             .and_then(Role::of)
             .ok_or(io::ErrorKind::PermissionDenied)?;
+        let _place = self.connections[role as usize]
+            .try_acquire()
+            .map_err(io::Error::other)?;
 
         let (door, caller) = (self.clone(), Caller { role, connection });
         let service = hyper::service::service_fn(move |request| {

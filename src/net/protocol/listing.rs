@@ -65,7 +65,7 @@ impl SiteReport {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Listing {
     stamp: (u128, i128),
-    papers: Vec<Paper>,
+    papers: [Option<Paper>; RecordKind::PAPERS.len()],
     shards: Vec<Shard>,
     stranger: Option<String>,
     has_reserve: bool,
@@ -108,7 +108,7 @@ impl From<Contents> for Listing {
         };
         Self {
             stamp: (contents.stamp.directory, contents.stamp.changed),
-            papers: contents.papers.into_iter().map(paper).collect(),
+            papers: std::array::from_fn(|at| contents.papers.get(at).cloned().map(paper)),
             shards: contents.shards.into_iter().map(shard).collect(),
             stranger: contents.stranger,
             has_reserve: contents.has_reserve,
@@ -136,7 +136,7 @@ impl From<Listing> for Contents {
             len,
         };
         let (directory, changed) = listing.stamp;
-        let papers = listing.papers.into_iter().take(RecordKind::PAPERS.len());
+        let papers = listing.papers.into_iter().flatten();
         Self {
             stamp: Stamp { directory, changed },
             papers: papers.map(paper).collect(),
