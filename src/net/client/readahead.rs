@@ -49,7 +49,7 @@ struct Block {
 
 enum State {
     Wanted,
-    Asked(Pending),
+    Asked(Box<Pending>),
     /// Short or empty if the shard is, or the read failed. The store then asks for itself.
     Arrived(Bytes),
 }
@@ -184,7 +184,7 @@ impl Block {
     fn bytes<'s>(&self, state: &'s mut State, session: &Session, wait: bool) -> Option<&'s Bytes> {
         let arrive = |mut pending: Pending| {
             if !wait && !pending.is_ready() {
-                return State::Asked(pending);
+                return State::Asked(Box::new(pending));
             }
             let answer = pending.wait().and_then(|answer| answer.open());
             State::Arrived(answer.map(|(_, bytes)| bytes).unwrap_or_default())
@@ -198,7 +198,7 @@ impl Block {
                 let len = (self.range.end - self.range.start) as u32;
                 arrive(session.start(Call::Read { from, len }, Bytes::new()))
             }
-            State::Asked(pending) => arrive(pending),
+            State::Asked(pending) => arrive(*pending),
             arrived => arrived,
         };
         if let State::Arrived(bytes) = state {
