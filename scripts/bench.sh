@@ -2,16 +2,17 @@
 # Measures mendfs against its peers, interleaved, and prints medians and ratios. Run it as root on
 # a quiet machine: it empties the kernel's caches.
 #
-# Usage: bench.sh [mount] [heal] [kernel] [scale]      (default: mount heal kernel)
+# Usage: bench.sh [mount] [heal] [small] [kernel] [scale]      (default: all but scale)
 #   ROUNDS=3 MIB=1024        rounds, and the size of the big file
 #   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth
 #   TMPDIR                   the drive to measure on
 #   PEER_MOUNT, PEER_BACKING one more filesystem, such as GlusterFS, and the directory of its bricks
 set -euo pipefail
-cd "$(dirname "$0")/.."
-[ "$(id -u)" = 0 ] || { echo "bench.sh must run as root, to empty the caches" >&2; exit 1; }
-command -v bindfs >/dev/null || { apt-get update -qq && apt-get install -y -qq bindfs; }
-[ $# -gt 0 ] || set -- mount heal kernel
+source "$(dirname "$0")/common.sh"
+cd "$repository"
+((EUID == 0)) || die "run this as root, so that it can empty the caches"
+need_packages bindfs:bindfs
+[ $# -gt 0 ] || set -- mount heal small kernel
 
 SCRATCH=$(mktemp -d)
 export SCRATCH

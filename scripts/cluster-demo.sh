@@ -10,7 +10,7 @@ readonly NODES=14 LINK_RATE=200mbit MAX_BYTES_PER_BYTE=6.9 MIN_SPEEDUP=1.4
 mib=${1:-512}
 [[ $mib =~ ^[1-9][0-9]*$ ]] || die "\"$mib\" is not a size; give a whole number of MiB"
 ((EUID == 0)) || die "network namespaces need root; run this with sudo"
-need ip:iproute2 tc:iproute2 nsenter:util-linux jq:jq fusermount3:fuse3
+need_packages ip:iproute2 tc:iproute2 nsenter:util-linux jq:jq
 prepare
 
 # Nothing here touches the machine's own network: even the switch has its own namespace.

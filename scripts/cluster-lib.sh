@@ -2,32 +2,15 @@
 # shellcheck shell=bash
 
 export LC_ALL=C
-repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 servers=()
-
-die() {
-    echo "${0##*/}: $*" >&2
-    exit 1
-}
-
-# Each argument is COMMAND:PACKAGE.
-need() {
-    local wanted
-    for wanted; do
-        command -v "${wanted%:*}" >/dev/null || die "${wanted%:*} is missing; install the package ${wanted#*:}"
-    done
-}
 
 calculate() { awk "BEGIN { printf \"%.6f\", $1 }"; }
 holds() { awk "BEGIN { exit !($1) }"; }
 
 # Sets `mendfs`, and moves into a new directory, `lab`, that has credentials in it.
 prepare() {
-    if [[ -z ${MENDFS:-} ]]; then
-        cargo build --release --quiet --manifest-path "$repository/Cargo.toml"
-    fi
-    mendfs=$(realpath "${MENDFS:-${CARGO_TARGET_DIR:-$repository/target}/release/mendfs}")
-    [[ -x $mendfs ]] || die "$mendfs is not a program; set MENDFS to a mendfs binary, or unset it"
+    find_mendfs
     lab=$(mktemp -d -t mendfs-cluster.XXXXXX)
     trap clean_up EXIT
     cd "$lab" || exit

@@ -7,7 +7,6 @@ source "$(dirname "$0")/cluster-lib.sh"
 
 mib=${1:-1024} runs=${2:-3}
 [[ $mib =~ ^[1-9][0-9]*$ && $runs =~ ^[1-9][0-9]*$ ]] || die "give the size and the runs as whole numbers"
-need fusermount3:fuse3
 prepare
 
 addresses=()

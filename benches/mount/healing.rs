@@ -19,7 +19,7 @@ pub fn run(scratch: &Path, rounds: u64, bytes: u64) {
     work::write_file(&path, bytes);
     // More to heal than to read, so that the healer is at work throughout a read.
     work::write_file(&drive.mount.join("ballast"), 2 * bytes);
-    let heal = |drive: &Drive| drop(drive::run(mendfs().arg("heal").arg(&drive.backing)));
+
     for _ in 0..rounds {
         drive.chill();
         let healthy = work::read_file(&path);
@@ -54,6 +54,47 @@ pub fn run(scratch: &Path, rounds: u64, bytes: u64) {
     samples.print(DEGRADED, Some("healthy"), AtLeast(0.7));
     samples.print(WHILE_HEALING, Some("healthy"), AtLeast(0.5));
     samples.print(HEAL, Some("read + write"), AtMost(1.3));
+}
+
+/// The speed of healing one node of `node_bytes` with each searched scheme, from cold.
+pub fn small_pools(scratch: &Path, rounds: u64, node_bytes: u64) {
+    const POOLS: [(&str, u64, u64); 6] = [
+        ("10+4", 10, 4),
+        ("4+2", 4, 2),
+        ("6+2", 6, 2),
+        ("6+3", 6, 3),
+        ("8+3", 8, 3),
+        ("14+2", 14, 2),
+    ];
+    let fill = |&(name, data, parity): &(&str, u64, u64)| {
+        let scratch = scratch.join(name);
+        let shape = [format!("--data={data}"), format!("--parity={parity}")];
+        drive::run(mendfs().arg("init").arg(scratch.join("pool")).args(shape));
+        let mut drive = Drive::new(Kind::Mendfs, &scratch);
+        work::write_file(&drive.mount.join("big"), data * node_bytes);
+        drive.unmount();
+        drive
+    };
+    let (drives, mut samples) = (POOLS.each_ref().map(fill), Samples::default());
+    for round in 0..rounds {
+        let speeds = drives.each_ref().map(|drive| {
+            drive.delete_nodes(&[round as usize % 6]);
+            chill();
+            (node_bytes / work::MIB) as f64 / seconds(|| heal(drive))
+        });
+        for ((name, ..), speed) in POOLS.iter().zip(speeds).skip(1) {
+            samples.add(name, "mendfs", speed);
+            samples.add(name, "10+4", speeds[0]);
+        }
+    }
+    println!("heal one node (MiB/s rebuilt):");
+    POOLS[1..]
+        .iter()
+        .for_each(|(name, ..)| samples.print(name, Some("10+4"), AtLeast(0.7)));
+}
+
+fn heal(drive: &Drive) {
+    drive::run(mendfs().arg("heal").arg(&drive.backing));
 }
 
 /// All of them at once.

@@ -27,6 +27,7 @@ fn main() {
         match part.as_str() {
             "mount" => compare::run(&scratch, rounds, bytes),
             "heal" => healing::run(&scratch, rounds, bytes),
+            "small" => healing::small_pools(&scratch, rounds, bytes / 16),
             "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),
             other => panic!("there is no benchmark {other:?}"),
         }
