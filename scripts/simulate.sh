@@ -3,4 +3,4 @@
 # Usage: simulate.sh SEED | FIRST..END
 set -euo pipefail
 cd "$(dirname "$0")/.."
-MENDFS_SEEDS=${1:?give a seed, or a range such as 0..100000} cargo test --lib sim::the_promises_hold
+MENDFS_SEEDS=${1:?give a seed, or a range such as 0..100000} cargo test --release --lib sim::the_promises_hold

@@ -9,7 +9,7 @@ use super::{Exit, target};
 use crate::daemon::{Activity, Request};
 use crate::error::{Error, Result, fail};
 use crate::fuse;
-use crate::node::{GRACE, resolve};
+use crate::node::resolve;
 
 /// If the mount has not begun to close by then, it is still mounted somewhere else.
 const BEGIN_WITHIN: Duration = Duration::from_secs(10);
@@ -68,7 +68,7 @@ impl Unmount {
             other => other.map_err(Error::on("unmount", &mount_point))?,
         }
 
-        let (process, deadline) = (waiting.peer(), Instant::now() + BEGIN_WITHIN);
+        let deadline = Instant::now() + BEGIN_WITHIN;
         let bar = Bar::new();
         if waiting
             .wait(|activity| {
@@ -80,15 +80,6 @@ impl Unmount {
             fail!(
                 "the pool is still mounted elsewhere, by a bind mount or in a container; unmount that too"
             );
-        }
-        // Its locks go when it exits. It may stay on as a zombie, which has no open files.
-        let has_files = |pid: rustix::process::Pid| {
-            std::fs::read_dir(format!("/proc/{}/fd", pid.as_raw_pid()))
-                .is_ok_and(|mut files| files.next().is_some())
-        };
-        let deadline = Instant::now() + GRACE;
-        while process.is_some_and(has_files) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(2));
         }
         Ok(Exit::Fine)
     }

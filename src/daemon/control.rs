@@ -46,6 +46,7 @@ impl Address {
 }
 
 pub(super) struct Server {
+    listener: UnixListener,
     /// Each client's thread holds a clone.
     clients: Arc<()>,
 }
@@ -58,13 +59,19 @@ impl Server {
         let name = format!("{PREFIX}{addresses}{:016x}", u64::from_le_bytes(random));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let server = Self {
+            listener: listener.try_clone()?,
             clients: Arc::new(()),
         };
         let clients = Arc::downgrade(&server.clients);
         std::thread::Builder::new()
             .name("control".into())
             .spawn(move || {
-                for mut stream in listener.incoming().flatten() {
+                let is_open = |accepted: &io::Result<_>| {
+                    !accepted
+                        .as_ref()
+                        .is_err_and(|error| error.kind() == io::ErrorKind::InvalidInput)
+                };
+                for mut stream in listener.incoming().take_while(is_open).flatten() {
                     let Some(client) = clients.upgrade() else {
                         return;
                     };
@@ -90,6 +97,11 @@ impl Server {
                 }
             })?;
         Ok(server)
+    }
+
+    /// From now on, commands find no mount, however long the process takes to exit.
+    pub fn stop_listening(&self) {
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
     }
 
     /// Gives the clients a moment to hear their last answers.
@@ -175,15 +187,6 @@ impl Client {
     pub fn stays_mounted(mut self) -> bool {
         self.send(&Request::AwaitEnd).is_ok()
             && matches!(self.next(), Ok(Reply::Working(activity)) if !matches!(activity, Some(Activity::Closing)))
-    }
-
-    /// The process that serves the mount.
-    pub fn peer(&self) -> Option<rustix::process::Pid> {
-        Some(
-            rustix::net::sockopt::socket_peercred(self.0.get_ref())
-                .ok()?
-                .pid,
-        )
     }
 
     fn next(&mut self) -> Result<Reply> {

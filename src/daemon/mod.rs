@@ -99,6 +99,7 @@ pub(crate) fn run(
         announced
     })();
 
+    server.stop_listening();
     let closed = workers.stop();
     server.drain();
     if served.is_ok() && closed.is_ok() {

@@ -70,6 +70,7 @@ impl Workers {
             std::thread::sleep(Duration::from_millis(2));
         }
         let closed = service.pool.close();
+        service.pool.store.release();
         *service.outcome.lock() = Some(closed.as_ref().copied().map_err(|error| error.to_string()));
         service.closed.raise();
         closed

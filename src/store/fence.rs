@@ -1,4 +1,4 @@
-//! Keeping to one writer when nodes are on servers, whose leases can be broken or forgotten.
+//! Keeping to one writer, also when nodes are on servers, whose leases can be broken or forgotten.
 //!
 //! A directory stays locked for as long as the pool is open. A server guarantees less: that nobody
 //! else has written to its node during one attachment, and that it takes no owner whose epoch is
@@ -10,7 +10,7 @@ use super::member::Members;
 use super::roster::{Condition, Roster};
 use super::survey::{self, Sighting};
 use super::{Result, Store, StoreError};
-use crate::node::NodeSet;
+use crate::node::{Calls, NodeSet};
 
 /// Lists the servers' nodes again, now that they are attached. The last writer may have been
 /// appending until then, and recovery must see all that it did. One that cannot be listed is left out.
@@ -60,6 +60,28 @@ impl Store {
         if (self.geometry.all() - refusing).len() < self.geometry.quorum() {
             self.fence("another mount has taken over the pool");
         }
+    }
+
+    /// Writes no more, and lets others have the nodes. Exiting would do so too, but a process with
+    /// a thread stuck on a hung drive cannot finish exiting.
+    pub fn release(&self) {
+        let _no_look_or_flush = (self.watch.lock(), self.flusher.lock());
+        self.fenced.store(true, Ordering::SeqCst);
+        let mut calls = Calls::new();
+        for (index, seat) in self
+            .geometry
+            .all()
+            .iter()
+            .zip(self.roster.seats.read().iter())
+        {
+            if seat.condition != Condition::Hung {
+                seat.place.call(&mut calls, index, |location| {
+                    location.release();
+                    Ok(())
+                });
+            }
+        }
+        calls.finish(0);
     }
 
     pub(super) fn fence(&self, reason: &str) {

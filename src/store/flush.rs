@@ -66,6 +66,7 @@ impl Store {
 
     /// Flushes until `done`, waiting a bounded time for lost nodes to return or be made again.
     pub(super) fn flush_until(&self, done: impl Fn() -> bool) -> Result<()> {
+        let mut began = None;
         loop {
             if done() {
                 return Ok(());
@@ -83,7 +84,17 @@ impl Store {
                 Err(error @ (StoreError::NoQuorum { .. } | StoreError::NoSpace)) => {
                     // One deadline for all: a long outage costs the wait once, not once per call.
                     let now = self.clock.uptime();
-                    if now >= *self.stalled_since.lock().get_or_insert(now) + QUORUM_WAIT {
+                    // But nodes that have just come back are worth a wait of this call's own.
+                    let stalled_since = *self.stalled_since.lock().get_or_insert(now);
+                    let arriving = self.roster.nodes(|seat| {
+                        matches!(seat.condition, Condition::Ready | Condition::Settling)
+                    });
+                    let since = if arriving.len() >= self.geometry.quorum() {
+                        *began.get_or_insert(now)
+                    } else {
+                        stalled_since
+                    };
+                    if now >= since + QUORUM_WAIT {
                         return Err(error);
                     }
                     self.clock.sleep(RETRY_EVERY);
