@@ -87,7 +87,16 @@ struct State {
 
 impl Meta {
     pub fn open(store: Arc<Store>, replay: Replay) -> Result<Self> {
-        let tree = Tree::open(store.clone(), replay.metadata.as_deref())?;
+        let tree =
+            Tree::open(store.clone(), replay.metadata.as_deref()).map_err(|error| match error {
+                MetaError::Store(StoreError::Unreadable { lacking, .. }) => {
+                    StoreError::RootUnreadable {
+                        bring_back: lacking,
+                    }
+                    .into()
+                }
+                other => other,
+            })?;
         let (mut active, backlog) = (Overlay::default(), Backlog::recovered(&replay));
         replay
             .journal

@@ -229,11 +229,22 @@ fn apply(database: &Database, changes: &Overlay, mut entry_bytes: u64) -> Result
     Ok(entry_bytes)
 }
 
+/// What the store said beneath redb is worth more than redb's wrapping of it.
+fn from_redb(error: redb::Error) -> MetaError {
+    match error {
+        redb::Error::Backend(cause) => match cause.downcast() {
+            Ok(ours) => *ours,
+            Err(other) => MetaError::Tree(other.to_string()),
+        },
+        other => MetaError::Tree(other.to_string()),
+    }
+}
+
 macro_rules! tree_errors {
     ($($error:ty),*) => {$(
         impl From<$error> for MetaError {
             fn from(error: $error) -> Self {
-                Self::Tree(error.to_string())
+                from_redb(error.into())
             }
         }
     )*};

@@ -130,7 +130,9 @@ impl Pool {
     /// How a pool that nobody has open is. Works however many nodes are gone.
     pub fn health_at_rest(spec: &PoolSpec) -> Result<Health> {
         let found = find(spec, Access::Look)?;
-        let problem = found.recover(false).err().map(|error| error.to_string());
+        let replay = found.recover(false).map_err(Into::into);
+        let opened = replay.and_then(|replay| Meta::open(found.store().clone(), replay));
+        let problem = opened.err().map(|error| error.to_string());
         let healer = Healer::new(found.store().clone());
         found.start();
         Ok(healer.health(problem))

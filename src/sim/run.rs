@@ -1,7 +1,5 @@
 //! One run: a random history of work and trouble, and the promises checked along the way.
 
-mod cluster;
-
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,6 +48,9 @@ macro_rules! ensure {
         }
     };
 }
+
+mod cluster;
+mod storm;
 
 pub(super) struct Run {
     rng: SmallRng,
@@ -386,56 +387,6 @@ impl Run {
             self.history.push(tree);
         }
         Ok(())
-    }
-
-    /// Any number of drives go away for a while. Whatever works meanwhile must be true.
-    fn storm(&mut self) -> Verdict {
-        let nodes = self.old_copies.len();
-        let count = self.rng.random_range(1..=nodes);
-        let away = (0..nodes).sample(&mut self.rng, count);
-        self.note(format!("storm: drives {away:?} go"));
-        let before = self.world.lock().drives.clone();
-        let mounted = self.rng.random_bool(0.5);
-        if !mounted {
-            self.crash();
-        }
-        let how = if self.rng.random_bool(0.3) {
-            Fault::Hung
-        } else {
-            Fault::Unmounted
-        };
-        away.iter()
-            .for_each(|drive| how.strike(&mut self.world.lock(), *drive, &SimDir::default()));
-        self.harmed.extend(&away);
-
-        if mounted {
-            self.operate()?;
-            self.sync()?;
-            self.heal_a_little()?;
-            ensure!(
-                Observed::of(&self.pool().fs).fits(self.current()),
-                "a read returned what was not written"
-            );
-        } else {
-            let changes = self.world.lock().changes;
-            match self.open() {
-                Ok(pool) => self.adopt(&Observed::of(&pool.fs), &pool)?,
-                Err(_) => ensure!(
-                    self.world.lock().changes == changes,
-                    "a mount that was refused changed the nodes"
-                ),
-            }
-            self.world.lock().crash(false);
-        }
-        self.note("the drives return");
-        for (drive, before) in self.world.lock().drives.iter_mut().zip(before) {
-            (drive.unmounted, drive.hung) = (before.unmounted, before.hung);
-        }
-        if mounted {
-            self.let_time_pass()
-        } else {
-            self.restart(false)
-        }
     }
 
     /// Power fails, and then as many nodes are lost as `status` said could be.

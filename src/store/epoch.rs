@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering;
 use super::member::Members;
 use super::recovery::Recovered;
 use super::tail::Tail;
-use super::walk::Unproven;
+
 use super::{Result, Store};
 use crate::codec;
-use crate::node::{Epoch, Lane, NodeSet, Position, RecordKind, SegmentId};
+use crate::node::{Epoch, Lane, NodeSet, Position, RecordKind, SegmentId, Stripe};
 
 impl Store {
     /// Two steps, as in Paxos. The epoch is first promised on a quorum, so that no later writer can
@@ -40,7 +40,8 @@ impl Store {
             .filter(|member| recovered.scanned.has(member));
         let rescanned: NodeSet = rescanned.map(|member| member.index).collect();
         for unproven in &recovered.unproven {
-            members = self.complete_stripe(unproven, unproven.have & rescanned, &members)?;
+            members =
+                self.complete_stripe(&unproven.stripe, unproven.have & rescanned, &members)?;
         }
         let unsealed: Vec<_> = self
             .segments()
@@ -88,6 +89,7 @@ impl Store {
             .iter()
             .for_each(|member| tail.add_feed(member.clone()));
         *self.tail.lock() = Some(tail);
+        self.torn.lock().clear();
         Ok(())
     }
 
@@ -95,7 +97,7 @@ impl Store {
     /// was promised could, with `parity` more losses, take acknowledged data down with it.
     fn complete_stripe(
         &self,
-        Unproven { stripe, data, .. }: &Unproven,
+        stripe: &Stripe,
         have: NodeSet,
         members: &Members,
     ) -> Result<Members> {
@@ -104,9 +106,7 @@ impl Store {
             return Ok(members.clone());
         }
         let geometry = &self.geometry;
-        let data = data
-            .clone()
-            .map_or_else(|| self.read(geometry.extent_of(stripe)), Ok)?;
+        let data = self.read(geometry.extent_of(stripe))?;
         let mut chunks =
             vec![vec![0; geometry.format.header_len() + stripe.width]; geometry.nodes()];
         let mut outputs: Vec<_> = chunks.iter_mut().map(Vec::as_mut_slice).collect();

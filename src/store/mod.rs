@@ -27,6 +27,7 @@ mod tail;
 mod walk;
 mod watch;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -46,7 +47,7 @@ pub(crate) use relocate::{Destination, MoveError};
 pub(crate) use roster::{Condition, ErrorCounts, NodeView, Roster};
 
 use crate::clock::Clock;
-use crate::node::{self, Access, Lane, PoolId, SegmentId};
+use crate::node::{self, Access, Lane, PoolId, Position, SegmentId};
 use crate::signal::Signal;
 
 pub(crate) struct Store {
@@ -66,6 +67,9 @@ pub(crate) struct Store {
     /// The newest anchor that any node may have.
     anchor: Arc<Mutex<records::Anchor>>,
     space: Mutex<space::Space>,
+    /// The data of stripes that a crash tore and recovery kept, until they have been completed. They
+    /// may be on so few nodes that the next fault is one too many.
+    torn: Mutex<BTreeMap<Position, Vec<u8>>>,
     /// Since when flushes have been failing.
     stalled_since: Mutex<Option<Duration>>,
 

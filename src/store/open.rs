@@ -188,6 +188,7 @@ impl Store {
                 inventory: Mutex::default(),
                 anchor: Arc::default(),
                 space: Mutex::default(),
+                torn: Mutex::default(),
                 stalled_since: Mutex::new(None),
                 highest_epoch: Arc::new(AtomicU64::new(0)),
                 anchor_due: AtomicBool::new(false),

@@ -316,8 +316,16 @@ impl<'a> Gather<'a> {
                 verdict
             };
             let out = &mut out[range.start - start..range.end - start];
-            self.assemble_stripe(range.start % full, out, chunk)
-                .is_none()
+            let skip = range.start % full;
+            let assembled = self.assemble_stripe(skip, out, chunk).or_else(|| {
+                let torn = self.store.torn.lock();
+                out.copy_from_slice(
+                    torn.get(&self.position(stripe))?
+                        .get(skip..skip + out.len())?,
+                );
+                Some(())
+            });
+            assembled.is_none()
         });
         (self.out, self.todo) = (out, todo);
         for fetched in (bad.get() - self.shunned)

@@ -10,8 +10,6 @@ use crate::node::{NodeSet, Position, ShardOffset, Stripe, StripeMap};
 pub(super) struct Unproven {
     pub stripe: Stripe,
     pub have: NodeSet,
-    /// Kept if the crash tore the stripe: it may be on so few nodes that the next fault is too many.
-    pub data: Option<Vec<u8>>,
 }
 
 pub(super) struct Walk<'a> {
@@ -75,13 +73,13 @@ impl<'a> Walk<'a> {
     fn take(&mut self, stripe: &Stripe, have: NodeSet, partial: bool) -> Result<()> {
         let geometry = &self.store.geometry;
         if stripe.at >= self.durable {
-            let data = partial
-                .then(|| self.store.read(geometry.extent_of(stripe)))
-                .transpose()?;
+            if partial {
+                let data = self.store.read(geometry.extent_of(stripe))?;
+                self.store.torn.lock().insert(stripe.at, data);
+            }
             self.unproven.push(Unproven {
                 stripe: *stripe,
                 have,
-                data,
             });
         }
         if stripe.ends_commit {

@@ -108,9 +108,10 @@ fn nodes_that_missed_the_newest_writes_do_not_pass_for_the_pool() {
     lab.mount(&[]);
     write_files(&lab, 1..2);
     lab.unmount();
-    lab.shell("for n in 00 01 02 03 04 05 06 07 08 09; do rm -r pool/node-$n; cp -a old/node-$n pool; done");
+    lab.shell("for n in 00 01 02 03 04 05 06 07 08 09 10 11; do rm -r pool/node-$n; cp -a old/node-$n pool; done");
     assert!(
         lab.refused(&["mount", "pool", "mnt"])
-            .contains("nodes 0, 1, 2, 3, 4, 5, 6, 7, 8, 9;")
+            .contains("nodes 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11;")
     );
+    assert_eq!(lab.status()["state"], "failed");
 }

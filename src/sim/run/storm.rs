@@ -1,0 +1,67 @@
+//! More trouble than the pool can take, for a while.
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use super::{Run, Verdict};
+use crate::sim::faults::Fault;
+use crate::sim::medium::SimDir;
+use crate::sim::model::Observed;
+
+impl Run {
+    /// Any number of drives go away for a while. Whatever works meanwhile must be true.
+    pub(super) fn storm(&mut self) -> Verdict {
+        let nodes = self.old_copies.len();
+        let count = self.rng.random_range(1..=nodes);
+        let away = (0..nodes).sample(&mut self.rng, count);
+        self.note(format!("storm: drives {away:?} go"));
+        let before = self.world.lock().drives.clone();
+        let mounted = self.rng.random_bool(0.5);
+        if !mounted {
+            // Too many faults, one of which destroys the last commit on a node that stays, look just
+            // like a torn write until an anchor has recorded that commit.
+            let too_many = self.harmed.union(&away.iter().copied().collect()).count() > self.parity;
+            if too_many && !self.harmed.is_empty() && self.pool().store.finish().is_err() {
+                return Ok(());
+            }
+            self.crash();
+        }
+        let how = if self.rng.random_bool(0.3) {
+            Fault::Hung
+        } else {
+            Fault::Unmounted
+        };
+        away.iter()
+            .for_each(|drive| how.strike(&mut self.world.lock(), *drive, &SimDir::default()));
+        self.harmed.extend(&away);
+
+        if mounted {
+            self.operate()?;
+            self.sync()?;
+            self.heal_a_little()?;
+            ensure!(
+                Observed::of(&self.pool().fs).fits(self.current()),
+                "a read returned what was not written"
+            );
+        } else {
+            let changes = self.world.lock().changes;
+            match self.open() {
+                Ok(pool) => self.adopt(&Observed::of(&pool.fs), &pool)?,
+                Err(_) => ensure!(
+                    self.world.lock().changes == changes,
+                    "a mount that was refused changed the nodes"
+                ),
+            }
+            self.world.lock().crash(false);
+        }
+        self.note("the drives return");
+        for (drive, before) in self.world.lock().drives.iter_mut().zip(before) {
+            (drive.unmounted, drive.hung) = (before.unmounted, before.hung);
+        }
+        if mounted {
+            self.let_time_pass()
+        } else {
+            self.restart(false)
+        }
+    }
+}
