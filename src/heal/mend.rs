@@ -421,7 +421,7 @@ impl<'a> Mender<'a> {
     }
 }
 
-fn helpers_of(plan: &Plan) -> NodeSet {
+pub(super) fn helpers_of(plan: &Plan) -> NodeSet {
     plan.helpers().iter().copied().map(NodeIndex::new).collect()
 }
 

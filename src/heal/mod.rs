@@ -27,9 +27,9 @@ pub(crate) use progress::Progress;
 pub(crate) use scrub::Scrub;
 
 use crate::code::Strategy;
-use crate::node::{Lane, NodeSet, Position, SegmentId, ShardOffset};
+use crate::node::{Advice, Lane, NodeSet, Position, SegmentId, ShardOffset};
 use crate::store::{Members, Store};
-use mend::Mender;
+use mend::{Mender, Outcome};
 use plans::Plans;
 use progress::Meter;
 
@@ -190,6 +190,9 @@ impl Healer {
                 };
                 meter.in_hand_bytes = on_all_targets(in_hand.since(ShardOffset::ZERO));
             }
+            if task.at.offset == ShardOffset::ZERO {
+                self.read_ahead(&task, &outcome);
+            }
             task.at.offset = outcome.next;
             task.lost.extend(outcome.lost);
         }
@@ -242,6 +245,33 @@ impl Healer {
             targets,
             lost: Vec::new(),
         })
+    }
+
+    /// Keeps the helpers' drives busy with the next segment while this one is worked on, if its
+    /// first window suggests that the targets have nothing. A server does so for itself.
+    fn read_ahead(&self, task: &Task, first: &Outcome) {
+        let [job] = &first.jobs[..] else { return };
+        if job.width < first.next.bytes() / 2 {
+            return;
+        }
+        let mut next = None;
+        self.store.for_each_segment(|id, segment| {
+            let lacking = (segment.holders & task.targets.set()).is_empty() && !segment.condemned;
+            if next.is_none() && id > task.at.segment && lacking {
+                next = Some((id, segment.len));
+            }
+        });
+        let Some((id, len)) = next else { return };
+        let helpers = self
+            .store
+            .roster
+            .readable()
+            .among(mend::helpers_of(&job.plan));
+        for helper in helpers.iter().filter(|helper| !helper.is_remote()) {
+            helper.post(Lane::Repair, move |node| {
+                node.advise(id, 0..len.bytes(), Advice::Prefetch)
+            });
+        }
     }
 
     fn finish(&self, work: &mut Work, task: Task) {

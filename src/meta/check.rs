@@ -80,7 +80,7 @@ impl Checker<'_> {
                 self.report(Some(Ino(number)), error.to_string());
             }
             // Past the key itself too, in case it is not spelt as it should be.
-            let (next, after) = (Key::inode(Ino(number)).end(), Key::from(key).bytes(&[0]));
+            let (next, after) = (Key::inode(Ino(number)).end(), Key::from(&*key).bytes(&[0]));
             from = if *next > *after { next } else { after };
         }
         self.names_and_counts()?;
@@ -296,7 +296,7 @@ impl Checker<'_> {
             let mut found = self.view.scan(&from, &until, AT_A_TIME)?;
             count += found.len() as u64;
             match (found.len(), found.pop()) {
-                (AT_A_TIME, Some((last, _))) => from = Key::from(last).bytes(&[0]),
+                (AT_A_TIME, Some((last, _))) => from = Key::from(&*last).bytes(&[0]),
                 _ => return Ok(count),
             }
         }

@@ -140,10 +140,12 @@ impl Txn<'_> {
     pub fn fill(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
         let whole_blocks =
             offset.is_multiple_of(CHUNK_BYTES as u64) && bytes.len().is_multiple_of(CHUNK_BYTES);
-        let before = if offset == 0 {
-            None
-        } else {
+        // Only the latest data can lie right before this in the log, and so be joined with it.
+        let follows = self.last_filled.replace((ino, offset + bytes.len() as u64));
+        let before = if follows == Some((ino, offset)) {
             self.view().piece_before(ino, offset)?
+        } else {
+            None
         };
         let extent = self.store.append(bytes, whole_blocks)?;
         let before = before.filter(|before| before.end() == offset);

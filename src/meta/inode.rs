@@ -155,7 +155,7 @@ impl Txn<'_> {
             &Key::part(ino, Part::EntryByName),
             usize::MAX,
         )? {
-            self.delete(key.into());
+            self.delete(Key::from(&*key));
         }
         let (ever, now) = self.view().inode_counts()?;
         self.put(Key::new(Space::Counter), &(ever, now.saturating_sub(1)));

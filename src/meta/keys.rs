@@ -1,6 +1,9 @@
 //! The keys of the metadata. All that belongs to an inode sorts together, behind the inode.
 
+use std::borrow::Borrow;
 use std::ops::Deref;
+
+use smallvec::SmallVec;
 
 use super::{Ino, Result};
 use crate::codec::DecodeError;
@@ -35,14 +38,13 @@ pub(super) enum Part {
     Extent = 5,
 }
 
-#[derive(Clone, Debug)]
-pub(super) struct Key(Vec<u8>);
+/// Most keys fit in line, so searching among them follows no pointers.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Key(SmallVec<[u8; 31]>);
 
 impl Key {
     pub fn new(space: Space) -> Self {
-        let mut bytes = Vec::with_capacity(32);
-        bytes.push(space as u8);
-        Self(bytes)
+        Self::from(&[space as u8][..])
     }
 
     pub fn inode(ino: Ino) -> Self {
@@ -72,7 +74,9 @@ impl Key {
     /// The first key after all those that begin with this one.
     pub fn end(&self) -> Self {
         let mut bytes = self.0.clone();
-        while bytes.pop_if(|last| *last == u8::MAX).is_some() {}
+        while bytes.last() == Some(&u8::MAX) {
+            bytes.pop();
+        }
         if let Some(last) = bytes.last_mut() {
             *last += 1;
         }
@@ -109,9 +113,15 @@ pub(super) fn segment_id(epoch: u64, number: u64) -> Result<SegmentId> {
     })
 }
 
-impl From<Vec<u8>> for Key {
-    fn from(bytes: Vec<u8>) -> Self {
-        Self(bytes)
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
+    }
+}
+
+impl Borrow<[u8]> for Key {
+    fn borrow(&self) -> &[u8] {
+        &self.0
     }
 }
 

@@ -7,10 +7,10 @@ use redb::ReadableTable;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Result;
 use super::keys::Key;
 use super::overlay::{Change, Overlay};
 use super::tree::Tree;
+use super::{Ino, Result};
 use crate::codec;
 use crate::store::Store;
 
@@ -134,6 +134,7 @@ pub(crate) struct Txn<'a> {
     frozen: Option<&'a Overlay>,
     tree: &'a Tree,
     pub(super) store: &'a Store,
+    pub(super) last_filled: &'a mut Option<(Ino, u64)>,
     undo: Vec<(Key, Option<Change>)>,
 }
 
@@ -143,12 +144,14 @@ impl<'a> Txn<'a> {
         frozen: Option<&'a Arc<Overlay>>,
         tree: &'a Tree,
         store: &'a Store,
+        last_filled: &'a mut Option<(Ino, u64)>,
     ) -> Self {
         Self {
             active,
             frozen: frozen.map(Arc::as_ref),
             tree,
             store,
+            last_filled,
             undo: Vec::new(),
         }
     }

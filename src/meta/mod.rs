@@ -83,6 +83,8 @@ struct State {
     /// The end of the latest commit, if this process has made any.
     committed: Option<Position>,
     backlog: Backlog,
+    /// Where in which file the latest data ended.
+    last_filled: Option<(Ino, u64)>,
 }
 
 impl Meta {
@@ -112,6 +114,7 @@ impl Meta {
                 frozen: None,
                 committed: None,
                 backlog,
+                last_filled: None,
             }),
             checkpoint_wanted: Signal::default(),
         })
@@ -144,6 +147,7 @@ impl Meta {
             state.frozen.as_ref(),
             &self.tree,
             &self.store,
+            &mut state.last_filled,
         );
         let result = change(&mut txn)?;
         txn.finish();

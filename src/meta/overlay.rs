@@ -1,11 +1,12 @@
 //! The changes made since a checkpoint, in key order, and the journal records that carry them.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Bound;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::keys::Key;
 use crate::codec::{self, DecodeError, Wrapped};
 
 /// What an entry takes in memory besides its key and value.
@@ -25,9 +26,9 @@ impl Wrapped for Journal {
 
 #[derive(Default)]
 pub(super) struct Overlay {
-    changes: BTreeMap<Vec<u8>, Change>,
+    changes: BTreeMap<Key, Change>,
     bytes: usize,
-    uncommitted: Vec<Vec<u8>>,
+    uncommitted: Vec<Key>,
     uncommitted_bytes: usize,
 }
 
@@ -65,7 +66,7 @@ impl Overlay {
     ) -> impl DoubleEndedIterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
         self.changes
             .range::<[u8], _>(range)
-            .map(|(key, change)| (key.as_slice(), change.value.as_deref()))
+            .map(|(key, change)| (&**key, change.value.as_deref()))
     }
 
     /// Changes a key, and returns what [`Overlay::undo`] needs to change it back.
@@ -79,7 +80,7 @@ impl Overlay {
             },
         );
         if !old.as_ref().is_some_and(|old| old.listed) {
-            self.uncommitted.push(key.to_vec());
+            self.uncommitted.push(key.into());
             self.uncommitted_bytes += size;
         }
         old
@@ -106,12 +107,17 @@ impl Overlay {
 
     fn put(&mut self, key: &[u8], change: Change) -> Option<Change> {
         self.bytes += change.len();
-        if let Some(held) = self.changes.get_mut(key) {
-            self.bytes -= held.len();
-            return Some(std::mem::replace(held, change));
+        match self.changes.entry(key.into()) {
+            Entry::Occupied(mut held) => {
+                self.bytes -= held.get().len();
+                Some(held.insert(change))
+            }
+            Entry::Vacant(place) => {
+                self.bytes += ENTRY_OVERHEAD + key.len();
+                place.insert(change);
+                None
+            }
         }
-        self.bytes += ENTRY_OVERHEAD + key.len();
-        self.changes.insert(key.to_vec(), change)
     }
 
     /// The journal record for all that has changed since the last one, if anything has.
@@ -120,7 +126,7 @@ impl Overlay {
         let changed = self.uncommitted.drain(..).filter_map(|key| {
             let change = self.changes.get_mut(&key)?;
             change.listed = false;
-            Some((key.into(), change.value.clone().map(ByteBuf::from)))
+            Some((key.to_vec().into(), change.value.clone().map(ByteBuf::from)))
         });
         let journal = Journal(changed.collect());
         (!journal.0.is_empty()).then(|| codec::wrap(&journal))

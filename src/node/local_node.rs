@@ -15,7 +15,7 @@ use super::local_location::read_record_file;
 use super::names::{RESERVES, SCRATCH, ShardName};
 use super::window::LocalWindow;
 use super::{
-    Access, Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Stamp, Terms,
+    Access, Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Stamp, Terms, Wait,
     Window, disturbed, is_disturbance, is_full,
 };
 use crate::codec;
@@ -220,9 +220,9 @@ impl Node for LocalNode {
         file.map_or(Ok(Vec::new()), |file| file.read(from.offset.bytes(), len))
     }
 
-    fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
+    fn read_cached(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>> {
         let file = self.reading.lock().get(&from.segment)?.clone();
-        file.read_cached(from.offset.bytes(), len)
+        file.read_cached(from.offset.bytes(), len, wait)
     }
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice) {

@@ -15,6 +15,7 @@ mod local_location;
 mod local_node;
 mod names;
 mod os_disk;
+mod os_file;
 mod record;
 mod replacement;
 mod window;
@@ -27,7 +28,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
 pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
-pub(crate) use disk::{Advice, Site, Stamp};
+pub(crate) use disk::{Advice, Site, Stamp, Wait};
 pub(crate) use ids::{Epoch, NodeIndex, NodeSet, PoolId, Position, SegmentId, ShardOffset};
 pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
 pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling};
@@ -103,8 +104,8 @@ pub(crate) trait Node: Send + Sync {
     /// Raw shard bytes: fewer if the shard is short, none if it is missing.
     fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>>;
 
-    /// Like `read`, but only if that takes no waiting. Safe to call outside a lane.
-    fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>>;
+    /// Like `read`, but only if that takes no longer than `wait` allows. Safe to call outside a lane.
+    fn read_cached(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>>;
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice);
 

@@ -1,18 +1,16 @@
 //! Node directories on real filesystems.
 
 use std::fs::{self, DirBuilder, TryLockError};
-use std::io::{self, IoSliceMut};
-use std::num::NonZeroU64;
-use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::buffer::spare_capacity;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatVfsMountFlags, StatxFlags};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
-use super::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp};
+use super::disk::{Dir, Disk, File, OpenMode, Site, Stamp};
+use super::os_file::{OsFile, Polling};
 
 /// The kernel's own limit on links followed in one path.
 const MAX_SYMLINKS: usize = 40;
@@ -55,6 +53,7 @@ impl Disk for OsDisk {
             Ok(fd) => Ok(Some(Arc::new(OsDir {
                 path: self.path.clone(),
                 dir: fd.into(),
+                polling: Arc::default(),
             }))),
             Err(Errno::NOENT) => Ok(None),
             Err(error) => Err(error.into()),
@@ -129,6 +128,7 @@ fn adopt_owner(made: &fs::File, parent: &fs::Metadata) {
 struct OsDir {
     path: PathBuf,
     dir: fs::File,
+    polling: Arc<Polling>,
 }
 
 fn identity(metadata: &fs::Metadata) -> u128 {
@@ -210,7 +210,7 @@ impl Dir for OsDir {
         if mode == OpenMode::Create {
             adopt_owner(&file, &self.dir.metadata()?);
         }
-        Ok(Some(Arc::new(OsFile(file))))
+        Ok(Some(Arc::new(OsFile::new(file, self.polling.clone()))))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -223,57 +223,5 @@ impl Dir for OsDir {
 
     fn sync(&self) -> io::Result<()> {
         self.dir.sync_all()
-    }
-}
-
-struct OsFile(fs::File);
-
-impl File for OsFile {
-    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(len);
-        while bytes.len() < len {
-            let at = offset + bytes.len() as u64;
-            match rustix::io::pread(&self.0, spare_capacity(&mut bytes), at) {
-                Ok(0) => break,
-                Ok(_) | Err(Errno::INTR) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        bytes.truncate(len);
-        Ok(bytes)
-    }
-
-    fn read_cached(&self, offset: u64, len: usize) -> Option<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        let buffers = &mut [IoSliceMut::new(&mut bytes)];
-        let read = rustix::io::preadv2(&self.0, buffers, offset, ReadWriteFlags::NOWAIT);
-        (read == Ok(len)).then_some(bytes)
-    }
-
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    fn set_len(&self, len: u64) -> io::Result<()> {
-        self.0.set_len(len)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()?;
-        // Writes to a deleted file succeed, and are lost.
-        if self.0.metadata()?.nlink() == 0 {
-            Err(super::disturbed())
-        } else {
-            Ok(())
-        }
-    }
-
-    fn advise(&self, range: Range<u64>, advice: Advice) {
-        let advice = match advice {
-            Advice::Prefetch => rustix::fs::Advice::WillNeed,
-            Advice::Evict => rustix::fs::Advice::DontNeed,
-        };
-        let len = NonZeroU64::new(range.end - range.start);
-        let _ = rustix::fs::fadvise(&self.0, range.start, len, advice);
     }
 }

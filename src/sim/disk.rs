@@ -9,7 +9,7 @@ use rand::RngExt;
 
 use super::medium::{FileId, SimDir};
 use super::world::{DirId, Sabotage, Shared, World};
-use crate::node::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp};
+use crate::node::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp, Wait};
 
 const DRIVE_BYTES: u64 = 48 << 20;
 
@@ -218,7 +218,7 @@ impl File for OpenFile {
         })
     }
 
-    fn read_cached(&self, _: u64, _: usize) -> Option<Vec<u8>> {
+    fn read_cached(&self, _: u64, _: usize, _: Wait) -> Option<Vec<u8>> {
         None
     }
 
