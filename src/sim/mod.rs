@@ -11,7 +11,7 @@ mod model;
 mod moves;
 mod network;
 mod run;
-mod takeover;
+mod scenes;
 mod world;
 
 use std::ops::Range;

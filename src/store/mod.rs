@@ -67,7 +67,7 @@ pub(crate) struct Store {
     /// The newest anchor that any node may have.
     anchor: Arc<Mutex<records::Anchor>>,
     space: Mutex<space::Space>,
-    /// The data of stripes that a crash tore and recovery kept, until they have been completed. They
+    /// The data of stripes that a crash may have torn and recovery kept, until they are completed. They
     /// may be on so few nodes that the next fault is one too many.
     torn: Mutex<BTreeMap<Position, Vec<u8>>>,
     /// Since when flushes have been failing.

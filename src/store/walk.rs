@@ -73,9 +73,13 @@ impl<'a> Walk<'a> {
     fn take(&mut self, stripe: &Stripe, have: NodeSet, partial: bool) -> Result<()> {
         let geometry = &self.store.geometry;
         if stripe.at >= self.durable {
-            if partial {
-                let data = self.store.read(geometry.extent_of(stripe))?;
-                self.store.torn.lock().insert(stripe.at, data);
+            // A node that is away may lack it too, and be back before the stripe is completed.
+            if partial || !have.covers(self.anchor.members) {
+                match self.store.read(geometry.extent_of(stripe)) {
+                    Ok(data) => drop(self.store.torn.lock().insert(stripe.at, data)),
+                    Err(error) if partial => return Err(error),
+                    Err(_) => {}
+                }
             }
             self.unproven.push(Unproven {
                 stripe: *stripe,

@@ -1,4 +1,4 @@
-//! Races between two mounts that random runs cannot reach, since they fall within one call.
+//! Sequences that random runs do not reach: races within one call, and faults in one exact order.
 
 use std::io;
 use std::sync::Arc;
@@ -143,4 +143,32 @@ fn a_mount_whose_servers_forgot_it_during_recovery_does_not_build_on_what_it_rea
     cluster.let_settle(&second);
     assert!(second.tend().is_err() && second.is_fenced());
     assert!(has(&mount(&cluster.environment()), "late"));
+}
+
+#[test]
+fn a_torn_commit_is_completed_though_the_nodes_that_lack_it_were_away_at_mount() {
+    let (cluster, first) = Cluster::new();
+    let set_away = |away: &[usize]| {
+        for (number, drive) in cluster.world.lock().drives.iter_mut().enumerate() {
+            drive.unmounted = away.contains(&number);
+        }
+    };
+    let before = cluster.world.lock().dirs.clone();
+    commit(&first.fs, "torn");
+    drop(first);
+    for drive in [4, 5] {
+        let world = &mut *cluster.world.lock();
+        let dir = world.drives[drive].dir.unwrap();
+        world.dirs[dir] = before[dir].clone();
+    }
+
+    set_away(&[4, 5]);
+    let second = mount(&cluster.environment());
+    assert!(has(&second, "torn"));
+    set_away(&[0]);
+    cluster.let_settle(&second.store);
+    commit(&second.fs, "late");
+
+    let third = mount(&cluster.environment());
+    assert!(has(&third, "early") && has(&third, "torn") && has(&third, "late"));
 }
