@@ -91,7 +91,7 @@ fn ask_at_rest(
     ));
     let workers = Workers::for_command(&service)?;
     let reply = service.handle(request, report);
-    workers.stop().map(|()| reply)
+    workers.stop(|| ()).map(|()| reply)
 }
 
 pub(super) fn unexpected() -> Error {

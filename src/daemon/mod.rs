@@ -100,11 +100,12 @@ pub(crate) fn run(
     })();
 
     server.stop_listening();
-    let closed = workers.stop();
+    let closed = workers.stop(|| {
+        if served.is_ok() {
+            log::info!("unmounted {}; everything is saved", mount_point.display());
+        }
+    });
     server.drain();
-    if served.is_ok() && closed.is_ok() {
-        log::info!("unmounted {}; everything is saved", mount_point.display());
-    }
     closed
         .map_err(|error| Error::Message(format!("the latest changes are lost: {error}")))
         .and(served)

@@ -58,8 +58,8 @@ impl Workers {
         })
     }
 
-    /// Stops the threads and closes the pool.
-    pub fn stop(self) -> Result<()> {
+    /// Stops the threads and closes the pool. `saved` is called before any waiting command hears of it.
+    pub fn stop(self, saved: impl FnOnce()) -> Result<()> {
         let service = &self.service;
         service.stopping.raise();
         service.pool.store.flush_wanted.raise();
@@ -69,7 +69,7 @@ impl Workers {
         while self.threads.iter().any(|thread| !thread.is_finished()) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(2));
         }
-        let closed = service.pool.close();
+        let closed = service.pool.close().inspect(|()| saved());
         service.pool.store.release();
         *service.outcome.lock() = Some(closed.as_ref().copied().map_err(|error| error.to_string()));
         service.closed.raise();
