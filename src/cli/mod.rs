@@ -109,6 +109,7 @@ impl Command {
 
 /// Runs the `mendfs` command with this process's arguments.
 pub fn main() -> ExitCode {
+    share_one_heap();
     // A thread that died silently would leave a mount that hangs, or never commits. Crashing is safe.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -130,4 +131,15 @@ pub fn main() -> ExitCode {
         Exit::Error
     });
     ExitCode::from(exit as u8)
+}
+
+/// glibc gives each thread a heap, and none can use what another has freed. A cache that all the
+/// threads fill then comes to take several times its size.
+#[allow(unsafe_code)]
+fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` takes no pointers, and there is no other thread yet for it to race with.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
 }
