@@ -22,6 +22,8 @@ use requests::Requests;
 
 /// Enough that calls waiting for the drives leave some for those that need not.
 const THREADS: usize = 8;
+/// Several requests, so that one is decoded while the next waits for its nodes.
+const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
 
 pub(crate) struct Mount {
     unmounter: SessionUnmounter,
@@ -68,7 +70,7 @@ impl Mount {
                 }
                 ended();
             })?;
-        if let Err(error) = mounts::raise_readahead(mount_point, requests::MAX_REQUEST_BYTES) {
+        if let Err(error) = mounts::raise_readahead(mount_point, READAHEAD_BYTES) {
             log::debug!("the kernel's readahead stays as it is: {error}");
         }
         Ok(Self { unmounter })

@@ -46,7 +46,7 @@ pub(crate) fn is_dead(mount_point: &Path) -> bool {
     )
 }
 
-/// Lets the kernel read ahead in requests of `bytes`, which cost less each. Only root may.
+/// Lets the kernel read `bytes` ahead, in fewer and larger requests. Only root may.
 pub(super) fn raise_readahead(mount_point: &Path, bytes: u32) -> io::Result<()> {
     // Without asking the mount, which is ourselves.
     let stat = rustix::fs::statx(

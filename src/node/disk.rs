@@ -48,9 +48,6 @@ pub(crate) trait File: Send + Sync {
     /// Returns fewer bytes only at the end of the file.
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
 
-    /// Like `read`, but only if that takes no longer than `wait` allows.
-    fn read_cached(&self, offset: u64, len: usize, wait: Wait) -> Option<Vec<u8>>;
-
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     fn set_len(&self, len: u64) -> io::Result<()>;
@@ -67,14 +64,6 @@ pub(crate) enum OpenMode {
     Write,
     /// For writing, creating the file if need be.
     Create,
-}
-
-/// How long a read on the caller's own thread may take.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Wait {
-    Never,
-    /// About as long as handing it to another thread and back would.
-    Briefly,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

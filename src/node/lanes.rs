@@ -14,6 +14,8 @@ pub(crate) const GRACE: Duration = Duration::from_secs(3);
 /// How long to wait when too few nodes have answered to go on without the rest.
 const PATIENCE: Duration = Duration::from_secs(20);
 const MAX_QUEUED: usize = 4096;
+/// Enough for a flash drive to answer a small read.
+const POLL_FOR: Duration = Duration::from_micros(250);
 
 /// Kinds of work that must not wait for each other.
 #[derive(Clone, Copy, Debug)]
@@ -141,6 +143,7 @@ pub(crate) struct Calls<T> {
     sender: mpsc::Sender<(NodeIndex, io::Result<T>)>,
     answers: mpsc::Receiver<(NodeIndex, io::Result<T>)>,
     waiting: NodeSet,
+    poll_until: Option<Instant>,
 }
 
 impl<T: Send + 'static> Calls<T> {
@@ -150,6 +153,7 @@ impl<T: Send + 'static> Calls<T> {
             sender,
             answers,
             waiting: NodeSet::EMPTY,
+            poll_until: None,
         }
     }
 
@@ -172,12 +176,30 @@ impl<T: Send + 'static> Calls<T> {
         self.waiting
     }
 
+    /// Stays awake for a moment, since waking a thread takes about as long as a small read does.
+    pub fn expect_soon(&mut self) {
+        self.poll_until = Some(Instant::now() + POLL_FOR);
+    }
+
+    fn poll(&mut self) -> Option<(NodeIndex, io::Result<T>)> {
+        let until = self.poll_until.take()?;
+        while Instant::now() < until {
+            match self.answers.try_recv() {
+                Ok(answer) => return Some(answer),
+                Err(_) => std::thread::yield_now(),
+            }
+        }
+        None
+    }
+
     /// The next answer, unless none is due or none comes within `timeout`.
     pub fn next(&mut self, timeout: Duration) -> Option<(NodeIndex, io::Result<T>)> {
         if self.waiting.is_empty() {
             return None;
         }
-        let (node, answer) = self.answers.recv_timeout(timeout).ok()?;
+        let (node, answer) = self
+            .poll()
+            .or_else(|| self.answers.recv_timeout(timeout).ok())?;
         self.waiting.remove(node);
         Some((node, answer))
     }

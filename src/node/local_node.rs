@@ -15,7 +15,7 @@ use super::local_location::read_record_file;
 use super::names::{RESERVES, SCRATCH, ShardName};
 use super::window::LocalWindow;
 use super::{
-    Access, Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Stamp, Terms, Wait,
+    Access, Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Stamp, Terms,
     Window, disturbed, is_disturbance, is_full,
 };
 use crate::codec;
@@ -218,11 +218,6 @@ impl Node for LocalNode {
     fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>> {
         let file = self.for_reading(from.segment)?;
         file.map_or(Ok(Vec::new()), |file| file.read(from.offset.bytes(), len))
-    }
-
-    fn read_cached(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>> {
-        let file = self.reading.lock().get(&from.segment)?.clone();
-        file.read_cached(from.offset.bytes(), len, wait)
     }
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice) {

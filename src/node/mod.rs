@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
 pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
-pub(crate) use disk::{Advice, Site, Stamp, Wait};
+pub(crate) use disk::{Advice, Site, Stamp};
 pub(crate) use ids::{Epoch, NodeIndex, NodeSet, PoolId, Position, SegmentId, ShardOffset};
 pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
 pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling};
@@ -104,8 +104,11 @@ pub(crate) trait Node: Send + Sync {
     /// Raw shard bytes: fewer if the shard is short, none if it is missing.
     fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>>;
 
-    /// Like `read`, but only if that takes no longer than `wait` allows. Safe to call outside a lane.
-    fn read_cached(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>>;
+    /// Like `read`, but only from this process's memory, so it is safe outside a lane. A drive has no
+    /// such read: even with `RWF_NOWAIT`, the kernel may wait for an extent map or a place in the queue.
+    fn read_cached(&self, _from: Position, _len: usize) -> Option<Vec<u8>> {
+        None
+    }
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice);
 

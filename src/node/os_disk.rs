@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatVfsMountFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::disk::{Dir, Disk, File, OpenMode, Site, Stamp};
-use super::os_file::{OsFile, Polling};
+use super::os_file::OsFile;
 
 /// The kernel's own limit on links followed in one path.
 const MAX_SYMLINKS: usize = 40;
@@ -53,7 +53,6 @@ impl Disk for OsDisk {
             Ok(fd) => Ok(Some(Arc::new(OsDir {
                 path: self.path.clone(),
                 dir: fd.into(),
-                polling: Arc::default(),
             }))),
             Err(Errno::NOENT) => Ok(None),
             Err(error) => Err(error.into()),
@@ -128,7 +127,6 @@ fn adopt_owner(made: &fs::File, parent: &fs::Metadata) {
 struct OsDir {
     path: PathBuf,
     dir: fs::File,
-    polling: Arc<Polling>,
 }
 
 fn identity(metadata: &fs::Metadata) -> u128 {
@@ -210,7 +208,7 @@ impl Dir for OsDir {
         if mode == OpenMode::Create {
             adopt_owner(&file, &self.dir.metadata()?);
         }
-        Ok(Some(Arc::new(OsFile::new(file, self.polling.clone()))))
+        Ok(Some(Arc::new(OsFile { file })))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

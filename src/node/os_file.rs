@@ -1,71 +1,24 @@
 //! The files of a node directory on a real filesystem.
 
 use std::fs;
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
 
 use rustix::buffer::spare_capacity;
 use rustix::fs::fadvise;
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
-use super::disk::{Advice, File, Wait};
+use super::disk::{Advice, File};
 
-/// Enough for a flash drive to answer a small read.
-const POLL_FOR: Duration = Duration::from_micros(250);
 /// The kernel cuts one request to prefetch down to what the drive takes at a time.
 const PREFETCH_STEP: u64 = 512 << 10;
 /// The drive gets this much at a time without waiting for a sync, so that it is never idle.
 const WRITEBACK_STEP: u64 = 512 << 10;
 
-/// Whether polling a drive pays. On a slow one, or under a kernel that starts no read for a caller
-/// who will not wait, it is only tried now and then.
-#[derive(Default)]
-pub(super) struct Polling {
-    /// The reads since polling last worked.
-    misses: AtomicU32,
-}
-
-impl Polling {
-    fn is_worth_a_try(&self) -> bool {
-        let misses = self.misses.fetch_add(1, Ordering::Relaxed);
-        misses < 4 || misses.is_multiple_of(64)
-    }
-
-    fn worked(&self) {
-        self.misses.store(0, Ordering::Relaxed);
-    }
-}
-
 pub(super) struct OsFile {
-    file: fs::File,
-    polling: Arc<Polling>,
-}
-
-impl OsFile {
-    pub fn new(file: fs::File, polling: Arc<Polling>) -> Self {
-        Self { file, polling }
-    }
-
-    /// Reads what the cache has, and leaves in `rest` what it has not. `None` if trying again is
-    /// of no use.
-    fn take_cached(&self, rest: &mut &mut [u8], end: u64) -> Option<()> {
-        while !rest.is_empty() {
-            let at = end - rest.len() as u64;
-            let buffers = &mut [IoSliceMut::new(rest)];
-            match rustix::io::preadv2(&self.file, buffers, at, ReadWriteFlags::NOWAIT) {
-                Ok(read @ 1..) => *rest = &mut std::mem::take(rest)[read..],
-                Err(Errno::AGAIN) => break,
-                // Some kernels return 0 before the end of the file, so it proves nothing.
-                Ok(0) | Err(_) => return None,
-            }
-        }
-        Some(())
-    }
+    pub file: fs::File,
 }
 
 impl File for OsFile {
@@ -81,24 +34,6 @@ impl File for OsFile {
         }
         bytes.truncate(len);
         Ok(bytes)
-    }
-
-    fn read_cached(&self, offset: u64, len: usize, wait: Wait) -> Option<Vec<u8>> {
-        let (mut bytes, end) = (vec![0; len], offset + len as u64);
-        let mut rest = &mut bytes[..];
-        self.take_cached(&mut rest, end)?;
-        if !rest.is_empty() && wait == Wait::Briefly && self.polling.is_worth_a_try() {
-            // That first try has set the drive to work.
-            let began = Instant::now();
-            while !rest.is_empty() && began.elapsed() < POLL_FOR {
-                std::thread::yield_now();
-                self.take_cached(&mut rest, end)?;
-            }
-            if rest.is_empty() {
-                self.polling.worked();
-            }
-        }
-        rest.is_empty().then_some(bytes)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -140,37 +75,5 @@ impl File for OsFile {
                 }
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_read_that_may_not_wait_returns_the_right_bytes_or_none() {
-        let file = OsFile::new(tempfile::tempfile().unwrap(), Arc::default());
-        let bytes: Vec<u8> = (0..3u32 << 20).map(|at| (at % 251) as u8).collect();
-        file.write(0, &bytes).unwrap();
-        file.sync().unwrap();
-        for wait in [Wait::Never, Wait::Briefly] {
-            file.advise(0..bytes.len() as u64, Advice::Evict);
-            for at in (0..bytes.len() - 9000).step_by(100_003) {
-                // So that only the start of what follows is in the cache.
-                assert_eq!(file.read(at as u64, 1).unwrap(), bytes[at..][..1]);
-                let read = file.read_cached(at as u64, 9000, wait);
-                assert!(read.is_none_or(|read| read == bytes[at..][..9000]));
-            }
-            assert_eq!(file.read_cached(bytes.len() as u64 - 1, 2, wait), None);
-        }
-    }
-
-    #[test]
-    fn a_drive_that_polling_does_not_suit_is_seldom_polled() {
-        let polling = Polling::default();
-        let tries = (0..6400).filter(|_| polling.is_worth_a_try()).count();
-        assert!((100..110).contains(&tries), "{tries}");
-        polling.worked();
-        assert!(polling.is_worth_a_try() && polling.is_worth_a_try());
     }
 }

@@ -9,7 +9,7 @@ use rand::RngExt;
 
 use super::medium::{FileId, SimDir};
 use super::world::{DirId, Sabotage, Shared, World};
-use crate::node::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp, Wait};
+use crate::node::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp};
 
 const DRIVE_BYTES: u64 = 48 << 20;
 
@@ -216,10 +216,6 @@ impl File for OpenFile {
                 .unwrap_or_default();
             Ok(rest[..len.min(rest.len())].to_vec())
         })
-    }
-
-    fn read_cached(&self, _: u64, _: usize, _: Wait) -> Option<Vec<u8>> {
-        None
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

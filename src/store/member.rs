@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::node::{
     Advice, Calls, Lane, Lanes, Location, Node, NodeIndex, NodeSet, Position, Scheduling,
-    SegmentId, ShardOffset, Wait,
+    SegmentId, ShardOffset,
 };
 
 pub(super) struct Place {
@@ -87,8 +87,8 @@ impl Member {
         self.lanes().submit(lane, move || call(&*node))
     }
 
-    pub fn read_cached(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>> {
-        self.node().read_cached(from, len, wait)
+    pub fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
+        self.node().read_cached(from, len)
     }
 }
 

@@ -10,7 +10,7 @@ use super::tail::copy_from_chunks;
 use super::{Extent, Geometry, Result, Store, StoreError, Twins};
 use crate::codec::DecodeError;
 use crate::node::{
-    Advice, CHUNK_BYTES, Calls, Chunk, Digest, Lane, NodeIndex, NodeSet, Position, SegmentId, Wait,
+    Advice, CHUNK_BYTES, Calls, Chunk, Digest, Lane, NodeIndex, NodeSet, Position, SegmentId,
 };
 
 /// After this long, a read stops waiting for a node and goes around it.
@@ -225,12 +225,6 @@ impl<'a> Gather<'a> {
     /// after every answer, so as not to wait for more nodes than it needs.
     fn fetch(&mut self, reads: Vec<(NodeIndex, Range<usize>)>, timeout: Duration, eager: bool) {
         let mut calls = None;
-        // Waiting for one node would keep the others from starting.
-        let wait = if reads.len() == 1 {
-            Wait::Briefly
-        } else {
-            Wait::Never
-        };
         for (node, stripes) in reads {
             let Some(member) = self.store.roster.member(node) else {
                 continue;
@@ -239,7 +233,7 @@ impl<'a> Gather<'a> {
                 self.position(stripes.start),
                 stripes.len() * self.geometry.format.full_len(),
             );
-            let cached = member.read_cached(from, len, wait);
+            let cached = member.read_cached(from, len);
             if cached.is_none() {
                 member.call(
                     calls.get_or_insert_with(Calls::new),
@@ -254,6 +248,9 @@ impl<'a> Gather<'a> {
             });
         }
         if let Some(mut calls) = calls {
+            if calls.waiting().len() == 1 {
+                calls.expect_soon();
+            }
             loop {
                 if eager && self.assemble() {
                     return;

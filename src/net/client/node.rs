@@ -13,9 +13,7 @@ use super::window::RemoteWindow;
 use super::writes::Writes;
 use crate::clock::Clock;
 use crate::net::protocol::{Call, Change, Reply, misfit};
-use crate::node::{
-    Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Wait, Window,
-};
+use crate::node::{Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Window};
 
 pub(super) struct RemoteNode {
     session: Arc<Session>,
@@ -87,7 +85,7 @@ impl Node for RemoteNode {
         }
     }
 
-    fn read_cached(&self, from: Position, len: usize, _: Wait) -> Option<Vec<u8>> {
+    fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
         self.readahead.read(from, len, false)
     }
 
