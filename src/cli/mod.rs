@@ -109,7 +109,7 @@ impl Command {
 
 /// Runs the `mendfs` command with this process's arguments.
 pub fn main() -> ExitCode {
-    share_one_heap();
+    tune_heap();
     // A thread that died silently would leave a mount that hangs, or never commits. Crashing is safe.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -134,12 +134,17 @@ pub fn main() -> ExitCode {
 }
 
 /// glibc gives each thread a heap, and none can use what another has freed. A cache that all the
-/// threads fill then comes to take several times its size.
+/// threads fill then comes to take several times its size. It also hands large buffers straight back
+/// to the kernel, and faulting them in again for every window takes as long as the repair itself.
 #[allow(unsafe_code)]
-fn share_one_heap() {
+fn tune_heap() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: `mallopt` takes no pointers, and there is no other thread yet for it to race with.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
+    for (setting, value) in [
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_MMAP_THRESHOLD, 16 << 20),
+        (libc::M_TRIM_THRESHOLD, 32 << 20),
+    ] {
+        // SAFETY: `mallopt` takes no pointers, and there is no other thread yet for it to race with.
+        unsafe { libc::mallopt(setting, value) };
     }
 }
