@@ -133,7 +133,7 @@ impl Healer {
         // A pool cannot be opened from nodes that have lost their records.
         let dependable = views.iter().filter(|node| node.present && node.has_records);
         let dependable: NodeSet = dependable.map(|node| node.index).collect();
-        let mut fewest = dependable.len();
+        let mut fewest = (dependable & store.witnesses()).len();
         let (mut shard_bytes, mut lacking) = (0, vec![0; geometry.nodes()]);
         store.for_each_segment(|_, segment| {
             let holders = segment.holders & present;

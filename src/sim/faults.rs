@@ -5,6 +5,8 @@ use rand::seq::IteratorRandom;
 
 use super::medium::SimDir;
 use super::world::{Sabotage, World};
+use crate::codec;
+use crate::node::{Record, RecordKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fault {
@@ -154,4 +156,18 @@ pub(super) fn calm(world: &mut World) {
         drive.flakiness = 0.0;
         drive.outage = None;
     }
+}
+
+/// Whether two of the records that say which node `drive` holds agree on the wrong one.
+pub(super) fn passes_for_another(world: &World, drive: usize) -> bool {
+    let Some(dir) = world.drives[drive].dir.map(|dir| &world.dirs[dir]) else {
+        return false;
+    };
+    let named = |kind: RecordKind| {
+        let file = &dir.files[*dir.names.get(kind.file_name())?];
+        let record = codec::unwrap::<Record>(&file.cached).ok()?;
+        Some(record.owner.node.get()).filter(|node| *node != world.drives[drive].node)
+    };
+    let named: Vec<_> = RecordKind::PAPERS.into_iter().filter_map(named).collect();
+    (1..named.len()).any(|at| named[..at].contains(&named[at]))
 }

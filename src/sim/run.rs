@@ -286,6 +286,11 @@ impl Run {
             observed.fits(self.current()),
             "a read returned what was not written"
         );
+        if observed.first_error.is_some() && !self.is_dead() && self.ease() {
+            self.world.lock().now += Duration::from_secs(10);
+            self.let_time_pass()?;
+            return self.check_reads();
+        }
         self.require_complete(&observed)
     }
 
@@ -367,11 +372,19 @@ impl Run {
             drop(opened);
             return self.crash_and_restart();
         }
-        let (observed, pool) = opened.map_err(|error| format!("cannot mount: {error}"))?;
-        self.require_complete(&observed)?;
-        self.adopt(&observed, &pool)?;
-        self.pool = Some(pool);
-        Ok(())
+        let verdict = match opened {
+            Ok((observed, pool)) => {
+                self.adopt(&observed, &pool)?;
+                self.pool = Some(pool);
+                self.require_complete(&observed)
+            }
+            Err(error) => Err(format!("cannot mount: {error}")),
+        };
+        if verdict.is_err() && self.ease() {
+            self.world.lock().crash(false);
+            return self.restart(false);
+        }
+        verdict
     }
 
     fn adopt(&mut self, observed: &Observed, pool: &Pool) -> Verdict {
@@ -408,12 +421,24 @@ impl Run {
         self.restart(false)
     }
 
+    /// A node that has been given two records of another passes for a copy of it, which is never
+    /// overwritten. Its owner clears it, as `status` advises.
+    fn clear_second_copies(&mut self) {
+        let mut world = self.world.lock();
+        for drive in self.harmed.iter().copied() {
+            if faults::passes_for_another(&world, drive) {
+                Fault::Deleted.strike(&mut world, drive, &SimDir::default());
+            }
+        }
+    }
+
     /// With the faults over, a scrub and a heal must make the pool whole.
     fn restore(&mut self) -> Verdict {
         self.note("calm, scrub and heal");
         faults::calm(&mut self.world.lock());
         self.world.lock().fuse = None;
         self.network.drain();
+        self.clear_second_copies();
         // A write that failed earlier shows only at the next sync, and sets its node aside anew.
         for _ in 0..2 {
             self.world.lock().now += Duration::from_secs(10);

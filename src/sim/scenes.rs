@@ -14,7 +14,9 @@ use super::world::{Shared, SimClock, World};
 use crate::code::Code;
 use crate::fs::Fs;
 use crate::meta::Ino;
-use crate::node::{Access, Contents, Location, Node, PoolId, Scheduling, Site, Stamp, Terms};
+use crate::node::{
+    Access, Contents, Location, Node, PoolId, RecordKind, Scheduling, Site, Stamp, Terms,
+};
 use crate::pool::{OpenOptions, Pool};
 use crate::store::{Environment, Store};
 
@@ -171,4 +173,51 @@ fn a_torn_commit_is_completed_though_the_nodes_that_lack_it_were_away_at_mount()
 
     let third = mount(&cluster.environment());
     assert!(has(&third, "early") && has(&third, "torn") && has(&third, "late"));
+}
+
+#[test]
+fn status_does_not_count_a_node_that_cannot_vouch_for_an_unfinished_commit() {
+    let (cluster, first) = Cluster::new();
+    first.close().unwrap();
+    drop(first);
+    cluster.world.lock().drives[5].read_only = true;
+    let second = mount(&cluster.environment());
+    // Coming back has its shards counted, though it can take no part in commits.
+    for away in [true, false] {
+        cluster.world.lock().drives[5].unmounted = away;
+        cluster.let_settle(&second.store);
+    }
+    assert_eq!(second.healer.health(None).can_lose, 2);
+
+    // Four nodes get the commit, which is no quorum. Node 5 was never promised anything.
+    Operation::Create("a".into()).apply_to(&second.fs).unwrap();
+    cluster.world.lock().drives[4].unmounted = true;
+    assert!(second.fs.sync().is_err());
+    assert_eq!(second.healer.health(None).can_lose, 0);
+}
+
+#[test]
+fn one_misplaced_record_does_not_unseat_a_node_that_has_shards() {
+    let (cluster, first) = Cluster::new();
+    drop(first);
+    {
+        let world = &mut *cluster.world.lock();
+        let [three, four] = [3, 4].map(|drive| world.drives[drive].dir.unwrap());
+        let identity = RecordKind::Identity.file_name();
+        world.dirs[four] = world.dirs[three].clone();
+        let names: Vec<_> = world.dirs[three].names.keys().cloned().collect();
+        for name in names.iter().filter(|name| *name != identity) {
+            world.dirs[four].rename(name, None);
+        }
+        for kind in RecordKind::PAPERS {
+            world.dirs[three].rename(kind.file_name(), None);
+        }
+    }
+    let places = |pool: &Pool| -> Vec<_> {
+        let nodes = pool.store.roster.view().into_iter();
+        nodes.map(|node| node.location).collect()
+    };
+    let environment = cluster.environment();
+    let listed: Vec<_> = environment.locations.iter().map(|at| at.name()).collect();
+    assert_eq!(places(&mount(&environment)), listed);
 }

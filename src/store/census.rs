@@ -70,22 +70,23 @@ pub(super) fn identify(contents: &Contents, pool: PoolId, nodes: usize) -> Tenan
         return Tenant::Other(error.to_string());
     }
     let owners = contents.papers.iter().flatten().map(|record| record.owner);
+    let has_shards = |ours: bool| {
+        let mut shards = contents.shards.iter();
+        shards.any(|file| (file.pool_tag == pool.tag()) == ours)
+    };
     let weight = |ours: bool| {
-        let has_shards = contents
-            .shards
-            .iter()
-            .any(|file| (file.pool_tag == pool.tag()) == ours);
         owners
             .clone()
             .filter(|owner| (owner.pool == pool) == ours)
             .count()
-            + 2 * usize::from(has_shards)
+            + 2 * usize::from(has_shards(ours))
     };
     if weight(true) > weight(false) {
         let claims = owners.filter(|owner| owner.pool == pool && owner.node.get() < nodes);
         match leader(claims.map(|owner| owner.node)) {
             Some((node, 2..)) => Tenant::Known(node),
-            guess => Tenant::Unsure(guess.map(|(node, _)| node)),
+            // With no shards to gain by a guess, it must not take the seat of one that has some.
+            guess => Tenant::Unsure(guess.filter(|_| has_shards(true)).map(|(node, _)| node)),
         }
     } else if weight(false) > 0 {
         Tenant::Other("it holds a node of another pool".into())
@@ -118,6 +119,7 @@ pub(super) fn seat(tenants: &mut [Tenant], in_use: &[bool]) -> Vec<usize> {
             None
         }
     });
+    offer(&|at, tenant| (*tenant == Tenant::Unsure(Some(NodeIndex::new(at)))).then_some(at));
     offer(&|_, tenant| {
         if let Tenant::Unsure(guess) = tenant {
             guess.map(NodeIndex::get)
@@ -186,6 +188,12 @@ mod tests {
     fn reordered_nodes_find_their_seats_and_an_empty_place_gets_the_one_left() {
         let mut tenants = [known(2), Tenant::Nobody, known(1), known(3)];
         assert_eq!(seat(&mut tenants, &[false; 4]), [1, 2, 0, 3]);
+    }
+
+    #[test]
+    fn of_two_guesses_at_one_node_the_one_in_its_place_wins() {
+        let guess = Tenant::Unsure(Some(NodeIndex::new(1)));
+        assert_eq!(seat(&mut [guess.clone(), guess], &[false; 2]), [0, 1]);
     }
 
     #[test]

@@ -47,7 +47,7 @@ pub(crate) use relocate::{Destination, MoveError};
 pub(crate) use roster::{Condition, ErrorCounts, NodeView, Roster};
 
 use crate::clock::Clock;
-use crate::node::{self, Access, Lane, PoolId, Position, SegmentId};
+use crate::node::{self, Access, Lane, NodeSet, PoolId, Position, SegmentId};
 use crate::signal::Signal;
 
 pub(crate) struct Store {
@@ -70,6 +70,8 @@ pub(crate) struct Store {
     /// The data of stripes that a crash may have torn and recovery kept, until they are completed. They
     /// may be on so few nodes that the next fault is one too many.
     torn: Mutex<BTreeMap<Position, Vec<u8>>>,
+    /// Recovery found stripes beyond the last commit, and no anchor has disowned them yet.
+    has_loose_ends: AtomicBool,
     /// Since when flushes have been failing.
     stalled_since: Mutex<Option<Duration>>,
 
@@ -111,6 +113,20 @@ impl Store {
                 ((segment.holders | segment.suspects) & readable).len() >= self.geometry.data();
         });
         enough
+    }
+
+    /// The nodes that could tell, after a crash now, whether the end of the log was acknowledged.
+    /// Recovery needs `data` of them to be sure of an answer.
+    pub fn witnesses(&self) -> NodeSet {
+        let in_doubt = self.tail.lock().as_ref().map_or_else(
+            || self.has_loose_ends.load(Ordering::SeqCst),
+            |tail| !tail.unsynced.is_empty(),
+        );
+        if in_doubt {
+            self.anchor.lock().members
+        } else {
+            self.geometry.all()
+        }
     }
 
     pub fn segment(&self, id: SegmentId) -> Option<Segment> {

@@ -189,6 +189,7 @@ impl Store {
                 anchor: Arc::default(),
                 space: Mutex::default(),
                 torn: Mutex::default(),
+                has_loose_ends: AtomicBool::new(false),
                 stalled_since: Mutex::new(None),
                 highest_epoch: Arc::new(AtomicU64::new(0)),
                 anchor_due: AtomicBool::new(false),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use super::inventory::Segment;
 use super::member::Members;
@@ -72,6 +73,8 @@ impl Store {
         }
 
         let end = committed.max(anchor.head);
+        let has_loose_ends = findings.stripes.range(end..).next().is_some();
+        self.has_loose_ends.store(has_loose_ends, Ordering::SeqCst);
         let log_bytes = self.cut_log(&anchor, &findings, end);
         unproven.retain(|kept| kept.stripe.at < end);
         let recovered = Recovered {

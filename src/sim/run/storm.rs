@@ -7,8 +7,26 @@ use super::{Run, Verdict};
 use crate::sim::faults::Fault;
 use crate::sim::medium::SimDir;
 use crate::sim::model::Observed;
+use crate::sim::network::Outage;
 
 impl Run {
+    /// A drive lacks what was written while a storm kept it away, so another's passing error can be
+    /// one fault too many. If more than `parity` are harmed, ends such errors, and says whether
+    /// there were any. What failed must then succeed.
+    pub(super) fn ease(&mut self) -> bool {
+        let mut eased = false;
+        if self.harmed.len() > self.parity {
+            for drive in &mut self.world.lock().drives {
+                eased |= std::mem::take(&mut drive.flakiness) > 0.0;
+                eased |= drive.outage.take_if(|how| *how == Outage::Lossy).is_some();
+            }
+        }
+        if eased {
+            self.note("that was one fault too many; the passing errors end");
+        }
+        eased
+    }
+
     /// Any number of drives go away for a while. Whatever works meanwhile must be true.
     pub(super) fn storm(&mut self) -> Verdict {
         let nodes = self.old_copies.len();
