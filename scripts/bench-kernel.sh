@@ -12,8 +12,8 @@ if command -v apt-get >/dev/null && ! dpkg -s "${packages[@]}" >/dev/null 2>&1; 
 fi
 
 cargo build --quiet --release --locked --manifest-path benches/kernel/Cargo.toml \
-    --target-dir target/bench-kernel
-bench=target/bench-kernel/release/bench-kernel
+    --target-dir target/bench-kernel --example bench-kernel
+bench=target/bench-kernel/release/examples/bench-kernel
 
 "$bench" vendored
 echo

@@ -22,6 +22,18 @@ fn the_package_runs_outside_the_checkout_and_its_helpers_mount_and_flush() {
 }
 
 #[test]
+fn cargo_install_finds_only_one_package_with_a_binary() {
+    let said = Lab::with_pool(1, 1).shell(&format!(
+        "find '{}'/{{benches,examples,packaging,src,tests}} -name Cargo.toml \
+           -exec '{}' metadata --no-deps --offline --format-version 1 --manifest-path {{}} ';'",
+        env!("CARGO_MANIFEST_DIR"),
+        env!("CARGO"),
+    ));
+    assert!(said.contains("mendfs-kernel-bench"), "{said}");
+    assert!(!said.contains(r#""kind":["bin"]"#), "{said}");
+}
+
+#[test]
 fn a_service_manager_hears_when_the_mount_is_ready() {
     let lab = Lab::with_pool(1, 1);
     let manager = UnixDatagram::bind(lab.path("notify")).unwrap();
