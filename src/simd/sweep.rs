@@ -59,7 +59,7 @@ impl<V: Vector> Sweep for Tables<V> {
 }
 
 /// Computes every output. `FEW` and `MANY` are the vectors taken from a buffer at a time when a
-/// group has up to two outputs, and when it has more: as many as keep the sums in registers.
+/// group has up to two outputs, and when it has more: few enough to keep the sums in registers.
 ///
 /// # Safety
 /// As [`Sweep::run`], and `V` must be supported.

@@ -37,8 +37,9 @@ impl Vector for GfniAvx512 {
 
     #[target_feature(enable = "gfni,avx512f,avx512bw")]
     unsafe fn sweep(tables: &[i64], buffers: Buffers) {
+        // Four vectors of four outputs would fit, but stream from memory a quarter slower on Zen 4.
         // SAFETY: the caller's contract is the same.
-        unsafe { sweep::<Self, 4, 4>(tables, buffers) }
+        unsafe { sweep::<Self, 4, 2>(tables, buffers) }
     }
 
     #[inline(always)]
