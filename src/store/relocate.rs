@@ -380,7 +380,7 @@ fn objection(
     match census::identify(contents, pool, nodes) {
         Tenant::Nobody => None,
         Tenant::Known(node) if node == index || never_joined => None,
-        Tenant::Unsure(Some(node)) if node == index && contents.shards.is_empty() => None,
+        Tenant::Unsure(_) if contents.shards.is_empty() => None,
         Tenant::Known(node) => Some(format!("it holds node {node}")),
         Tenant::Unsure(_) => Some("it holds a damaged node of this pool".into()),
         Tenant::Other(whose) => Some(whose),
