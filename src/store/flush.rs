@@ -23,6 +23,9 @@ const QUORUM_WAIT: Duration = Duration::from_secs(10);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 /// The anchor catches up with the log once that has been quiet for this long.
 const ANCHOR_WHEN_IDLE: Duration = Duration::from_secs(1);
+/// `rm -rf` of several nodes is on its way to the next when the first is missed. An anchor that
+/// landed between its listing and its deleting would make it fail, so the anchor lets it pass.
+const PAUSE_AFTER_LOSS: Duration = Duration::from_millis(200);
 
 /// What only one flush at a time may touch.
 #[derive(Default)]
@@ -327,6 +330,9 @@ impl Store {
         let asked = self.anchor_due.load(Ordering::SeqCst);
         if !asked && checkpoint.is_none() && anchor.members == synced.set() {
             return Ok(());
+        }
+        if !synced.set().covers(anchor.members) {
+            self.clock.sleep(PAUSE_AFTER_LOSS);
         }
         if let Some(checkpoint) = checkpoint {
             anchor.root = Some(checkpoint.root);
