@@ -1,6 +1,7 @@
 //! Changing modes, owners, sizes and times.
 
 use super::data::MAX_FILE_BYTES;
+use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Atime, Fs, Result, Stat, acl, load};
 use crate::meta::{Ino, Inode, Kind, Need, Timestamp, Txn};
@@ -43,7 +44,7 @@ impl Fs {
         } else {
             Need::Little
         };
-        let inode = self.change_inode(ino, need, |txn, inode| {
+        let inode = self.change_inode(Subject::Inode(ino), need, |txn, inode| {
             let now = self.now();
             if let Some(size) = changes.size {
                 self.resize(txn, ino, inode, size)?;
@@ -82,9 +83,11 @@ impl Fs {
     /// Updates the access time if that is due, and if the pool can take it without any waiting.
     pub(super) fn note_access(&self, ino: Ino, inode: &Inode) {
         let now = self.now();
+        let options = self.options();
         let stale = inode.accessed <= inode.modified.max(inode.changed)
             || now.seconds.saturating_sub(inode.accessed.seconds) >= DAY_SECONDS;
-        let due = match self.options.atime {
+        let due = match options.atime {
+            _ if inode.kind == Kind::Directory && !options.directory_atime => false,
             Atime::Never => false,
             // A file dated in the future would otherwise be stale at every read.
             Atime::Relative => stale && (inode.modified <= now || inode.accessed <= inode.changed),

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::attributes::drop_privileges;
+use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Fs, FsError, Result, load};
 use crate::meta::{Ino, Inode, Kind, Need, Piece, Txn};
@@ -90,19 +91,23 @@ impl Fs {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.change_inode(ino, Need::Room(bytes.len()), |txn, inode| {
-            require_file(inode)?;
-            if offset < inode.size {
-                inode.mapped = inode
-                    .mapped
-                    .saturating_sub(txn.unmap(ino, offset..end, usize::MAX)?.bytes);
-            }
-            txn.fill(ino, offset, bytes)?;
-            inode.mapped = inode.mapped.saturating_add(bytes.len() as u64);
-            inode.size = inode.size.max(end);
-            inode.touch(self.now());
-            drop_privileges(txn, ino, inode, drop_set_id)
-        })
+        self.change_inode(
+            Subject::Write(ino),
+            Need::Room(bytes.len()),
+            |txn, inode| {
+                require_file(inode)?;
+                if offset < inode.size {
+                    inode.mapped = inode
+                        .mapped
+                        .saturating_sub(txn.unmap(ino, offset..end, usize::MAX)?.bytes);
+                }
+                txn.fill(ino, offset, bytes)?;
+                inode.mapped = inode.mapped.saturating_add(bytes.len() as u64);
+                inode.size = inode.size.max(end);
+                inode.touch(self.now());
+                drop_privileges(txn, ino, inode, drop_set_id)
+            },
+        )
     }
 
     /// Nothing is set aside: every write goes to new space, so no space could be kept for it.
@@ -118,7 +123,7 @@ impl Fs {
             Need::Nothing
         };
         loop {
-            let done = self.change_inode(ino, need, |txn, inode| {
+            let done = self.change_inode(Subject::Inode(ino), need, |txn, inode| {
                 require_file(inode)?;
                 let mut done = true;
                 if how.clear {
@@ -251,12 +256,15 @@ impl Fs {
     /// Changes one inode, which has no extents beyond its size by the time that `change` sees it.
     pub(super) fn change_inode<T>(
         &self,
-        ino: Ino,
+        subject: Subject,
         need: Need,
         mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
+        let (Subject::Inode(ino) | Subject::Write(ino)) = subject else {
+            unreachable!()
+        };
         loop {
-            let changed = self.change(need, |txn| {
+            let changed = self.change(subject, need, |txn| {
                 let mut inode = load(txn.view(), ino)?;
                 let changed = if inode.trimming {
                     trim(txn, ino, &mut inode).map(|_| None)

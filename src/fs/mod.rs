@@ -6,7 +6,9 @@
 mod acl;
 mod attributes;
 mod data;
+mod durability;
 mod error;
+mod in_use;
 mod listing;
 mod names;
 mod readahead;
@@ -15,20 +17,22 @@ mod upkeep;
 mod walk;
 mod xattrs;
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
 pub(crate) use attributes::{Changes, SetTime};
 pub(crate) use data::{Allocate, Seek};
+pub(crate) use durability::Synchronous;
 pub(crate) use error::{FsError, Result};
+pub(crate) use in_use::OpenMode;
 pub(crate) use listing::ListingId;
 pub(crate) use names::NewNode;
 pub(crate) use rename::RenameMode;
 pub(crate) use xattrs::XattrMode;
 
 use crate::meta::{Ino, Inode, Kind, Meta, Need, Timestamp, Txn, View};
+use durability::Subject;
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 
@@ -42,12 +46,24 @@ pub(crate) enum Atime {
     Always,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct FsOptions {
     pub read_only: bool,
     pub atime: Atime,
-    /// Changes to directories are durable before they return.
-    pub sync_names: bool,
+    /// Whether `atime` applies to directories too.
+    pub directory_atime: bool,
+    pub synchronous: Synchronous,
+}
+
+impl Default for FsOptions {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            atime: Atime::default(),
+            directory_atime: true,
+            synchronous: Synchronous::default(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,10 +89,9 @@ pub(crate) struct Usage {
 
 pub(crate) struct Fs {
     pub meta: Meta,
-    options: FsOptions,
-    /// How often each inode has been handed out and not yet forgotten. One that has lost its last
-    /// name lives on until it is in here no more.
-    references: Mutex<HashMap<Ino, u64>>,
+    options: Mutex<FsOptions>,
+    /// An inode that has lost its last name lives on for as long as it is in use.
+    in_use: in_use::InUse,
     listings: Mutex<listing::Listings>,
     readahead: readahead::Readahead,
     /// Something may have become ready to be reaped.
@@ -91,14 +106,24 @@ impl Fs {
     pub fn new(meta: Meta, options: FsOptions) -> Self {
         Self {
             meta,
-            options,
-            references: Mutex::default(),
+            options: Mutex::new(options),
+            in_use: in_use::InUse::default(),
             listings: Mutex::default(),
             readahead: readahead::Readahead::new(),
             reap_wanted: AtomicBool::new(true),
             last_change_ms: AtomicU64::new(0),
             closed: AtomicBool::new(false),
         }
+    }
+
+    /// Takes new options while mounted. Going read-only makes everything durable, or fails and
+    /// leaves the options as they were.
+    pub fn reconfigure(&self, options: FsOptions) -> Result<()> {
+        let before = std::mem::replace(&mut *self.options.lock(), options);
+        if options.read_only && !before.read_only {
+            self.sync().inspect_err(|_| *self.options.lock() = before)?;
+        }
+        Ok(())
     }
 
     /// Gives a new pool its root directory. Does nothing to one that has it.
@@ -138,22 +163,30 @@ impl Fs {
 
     /// Counts one more use of an inode. The calls that find or make a name do so themselves.
     pub fn remember(&self, ino: Ino) {
-        *self.references.lock().entry(ino).or_default() += 1;
+        self.in_use.remember(ino);
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {
-        let mut references = self.references.lock();
-        match references.get_mut(&ino) {
-            Some(held) if *held > count => *held -= count,
-            _ => {
-                references.remove(&ino);
-                self.reap_wanted.store(true, Ordering::SeqCst);
-            }
+        if self.in_use.forget(ino, count) {
+            self.reap_wanted.store(true, Ordering::SeqCst);
         }
     }
 
+    pub fn open(&self, ino: Ino, mode: OpenMode) {
+        self.in_use.open(ino, mode);
+    }
+
+    /// Undoes [`Fs::open`], once the file is closed and no longer mapped.
+    pub fn release(&self, ino: Ino, mode: OpenMode) {
+        self.in_use.release(ino, mode);
+    }
+
+    fn options(&self) -> FsOptions {
+        *self.options.lock()
+    }
+
     fn is_read_only(&self) -> bool {
-        self.options.read_only || self.closed.load(Ordering::SeqCst)
+        self.options().read_only || self.closed.load(Ordering::SeqCst)
     }
 
     fn now(&self) -> Timestamp {
@@ -163,6 +196,7 @@ impl Fs {
     /// Makes a change for a caller, first freeing what space can be freed if there is too little.
     fn change<T>(
         &self,
+        subject: Subject,
         need: Need,
         mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
     ) -> Result<T> {
@@ -181,22 +215,12 @@ impl Fs {
             self.meta.store.admit()?;
             self.make_room(wanted);
         }
-        self.meta.update(need, |txn| {
+        let changed = self.meta.update(need, |txn| {
             // The last commit may have been made while this call was waiting.
             error::refuse_if(self.is_read_only(), libc::EROFS)?;
             change(txn)
-        })
-    }
-
-    fn change_names<T>(
-        &self,
-        need: Need,
-        change: impl FnMut(&mut Txn<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let changed = self.change(need, change)?;
-        if self.options.sync_names {
-            self.sync()?;
-        }
+        })?;
+        self.sync_if_promised(subject)?;
         Ok(changed)
     }
 }

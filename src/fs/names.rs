@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
+use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Credentials, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load};
 use crate::meta::{Entry, Ino, Inode, Kind, Need, Timestamp, Txn, View};
@@ -41,7 +42,7 @@ impl Fs {
             new.link_target.len() > MAX_LINK_TARGET_BYTES,
             libc::ENAMETOOLONG,
         )?;
-        self.change_names(NAME_COST, |txn| {
+        self.change(Subject::Names, NAME_COST, |txn| {
             let now = self.now();
             let mut parent = load_directory(txn.view(), directory)?;
             let mut inode = Inode::new(
@@ -82,7 +83,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
-        self.change_names(NAME_COST, |txn| {
+        self.change(Subject::Names, NAME_COST, |txn| {
             let (mut inode, mut parent) = (
                 load(txn.view(), ino)?,
                 load_directory(txn.view(), directory)?,
@@ -111,7 +112,7 @@ impl Fs {
 
     /// `rmdir` if `is_directory`, otherwise `unlink`.
     pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
-        self.change_names(Need::Nothing, |txn| {
+        self.change(Subject::Names, Need::Nothing, |txn| {
             let (now, mut parent) = (self.now(), load_directory(txn.view(), directory)?);
             let entry = find(txn.view(), directory, name)?;
             self.drop_link(txn, entry, is_directory, now)?;

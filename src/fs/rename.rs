@@ -1,5 +1,6 @@
 //! Moving and exchanging names.
 
+use super::durability::Subject;
 use super::error::refuse_if;
 use super::names::{check_name, count_subdirectory, find, load_directory};
 use super::{Fs, Result, load};
@@ -20,7 +21,7 @@ impl Fs {
         mode: RenameMode,
     ) -> Result<()> {
         check_name(new_name)?;
-        self.change_names(Need::Little, |txn| {
+        self.change(Subject::Names, Need::Little, |txn| {
             let now = self.now();
             load_directory(txn.view(), from)?;
             load_directory(txn.view(), to)?;

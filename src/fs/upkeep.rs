@@ -38,7 +38,7 @@ impl Fs {
         if store.is_writable() {
             // All is safe in the journal by now. The rest only saves the next mount some work.
             let tidied = (|| -> Result<()> {
-                if !self.options.read_only && self.meta.has_room_for(Need::Little) {
+                if !self.options().read_only && self.meta.has_room_for(Need::Little) {
                     self.meta.checkpoint_over(0)?;
                 }
                 Ok(store.finish()?)
@@ -98,7 +98,7 @@ impl Fs {
             let (mut reached, mut pieces) = (after, 0);
             for ino in leftovers {
                 if let Some(mut inode) = txn.view().inode(ino)? {
-                    let dead = inode.links == 0 && !self.references.lock().contains_key(&ino);
+                    let dead = inode.links == 0 && !self.in_use.is_referenced(ino);
                     if dead {
                         inode.size = 0;
                     }

@@ -1,5 +1,6 @@
 //! Extended attributes.
 
+use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Fs, FsError, MAX_NAME_BYTES, Result, acl, load};
 use crate::meta::{Ino, Need};
@@ -51,7 +52,7 @@ impl Fs {
         check_xattr_name(name)?;
         refuse_if(value.len() > MAX_VALUE_BYTES, libc::E2BIG)?;
         self.change_inode(
-            ino,
+            Subject::Inode(ino),
             Need::Room(4 * (name.len() + value.len())),
             |txn, inode| {
                 let mut others = txn.view().xattrs(ino)?;
@@ -79,7 +80,7 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change_inode(ino, Need::Nothing, |txn, inode| {
+        self.change_inode(Subject::Inode(ino), Need::Nothing, |txn, inode| {
             let existed = txn.set_xattr(ino, inode, name, None)?;
             // Having no ACL is a valid ACL, so removing one twice is no error.
             refuse_if(

@@ -53,14 +53,7 @@ impl Mount {
             .extend((options.fs.atime == crate::fs::Atime::Never).then_some(MountOption::NoAtime));
         (config.acl, config.n_threads) = (options.access, Some(THREADS));
 
-        let mut session = Session::new(
-            Requests {
-                fs,
-                opens_alone: false,
-            },
-            mount_point,
-            &config,
-        )?;
+        let mut session = Session::new(Requests::new(fs), mount_point, &config)?;
         let unmounter = session.unmount_callable();
         std::thread::Builder::new()
             .name("fuse".into())

@@ -2,7 +2,7 @@
 
 use fuser::{MountOption, SessionACL};
 
-use crate::fs::{Atime, FsOptions};
+use crate::fs::{Atime, FsOptions, Synchronous};
 
 pub(crate) const KNOWN_OPTIONS: &str = "ro, rw, allow_other, allow_root, auto_unmount, noatime, relatime, \
     strictatime, dev, nodev, suid, nosuid, exec, noexec, sync, async, dirsync";
@@ -47,7 +47,11 @@ impl MountOptions {
             _ => return option.starts_with("x-") || option.starts_with("comment="),
         }
         // The kernel leaves synchronous directory changes to the filesystem.
-        self.fs.sync_names = self.flags.contains(&Sync) || self.flags.contains(&DirSync);
+        self.fs.synchronous = match () {
+            () if self.flags.contains(&Sync) => Synchronous::Everything,
+            () if self.flags.contains(&DirSync) => Synchronous::Names,
+            () => Synchronous::Nothing,
+        };
         true
     }
 

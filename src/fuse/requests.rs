@@ -28,9 +28,18 @@ const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
 
 pub(super) struct Requests {
-    pub fs: Arc<Fs>,
+    fs: Arc<Fs>,
     /// The kernel can open files without asking.
-    pub opens_alone: bool,
+    opens_alone: bool,
+}
+
+impl Requests {
+    pub fn new(fs: Arc<Fs>) -> Self {
+        Self {
+            fs,
+            opens_alone: false,
+        }
+    }
 }
 
 impl fuser::Filesystem for Requests {

@@ -1,0 +1,171 @@
+//! What the kernel holds of each inode: references, open files, and cached pages of holes.
+//!
+//! A program can dirty a cached page through a shared mapping, and we hear of it only when the
+//! kernel writes the page back. Until then, what looks like a hole to us may hold data. That takes
+//! a file that is open for reading and writing, and a page that is cached, so both are tracked.
+//! Asking the kernel to write the pages back instead would make us wait for our own mount, and a
+//! process that is killed in that wait never ends.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use crate::meta::Ino;
+
+/// With more than this in one file, the closest two are joined. That only hides a hole.
+const MAX_CACHED_HOLES: usize = 32;
+
+/// What matters about one open file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct OpenMode {
+    /// `O_RDWR`, which a shared mapping needs in order to be written.
+    pub mappable: bool,
+    /// `O_SYNC` or `O_DSYNC`.
+    pub synchronous: bool,
+}
+
+#[derive(Default)]
+pub(super) struct InUse(Mutex<State>);
+
+/// Separate maps, because most inodes are in the first alone.
+#[derive(Default)]
+struct State {
+    /// How often each inode has been handed out and not yet forgotten.
+    references: HashMap<Ino, u64>,
+    open: HashMap<Ino, OpenCounts>,
+    /// Whole pages, in order and apart.
+    cached_holes: HashMap<Ino, Vec<Range<u64>>>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct OpenCounts {
+    mappable: u32,
+    synchronous: u32,
+}
+
+impl InUse {
+    pub fn remember(&self, ino: Ino) {
+        *self.0.lock().references.entry(ino).or_default() += 1;
+    }
+
+    /// Says whether that was the last reference.
+    pub fn forget(&self, ino: Ino, count: u64) -> bool {
+        let mut state = self.0.lock();
+        match state.references.get_mut(&ino) {
+            Some(held) if *held > count => {
+                *held -= count;
+                false
+            }
+            _ => {
+                state.references.remove(&ino);
+                state.open.remove(&ino);
+                state.cached_holes.remove(&ino);
+                true
+            }
+        }
+    }
+
+    pub fn is_referenced(&self, ino: Ino) -> bool {
+        self.0.lock().references.contains_key(&ino)
+    }
+
+    pub fn open(&self, ino: Ino, mode: OpenMode) {
+        self.count_open(ino, mode, 1);
+    }
+
+    pub fn release(&self, ino: Ino, mode: OpenMode) {
+        self.count_open(ino, mode, -1);
+    }
+
+    fn count_open(&self, ino: Ino, mode: OpenMode, change: i32) {
+        let open = &mut self.0.lock().open;
+        let counts = open.entry(ino).or_default();
+        if mode.mappable {
+            counts.mappable = counts.mappable.saturating_add_signed(change);
+        }
+        if mode.synchronous {
+            counts.synchronous = counts.synchronous.saturating_add_signed(change);
+        }
+        if *counts == OpenCounts::default() {
+            open.remove(&ino);
+        }
+    }
+
+    pub fn is_open_synchronously(&self, ino: Ino) -> bool {
+        let state = self.0.lock();
+        state
+            .open
+            .get(&ino)
+            .is_some_and(|open| open.synchronous > 0)
+    }
+
+    /// Notes that the kernel may cache the pages that `hole` touches.
+    pub fn note_cached_hole(&self, ino: Ino, hole: Range<u64>) {
+        let mut state = self.0.lock();
+        if state.references.contains_key(&ino) {
+            let holes = state.cached_holes.entry(ino).or_default();
+            insert(holes, whole_pages(hole));
+        }
+    }
+
+    pub fn has_cached_holes(&self, ino: Ino) -> bool {
+        self.0.lock().cached_holes.contains_key(&ino)
+    }
+
+    /// The cached holes of a file that may be mapped for writing. `None` if it cannot be.
+    pub fn mappable_holes(&self, ino: Ino) -> Option<Vec<Range<u64>>> {
+        let state = self.0.lock();
+        state.open.get(&ino).filter(|open| open.mappable > 0)?;
+        Some(state.cached_holes.get(&ino).cloned().unwrap_or_default())
+    }
+}
+
+/// The pages that `range` touches. An empty range touches the page that it lies inside, if any.
+pub(super) fn whole_pages(range: Range<u64>) -> Range<u64> {
+    let page = rustix::param::page_size() as u64;
+    range.start / page * page..range.end.div_ceil(page).saturating_mul(page)
+}
+
+fn insert(ranges: &mut Vec<Range<u64>>, new: Range<u64>) {
+    if new.is_empty() {
+        return;
+    }
+    let first = ranges.partition_point(|range| range.end < new.start);
+    let after = ranges.partition_point(|range| range.start <= new.end);
+    let touching = ranges.drain(first..after);
+    let joined = touching.fold(new, |all, one| {
+        all.start.min(one.start)..all.end.max(one.end)
+    });
+    ranges.insert(first, joined);
+
+    if ranges.len() > MAX_CACHED_HOLES
+        && let Some(closest) =
+            (1..ranges.len()).min_by_key(|at| ranges[*at].start - ranges[at - 1].end)
+    {
+        ranges[closest - 1].end = ranges.remove(closest).end;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_ranges_stay_few_and_cover_all_that_was_inserted() {
+        let inserted: Vec<_> = (0..500u64)
+            .map(|turn| turn * 7919 % 10_000)
+            .map(|start| start..start + 1 + start % 7)
+            .collect();
+        let mut ranges = Vec::new();
+        for range in &inserted {
+            insert(&mut ranges, range.clone());
+        }
+        assert_eq!(ranges.len(), MAX_CACHED_HOLES);
+        assert!(ranges.is_sorted_by(|a, b| a.end < b.start));
+        for range in inserted {
+            let covers = |held: &Range<u64>| held.start <= range.start && range.end <= held.end;
+            assert!(ranges.iter().any(covers), "{range:?}");
+        }
+    }
+}
