@@ -44,7 +44,7 @@ impl Fs {
         } else {
             Need::Little
         };
-        let inode = self.change_inode(Subject::Inode(ino), need, |txn, inode| {
+        let inode = self.change_inode(ino, Subject::Inode(ino), need, |txn, inode| {
             let now = self.now();
             if let Some(size) = changes.size {
                 self.resize(txn, ino, inode, size)?;

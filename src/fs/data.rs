@@ -1,4 +1,4 @@
-//! The contents of files: reading, writing, holes and sizes.
+//! The contents of files: reading, writing, copying and resizing.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering;
@@ -6,32 +6,16 @@ use std::sync::atomic::Ordering;
 use super::attributes::drop_privileges;
 use super::durability::Subject;
 use super::error::refuse_if;
+use super::holes::{Allocate, Size, gaps};
 use super::{Fs, FsError, Result, load};
-use crate::meta::{Ino, Inode, Kind, Need, Piece, Txn};
+use crate::meta::{Ino, Inode, Kind, Need, Piece, Run, Txn};
 
 pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
-/// The most extents that one transaction removes. A file may have millions.
-pub(super) const PIECES_AT_A_TIME: usize = 2048;
+/// The most runs that one transaction removes. A file may have millions.
+pub(super) const RUNS_AT_A_TIME: usize = 2048;
 const COPY_BYTES: u64 = 1 << 20;
 /// One call copies no more than this, so that it cannot hold a thread for minutes.
 const MAX_COPY_BYTES: u64 = 64 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Seek {
-    Data,
-    Hole,
-}
-
-/// What `fallocate` is to do with its range.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Allocate {
-    /// Make it read as zeros.
-    pub clear: bool,
-    /// Fail unless the pool has room for it now.
-    pub check_room: bool,
-    /// Make the file at least that long.
-    pub extend: bool,
-}
 
 impl Fs {
     /// Up to `len` bytes from `offset` on: fewer only at the end of the file.
@@ -42,6 +26,10 @@ impl Fs {
             let (inode, range, pieces) =
                 self.pieces(ino, offset..offset.saturating_add(len as u64))?;
             self.read_ahead(ino, &range, inode.size);
+            let written = pieces.iter().map(|piece| piece.offset..piece.end());
+            for hole in gaps(range.clone(), written) {
+                self.in_use.note_cached_hole(ino, hole);
+            }
             let mut bytes = vec![0; (range.end - range.start) as usize];
             let read = pieces.iter().try_for_each(|piece| {
                 let out =
@@ -76,7 +64,7 @@ impl Fs {
             let inode = load(view, ino)?;
             require_file(&inode)?;
             let range = range.start..range.end.min(inode.size).max(range.start);
-            let pieces = view.pieces(ino, range.clone(), usize::MAX)?;
+            let pieces = view.pieces(ino, range.clone())?;
             let pieces = pieces
                 .iter()
                 .map(|piece| piece.clip(&self.meta.store.geometry, range.clone()))
@@ -87,98 +75,53 @@ impl Fs {
 
     /// With `drop_set_id`, the caller is unprivileged, and the file loses its set-id bits.
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_set_id: bool) -> Result<()> {
+        self.write_as(Subject::Write, (ino, offset), bytes, drop_set_id)
+    }
+
+    fn write_as(
+        &self,
+        subject: Subject,
+        (ino, offset): (Ino, u64),
+        bytes: &[u8],
+        drop_set_id: bool,
+    ) -> Result<()> {
         let end = checked_end(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
         }
-        self.change_inode(
-            Subject::Write(ino),
-            Need::Room(bytes.len()),
-            |txn, inode| {
-                require_file(inode)?;
-                if offset < inode.size {
-                    inode.mapped = inode
-                        .mapped
-                        .saturating_sub(txn.unmap(ino, offset..end, usize::MAX)?.bytes);
-                }
-                txn.fill(ino, offset, bytes)?;
-                inode.mapped = inode.mapped.saturating_add(bytes.len() as u64);
-                inode.size = inode.size.max(end);
-                inode.touch(self.now());
-                drop_privileges(txn, ino, inode, drop_set_id)
-            },
-        )
+        let need = self.need_to_write(ino, offset..end)?;
+        self.change_inode(ino, subject, need, |txn, inode| {
+            require_file(inode)?;
+            if offset < inode.size || txn.has_preallocations() {
+                let unmapped = txn.unmap(ino, offset..end, usize::MAX)?;
+                inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);
+            }
+            txn.fill(ino, offset, bytes)?;
+            inode.allocated = inode.allocated.saturating_add(bytes.len() as u64);
+            inode.size = inode.size.max(end);
+            inode.touch(self.now());
+            drop_privileges(txn, ino, inode, drop_set_id)
+        })
     }
 
-    /// Nothing is set aside: every write goes to new space, so no space could be kept for it.
-    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
-        let end = checked_end(offset, len)?;
-        let need = if how.check_room {
-            let inode = self.stat(ino)?.inode;
-            // What the file already holds may all lie within the range.
-            Need::Room(
-                len.saturating_sub(inode.mapped.min(inode.size.saturating_sub(offset))) as usize,
-            )
+    fn need_to_write(&self, ino: Ino, range: Range<u64>) -> Result<Need> {
+        let len = range.end - range.start;
+        if self.meta.held_bytes() == 0 {
+            return Ok(Need::Room(len));
+        }
+        let runs = self
+            .meta
+            .read(|view| view.runs(ino, range.clone(), usize::MAX))?;
+        let preallocated = runs.iter().filter(|run| run.written().is_none());
+        let unpaid = gaps(range, preallocated.map(Run::range));
+        let unpaid: u64 = unpaid.iter().map(|gap| gap.end - gap.start).sum();
+        // A mapping is written back in whole pages, which may reach beyond what was preallocated.
+        let two_pages = 2 * rustix::param::page_size() as u64;
+        Ok(if unpaid < len.min(two_pages) {
+            Need::Preallocated(len)
         } else {
-            Need::Nothing
-        };
-        loop {
-            let done = self.change_inode(Subject::Inode(ino), need, |txn, inode| {
-                require_file(inode)?;
-                let mut done = true;
-                if how.clear {
-                    let unmapped = txn.unmap(ino, offset..end, PIECES_AT_A_TIME)?;
-                    inode.mapped = inode.mapped.saturating_sub(unmapped.bytes);
-                    done = unmapped.pieces < PIECES_AT_A_TIME;
-                }
-                if how.extend && done {
-                    inode.size = inode.size.max(end);
-                }
-                inode.touch(self.now());
-                drop_privileges(txn, ino, inode, false).map(|()| done)
-            })?;
-            if done {
-                return Ok(());
-            }
-        }
-    }
-
-    /// The first offset from `offset` on that holds data, or lies in a hole.
-    pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
-        let mut at = offset;
-        loop {
-            let (size, pieces) = self.meta.read(|view| -> Result<_> {
-                let size = load(view, ino)?.size;
-                Ok((
-                    size,
-                    view.pieces(
-                        ino,
-                        at..size,
-                        if target == Seek::Data {
-                            1
-                        } else {
-                            PIECES_AT_A_TIME
-                        },
-                    )?,
-                ))
-            })?;
-            refuse_if(offset >= size, libc::ENXIO)?;
-            if target == Seek::Data {
-                return pieces
-                    .first()
-                    .map(|piece| piece.offset.max(at))
-                    .ok_or(FsError::Refused(libc::ENXIO));
-            }
-            for piece in &pieces {
-                if piece.offset > at {
-                    return Ok(at);
-                }
-                at = piece.end();
-            }
-            if pieces.len() < PIECES_AT_A_TIME {
-                return Ok(at.min(size));
-            }
-        }
+            Need::Room(unpaid)
+        })
     }
 
     /// Copies up to `len` bytes, keeping holes as holes. Returns how many: 0 at the source's end.
@@ -213,16 +156,7 @@ impl Fs {
         let (_, range, pieces) = self.pieces(source, from..from + len.min(COPY_BYTES))?;
         let hole = pieces.first().map_or(range.end, |piece| piece.offset) - from;
         if hole > 0 {
-            self.allocate(
-                target,
-                to,
-                hole,
-                Allocate {
-                    clear: true,
-                    check_room: false,
-                    extend: true,
-                },
-            )?;
+            self.allocate(target, to..to + hole, Allocate::Erase, Size::Extend)?;
             return Ok(hole);
         }
         let end = pieces.iter().fold(from, |end, piece| {
@@ -233,11 +167,12 @@ impl Fs {
             }
         });
         let bytes = self.read(source, from, (end - from) as usize)?;
-        self.write(target, to, &bytes, false)
+        self.write_as(Subject::Inode(target), (target, to), &bytes, false)
             .map(|()| bytes.len() as u64)
     }
 
     /// Sets a file's size at once. If that leaves many extents beyond it, they go in later steps.
+    /// As on ext4, only growing keeps what is preallocated beyond the end.
     pub(super) fn resize(
         &self,
         txn: &mut Txn<'_>,
@@ -246,7 +181,7 @@ impl Fs {
         size: u64,
     ) -> Result<()> {
         require_file(inode)?;
-        if std::mem::replace(&mut inode.size, size) > size {
+        if std::mem::replace(&mut inode.size, size) >= size {
             trim(txn, ino, inode)?;
             self.reap_wanted.fetch_or(inode.trimming, Ordering::SeqCst);
         }
@@ -256,13 +191,11 @@ impl Fs {
     /// Changes one inode, which has no extents beyond its size by the time that `change` sees it.
     pub(super) fn change_inode<T>(
         &self,
+        ino: Ino,
         subject: Subject,
         need: Need,
         mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
-        let (Subject::Inode(ino) | Subject::Write(ino)) = subject else {
-            unreachable!()
-        };
         loop {
             let changed = self.change(subject, need, |txn| {
                 let mut inode = load(txn.view(), ino)?;
@@ -283,21 +216,21 @@ impl Fs {
 
 /// Removes some of the extents beyond a file's size, and returns how many.
 pub(super) fn trim(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode) -> Result<usize> {
-    let unmapped = txn.unmap(ino, inode.size..u64::MAX, PIECES_AT_A_TIME)?;
-    inode.mapped = inode.mapped.saturating_sub(unmapped.bytes);
-    let more = unmapped.pieces == PIECES_AT_A_TIME;
+    let unmapped = txn.unmap(ino, inode.size..u64::MAX, RUNS_AT_A_TIME)?;
+    inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);
+    let more = unmapped.runs == RUNS_AT_A_TIME;
     if std::mem::replace(&mut inode.trimming, more) != more && inode.links > 0 {
         txn.set_leftover(ino, more);
     }
-    Ok(unmapped.pieces)
+    Ok(unmapped.runs)
 }
 
-fn require_file(inode: &Inode) -> Result<()> {
+pub(super) fn require_file(inode: &Inode) -> Result<()> {
     refuse_if(inode.kind == Kind::Directory, libc::EISDIR)?;
     refuse_if(inode.kind != Kind::File, libc::EINVAL)
 }
 
-fn checked_end(offset: u64, len: u64) -> Result<u64> {
+pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
     offset
         .checked_add(len)
         .filter(|end| *end <= MAX_FILE_BYTES)

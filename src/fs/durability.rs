@@ -22,7 +22,7 @@ pub(super) enum Subject {
     /// An inode's attributes, size or contents, by any call but `write`.
     Inode(Ino),
     /// A file's contents, by one request of a `write`.
-    Write(Ino),
+    Write,
 }
 
 impl Fs {
@@ -36,7 +36,7 @@ impl Fs {
             }
             // The kernel follows the last request of a synchronous write with an `fsync`. It does
             // that for no other call.
-            Subject::Write(_) => false,
+            Subject::Write => false,
         };
         if promised { self.sync() } else { Ok(()) }
     }

@@ -102,15 +102,12 @@ impl InUse {
 
     /// Notes that the kernel may cache the pages that `hole` touches.
     pub fn note_cached_hole(&self, ino: Ino, hole: Range<u64>) {
+        let pages = whole_pages(hole);
         let mut state = self.0.lock();
-        if state.references.contains_key(&ino) {
+        if !pages.is_empty() && state.references.contains_key(&ino) {
             let holes = state.cached_holes.entry(ino).or_default();
-            insert(holes, whole_pages(hole));
+            insert(holes, pages);
         }
-    }
-
-    pub fn has_cached_holes(&self, ino: Ino) -> bool {
-        self.0.lock().cached_holes.contains_key(&ino)
     }
 
     /// The cached holes of a file that may be mapped for writing. `None` if it cannot be.
@@ -128,9 +125,6 @@ pub(super) fn whole_pages(range: Range<u64>) -> Range<u64> {
 }
 
 fn insert(ranges: &mut Vec<Range<u64>>, new: Range<u64>) {
-    if new.is_empty() {
-        return;
-    }
     let first = ranges.partition_point(|range| range.end < new.start);
     let after = ranges.partition_point(|range| range.start <= new.end);
     let touching = ranges.drain(first..after);

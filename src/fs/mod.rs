@@ -8,6 +8,7 @@ mod attributes;
 mod data;
 mod durability;
 mod error;
+mod holes;
 mod in_use;
 mod listing;
 mod names;
@@ -22,9 +23,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 pub(crate) use attributes::{Changes, SetTime};
-pub(crate) use data::{Allocate, Seek};
 pub(crate) use durability::Synchronous;
 pub(crate) use error::{FsError, Result};
+pub(crate) use holes::{Allocate, Seek, Size};
 pub(crate) use in_use::OpenMode;
 pub(crate) use listing::ListingId;
 pub(crate) use names::NewNode;
@@ -155,7 +156,11 @@ impl Fs {
             .read(|view| view.inode_counts())
             .unwrap_or_default();
         Usage {
-            used_bytes: self.meta.store.stored_bytes(),
+            used_bytes: self
+                .meta
+                .store
+                .stored_bytes()
+                .saturating_add(self.meta.held_bytes()),
             available_bytes: self.meta.available_bytes(),
             inodes,
         }

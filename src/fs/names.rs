@@ -24,11 +24,19 @@ pub(crate) struct NewNode<'a> {
 }
 
 impl Fs {
+    /// `.` and `..` are how a file handle is opened: `.` finds an inode of any kind by its number.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<Stat>> {
-        check_name(name)?;
         self.meta.read(|view| {
-            let Some(Entry { ino, .. }) = view.entry(directory, name)? else {
-                return Ok(None);
+            let ino = match name {
+                b"." => load_named(view, directory).map(|_| directory)?,
+                b".." => load_named(view, directory)?.parent,
+                _ => {
+                    check_name(name)?;
+                    match view.entry(directory, name)? {
+                        Some(entry) => entry.ino,
+                        None => return Ok(None),
+                    }
+                }
             };
             let inode = load(view, ino)?;
             self.remember(ino);
@@ -166,6 +174,12 @@ pub(super) fn check_name(name: &[u8]) -> Result<()> {
         matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0),
         libc::EINVAL,
     )
+}
+
+/// An inode that still has a name. One that only awaits its removal must not be opened again.
+fn load_named(view: View<'_>, ino: Ino) -> Result<Inode> {
+    let named = view.inode(ino)?.filter(|inode| inode.links > 0);
+    named.ok_or(FsError::Refused(libc::ESTALE))
 }
 
 /// A directory that can be given names.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::data::{PIECES_AT_A_TIME, trim};
+use super::data::{RUNS_AT_A_TIME, trim};
 use super::{Fs, Result};
 use crate::meta::{Ino, Need, Urgency};
 use crate::node::SegmentId;
@@ -54,6 +54,10 @@ impl Fs {
 
     /// Reclaims space until there is room for `need`, or no more is to be had.
     pub(super) fn make_room(&self, need: Need) {
+        let urgency = match need {
+            Need::Preallocated(_) => Urgency::Promised,
+            _ => Urgency::Full,
+        };
         // The last measurement may be from before someone else freed space on the drives.
         self.meta.store.look();
         for _ in 0..MAX_ROUNDS_FOR_ROOM {
@@ -62,7 +66,7 @@ impl Fs {
             }
             // Only what is durable is in the store's list of segments.
             let round = self.reap().and_then(|()| self.sync());
-            match round.and_then(|()| Ok(self.meta.reclaim(Urgency::Full, &BTreeSet::new())?)) {
+            match round.and_then(|()| Ok(self.meta.reclaim(urgency, &BTreeSet::new())?)) {
                 Ok(true) => {}
                 Ok(false) => return,
                 Err(error) => return log::warn!("cannot make room: {error}"),
@@ -115,7 +119,7 @@ impl Fs {
                     }
                 }
                 reached = ino;
-                if pieces >= PIECES_AT_A_TIME {
+                if pieces >= RUNS_AT_A_TIME {
                     break;
                 }
             }

@@ -52,8 +52,9 @@ impl Fs {
         check_xattr_name(name)?;
         refuse_if(value.len() > MAX_VALUE_BYTES, libc::E2BIG)?;
         self.change_inode(
+            ino,
             Subject::Inode(ino),
-            Need::Room(4 * (name.len() + value.len())),
+            Need::Room(4 * (name.len() + value.len()) as u64),
             |txn, inode| {
                 let mut others = txn.view().xattrs(ino)?;
                 others.retain(|(other, _)| other != name);
@@ -80,7 +81,7 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change_inode(Subject::Inode(ino), Need::Nothing, |txn, inode| {
+        self.change_inode(ino, Subject::Inode(ino), Need::Nothing, |txn, inode| {
             let existed = txn.set_xattr(ino, inode, name, None)?;
             // Having no ACL is a valid ACL, so removing one twice is no error.
             refuse_if(

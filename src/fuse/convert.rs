@@ -2,14 +2,18 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, Request, TimeOrNow};
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, Owner, Request, TimeOrNow,
+};
 
-use crate::fs::{Allocate, Credentials, FsError, NewNode, Result, SetTime, Stat};
+use crate::fs::{Allocate, Credentials, FsError, NewNode, OpenMode, Result, SetTime, Size, Stat};
 use crate::meta::{Ino, Kind, Timestamp};
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
 /// What `stat` advises programs to read and write at a time: every call is a round trip to us.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
 /// The one place where a failure is logged and becomes an errno.
 pub(super) fn errno(call: &str, error: &FsError) -> Errno {
@@ -44,7 +48,7 @@ pub(super) fn attributes(Stat { ino, inode }: &Stat) -> FileAttr {
     let (size, stored) = if inode.kind == Kind::Directory {
         (block, block)
     } else {
-        (inode.size, inode.mapped)
+        (inode.size, inode.allocated)
     };
     FileAttr {
         ino: INodeNo(ino.0),
@@ -89,25 +93,45 @@ pub(super) fn node_kind(mode: u32) -> Result<Kind> {
     }
 }
 
-pub(super) fn allocation(mode: i32) -> Result<Allocate> {
-    let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+pub(super) fn allocation(mode: i32) -> Result<(Allocate, Size)> {
+    let size = match mode & libc::FALLOC_FL_KEEP_SIZE {
+        0 => Size::Extend,
+        _ => Size::Keep,
+    };
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Allocate {
-            clear: false,
-            check_room: true,
-            extend,
-        }),
-        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocate {
-            clear: true,
-            check_room: true,
-            extend,
-        }),
-        libc::FALLOC_FL_PUNCH_HOLE if !extend => Ok(Allocate {
-            clear: true,
-            check_room: false,
-            extend,
-        }),
+        0 => Ok((Allocate::Preallocate, size)),
+        libc::FALLOC_FL_ZERO_RANGE => Ok((Allocate::Zero, size)),
+        libc::FALLOC_FL_PUNCH_HOLE if size == Size::Keep => Ok((Allocate::Punch, size)),
         _ => Err(FsError::Refused(libc::EOPNOTSUPP)),
+    }
+}
+
+/// An open file's handle is simply the flags that it was opened with.
+pub(super) fn open_mode(FileHandle(flags): FileHandle) -> OpenMode {
+    let flags = flags as i32;
+    OpenMode {
+        mappable: flags & libc::O_ACCMODE == libc::O_RDWR,
+        // `O_SYNC` has this bit too.
+        synchronous: flags & libc::O_DSYNC != 0,
+    }
+}
+
+/// Tells an inode from another that had its number. A crash can take back the making of an inode,
+/// and its number is then given out again. A handle of the first must not open the second.
+pub(super) fn generation(Stat { ino, inode }: &Stat) -> Generation {
+    match *ino {
+        // The kernel insists.
+        Ino::ROOT => Generation(0),
+        // It keeps 32 bits, so these are the nanoseconds of the birth time, wrapped.
+        _ => {
+            let seconds = inode.born.seconds as u32;
+            Generation(
+                seconds
+                    .wrapping_mul(NANOS_PER_SECOND)
+                    .wrapping_add(inode.born.nanos)
+                    .into(),
+            )
+        }
     }
 }
 
@@ -131,10 +155,9 @@ pub(super) fn set_time(time: TimeOrNow) -> SetTime {
         Ok(after) => after.as_nanos() as i128,
         Err(before) => -(before.duration().as_nanos() as i128),
     };
-    const BILLION: i128 = 1_000_000_000;
     SetTime::To(Timestamp {
-        seconds: nanos.div_euclid(BILLION) as i64,
-        nanos: nanos.rem_euclid(BILLION) as u32,
+        seconds: nanos.div_euclid(NANOS_PER_SECOND.into()) as i64,
+        nanos: nanos.rem_euclid(NANOS_PER_SECOND.into()) as u32,
     })
 }
 

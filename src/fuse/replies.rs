@@ -2,16 +2,36 @@
 
 use std::time::Duration;
 
-use fuser::{Errno, FileAttr, Generation, ReplyEntry, ReplyStatfs, ReplyXattr};
+use fuser::{Errno, FileAttr, Generation, ReplyAttr, ReplyEntry, ReplyStatfs, ReplyXattr};
 
-use super::convert::{BLOCK_BYTES, attributes, errno};
-use crate::fs::{MAX_NAME_BYTES, Result, Stat, Usage};
+use super::convert::{BLOCK_BYTES, attributes, errno, generation};
+use crate::fs::{Fs, MAX_NAME_BYTES, Result, Stat, Usage};
 use crate::meta::{Ino, Inode, Kind, Timestamp};
 
 /// Every change comes through the kernel, so what it has cached stays true.
-pub(super) const TTL: Duration = Duration::from_secs(24 * 60 * 60);
-/// Inode numbers are never reused.
-pub(super) const GENERATION: Generation = Generation(0);
+const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// What the kernel is told of an inode.
+pub(super) struct Described {
+    pub attributes: FileAttr,
+    /// How long it may rely on them.
+    pub ttl: Duration,
+    pub generation: Generation,
+}
+
+pub(super) fn describe(fs: &Fs, stat: &Stat) -> Described {
+    let mut described = Described {
+        attributes: attributes(stat),
+        ttl: TTL,
+        generation: generation(stat),
+    };
+    // `tar -S` takes a file without blocks for one of zeros, and a mapping can make that false.
+    if stat.is_all_hole() {
+        described.attributes.blocks = fs.may_have_unseen_data(stat.ino).into();
+        described.ttl = Duration::ZERO;
+    }
+    described
+}
 
 /// Sends the reply that `$result` calls for.
 macro_rules! answer {
@@ -25,11 +45,19 @@ macro_rules! answer {
 }
 pub(super) use answer;
 
-pub(super) fn send_entry(call: &str, reply: ReplyEntry, result: Result<Stat>) {
+pub(super) fn send_entry(fs: &Fs, call: &str, reply: ReplyEntry, result: Result<Stat>) {
     match result {
-        Ok(stat) => reply.entry(&TTL, &attributes(&stat), GENERATION),
+        Ok(stat) => {
+            let inode = describe(fs, &stat);
+            reply.entry_with_ttls(&inode.ttl, &TTL, &inode.attributes, inode.generation);
+        }
         Err(error) => reply.error(errno(call, &error)),
     }
+}
+
+pub(super) fn send_attributes(fs: &Fs, reply: ReplyAttr, stat: &Stat) {
+    let inode = describe(fs, stat);
+    reply.attr(&inode.ttl, &inode.attributes);
 }
 
 pub(super) fn send_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
@@ -41,11 +69,12 @@ pub(super) fn send_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
 }
 
 /// Inode 0 lets the kernel remember that a name is not there.
-pub(super) fn no_inode() -> FileAttr {
-    attributes(&Stat {
+pub(super) fn send_no_entry(reply: ReplyEntry) {
+    let nothing = attributes(&Stat {
         ino: Ino(0),
         inode: Inode::new(Kind::File, 0, 0, 0, Timestamp::default()),
-    })
+    });
+    reply.entry(&TTL, &nothing, Generation(0));
 }
 
 pub(super) fn send_usage(reply: ReplyStatfs, usage: Usage) {

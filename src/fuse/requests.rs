@@ -1,7 +1,6 @@
 //! Each kernel request, as a call to [`Fs`].
 //!
-//! We keep no state per open file, so `open` is answered with ENOSYS, after which the kernel opens
-//! and closes files without asking. It also keeps all locks by itself.
+//! The kernel keeps all locks by itself.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -16,36 +15,59 @@ use fuser::{
     ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, attributes, errno, ino, new_node};
+use super::convert::{self, errno, ino, new_node};
 use super::latency::timed;
-use super::replies::{GENERATION, TTL, answer, no_inode, send_entry, send_usage, send_xattr};
-use crate::fs::{Changes, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, XattrMode};
-use crate::meta::Kind;
+use super::replies::{
+    answer, describe, send_attributes, send_entry, send_no_entry, send_usage, send_xattr,
+};
+use crate::fs::{
+    Changes, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, Stat, XattrMode,
+};
+use crate::meta::{Ino, Kind};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
+/// Every change comes through the kernel, so the pages that it has cached stay true.
+const KEEP_CACHE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 pub(super) struct Requests {
     fs: Arc<Fs>,
-    /// The kernel can open files without asking.
-    opens_alone: bool,
 }
 
 impl Requests {
     pub fn new(fs: Arc<Fs>) -> Self {
-        Self {
-            fs,
-            opens_alone: false,
-        }
+        Self { fs }
+    }
+
+    fn open_with(&self, ino: Ino, flags: i32) -> FileHandle {
+        let handle = FileHandle(flags as u64);
+        self.fs.open(ino, convert::open_mode(handle));
+        handle
+    }
+
+    fn send_created(&self, reply: ReplyCreate, stat: &Stat, flags: i32) {
+        let inode = describe(&self.fs, stat);
+        let handle = self.open_with(stat.ino, flags);
+        reply.created(
+            &inode.ttl,
+            &inode.attributes,
+            inode.generation,
+            handle,
+            KEEP_CACHE,
+        );
     }
 }
 
 impl fuser::Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        // One at a time, since a set is refused whole if the kernel lacks any of it. There is no
-        // writeback cache: it would reorder writes, and report a full pool only at `close`.
+        // One at a time, since a set is refused whole if the kernel lacks any of it.
+        //
+        // Two are left out on purpose. The writeback cache would reorder writes, and report a full
+        // pool only at `close`. With asynchronous direct I/O, the kernel completes a write without
+        // the `fsync` that `O_DSYNC` calls for, and without dropping the pages that were read
+        // into its cache meanwhile.
         for wanted in [
             InitFlags::FUSE_DO_READDIRPLUS,
             InitFlags::FUSE_READDIRPLUS_AUTO,
@@ -54,15 +76,12 @@ impl fuser::Filesystem for Requests {
             InitFlags::FUSE_POSIX_ACL,
             InitFlags::FUSE_DONT_MASK,
             InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-            InitFlags::FUSE_ASYNC_DIO,
+            InitFlags::FUSE_EXPORT_SUPPORT,
         ] {
             if config.add_capabilities(wanted).is_err() {
                 log::debug!("the kernel does not offer {wanted:?}");
             }
         }
-        self.opens_alone = config
-            .capabilities()
-            .contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
         let _ = config.set_max_background(64);
         Ok(())
@@ -71,8 +90,8 @@ impl fuser::Filesystem for Requests {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         timed!("lookup");
         match self.fs.lookup(ino(parent), name.as_bytes()).transpose() {
-            Some(found) => send_entry("lookup", reply, found),
-            None => reply.entry(&TTL, &no_inode(), GENERATION),
+            Some(found) => send_entry(&self.fs, "lookup", reply, found),
+            None => send_no_entry(reply),
         }
     }
 
@@ -81,7 +100,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!("getattr", reply, self.fs.stat(ino(number)), stat => reply.attr(&TTL, &attributes(&stat)));
+        answer!("getattr", reply, self.fs.stat(ino(number)), stat => send_attributes(&self.fs, reply, &stat));
     }
 
     fn setattr(
@@ -122,7 +141,7 @@ impl fuser::Filesystem for Requests {
         let changed = self
             .fs
             .set_attributes(ino(number), &changes, |gid| convert::in_group(request, gid));
-        answer!("setattr", reply, changed, stat => reply.attr(&TTL, &attributes(&stat)));
+        answer!("setattr", reply, changed, stat => send_attributes(&self.fs, reply, &stat));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
@@ -146,6 +165,7 @@ impl fuser::Filesystem for Requests {
             ..new_node(kind, mode, umask, owner)
         });
         send_entry(
+            &self.fs,
             "mknod",
             reply,
             new.and_then(|new| self.fs.create(ino(parent), Some(name.as_bytes()), &new)),
@@ -165,6 +185,7 @@ impl fuser::Filesystem for Requests {
         timed!("mkdir");
         let new = new_node(Kind::Directory, mode, umask, owner);
         send_entry(
+            &self.fs,
             "mkdir",
             reply,
             self.fs.create(ino(parent), Some(name.as_bytes()), &new),
@@ -186,26 +207,27 @@ impl fuser::Filesystem for Requests {
             ..new_node(Kind::Symlink, 0o777, 0, owner)
         };
         send_entry(
+            &self.fs,
             "symlink",
             reply,
             self.fs.create(ino(parent), Some(name.as_bytes()), &new),
         );
     }
 
-    /// The kernel falls back on `mknod`, which unlike this is followed by no `release`.
     fn create(
         &self,
         _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
-        reply.error(Errno::ENOSYS);
+        let new = new_node(Kind::File, mode, umask, owner);
+        answer!("create", reply, self.fs.create(ino(parent), Some(name.as_bytes()), &new), stat => self.send_created(reply, &stat, flags));
     }
 
     fn tmpfile(
@@ -214,22 +236,19 @@ impl fuser::Filesystem for Requests {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let made = self
-            .fs
-            .create(ino(parent), None, &new_node(Kind::File, mode, umask, owner));
-        answer!("tmpfile", reply, made, stat => {
-            reply.created(&TTL, &attributes(&stat), GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
-        });
+        let new = new_node(Kind::File, mode, umask, owner);
+        answer!("tmpfile", reply, self.fs.create(ino(parent), None, &new), stat => self.send_created(reply, &stat, flags));
     }
 
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         timed!("link");
         send_entry(
+            &self.fs,
             "link",
             reply,
             self.fs.link(ino(number), ino(parent), name.as_bytes()),
@@ -264,12 +283,22 @@ impl fuser::Filesystem for Requests {
         answer!("rename", reply, self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), mode), () => reply.ok());
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.opens_alone {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
-        }
+    fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(self.open_with(ino(number), flags.0), KEEP_CACHE);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fs.release(ino(number), convert::open_mode(handle));
+        reply.ok();
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -370,7 +399,8 @@ impl fuser::Filesystem for Requests {
         });
         answer!("readdirplus", reply, with_stats, listed => {
             for (stat, entry) in listed {
-                if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &TTL, &attributes(&stat), GENERATION) {
+                let inode = describe(&self.fs, &stat);
+                if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &inode.ttl, &inode.attributes, inode.generation) {
                     break;
                 }
                 if !matches!(&entry.name[..], b"." | b"..") {
@@ -429,9 +459,9 @@ impl fuser::Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocated = convert::allocation(mode)
-            .and_then(|how| self.fs.allocate(ino(number), offset, len, how));
-        answer!("fallocate", reply, allocated, () => reply.ok());
+        let range = offset..offset.saturating_add(len);
+        let allocate = |(how, size)| self.fs.allocate(ino(number), range, how, size);
+        answer!("fallocate", reply, convert::allocation(mode).and_then(allocate), () => reply.ok());
     }
 
     fn lseek(

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::keys::{Key, Part, Space};
-use super::{Ino, Inode, Kind, Meta, Piece, Result, View};
+use super::{Ino, Inode, Kind, Meta, Piece, Result, Run, View};
 use crate::node::SegmentId;
 use crate::store::Store;
 
@@ -33,6 +33,7 @@ impl Meta {
                 parents: BTreeMap::new(),
                 usage: BTreeMap::new(),
                 pieces: 0,
+                preallocated: 0,
             };
             if let Err(error) = checker.run() {
                 checker.report(None, format!("the check could not go on: {error}"));
@@ -53,6 +54,7 @@ struct Checker<'a> {
     parents: BTreeMap<Ino, Ino>,
     usage: BTreeMap<SegmentId, u64>,
     pieces: u64,
+    preallocated: u64,
 }
 
 impl Checker<'_> {
@@ -172,45 +174,59 @@ impl Checker<'_> {
     }
 
     fn extents(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
-        let (prefix, mut mapped, mut end, mut seen) = (Key::part(ino, Part::Extent), 0, 0, 0);
+        let mut allocated = 0u64;
+        let mut end = 0;
+        let mut seen = 0;
         loop {
-            let pieces = self.view.pieces(ino, end..u64::MAX, AT_A_TIME)?;
             let before = end;
-            for piece in &pieces {
-                let (segment, len) = (piece.extent.segment(), u64::from(piece.extent.len));
-                let occupant = Key::new(Space::Occupant)
-                    .segment(segment)
-                    .number(ino.0)
-                    .number(piece.offset);
-                let fault = match () {
-                    () if inode.kind != Kind::File => Some("belongs to no regular file"),
-                    () if len == 0 => Some("is empty"),
-                    () if piece.offset < end => Some("overlaps the one before"),
-                    () if piece.end() > inode.size && !inode.trimming => {
-                        Some("lies beyond the end of the file")
-                    }
-                    () if self.view.get_bytes(&occupant)?.is_none() => {
-                        Some("is not in its segment's index")
-                    }
-                    () if !self.is_in_log(piece) => Some("is not in the log"),
-                    () => None,
+            for run in self.view.runs(ino, end..u64::MAX, AT_A_TIME)? {
+                let range = run.range();
+                let len = range.end - range.start;
+                let fault = match &run {
+                    _ if inode.kind != Kind::File => Some("belongs to no regular file"),
+                    _ if len == 0 => Some("is empty"),
+                    _ if range.start < end => Some("overlaps the one before"),
+                    Run::Written(piece) => self.fault_in(ino, inode, piece)?,
+                    Run::Preallocated(_) => None,
                 };
                 if let Some(fault) = fault {
-                    self.report(Some(ino), format!("its extent at {} {fault}", piece.offset));
+                    self.report(Some(ino), format!("its extent at {} {fault}", range.start));
                 }
-                *self.usage.entry(segment).or_default() += len;
-                (mapped, end, seen) = (mapped + len, end.max(piece.end()), seen + 1);
+                if let Some(piece) = run.written() {
+                    *self.usage.entry(piece.extent.segment()).or_default() += len;
+                    self.pieces += 1;
+                } else {
+                    self.preallocated = self.preallocated.saturating_add(len);
+                }
+                allocated = allocated.saturating_add(len);
+                end = end.max(range.end);
+                seen += 1;
             }
             if end == before {
                 break;
             }
         }
-        self.pieces += seen;
         // One that lies wholly within another is never found by its offset.
-        let stored = self.count(&prefix)?;
+        let stored = self.count(&Key::part(ino, Part::Extent))?;
         self.compare(Some(ino), "extents", stored, seen);
-        self.compare(Some(ino), "bytes in extents", inode.mapped, mapped);
+        self.compare(Some(ino), "bytes in extents", inode.allocated, allocated);
         Ok(())
+    }
+
+    fn fault_in(&self, ino: Ino, inode: &Inode, piece: &Piece) -> Result<Option<&'static str>> {
+        let occupant = Key::new(Space::Occupant)
+            .segment(piece.extent.segment())
+            .number(ino.0)
+            .number(piece.offset);
+        Ok(if piece.end() > inode.size && !inode.trimming {
+            Some("lies beyond the end of the file")
+        } else if self.view.get_bytes(&occupant)?.is_none() {
+            Some("is not in its segment's index")
+        } else if !self.is_in_log(piece) {
+            Some("is not in the log")
+        } else {
+            None
+        })
     }
 
     fn is_in_log(&self, piece: &Piece) -> bool {
@@ -279,6 +295,8 @@ impl Checker<'_> {
                 found,
             );
         }
+        let preallocated = self.view.preallocated()?;
+        self.compare(None, "preallocated bytes", preallocated, self.preallocated);
         let indexed = self.count(&Key::new(Space::Occupant))?;
         self.compare(
             None,

@@ -11,13 +11,38 @@ use super::{Ino, Result, Txn, View};
 use crate::node::{CHUNK_BYTES, SegmentId};
 use crate::store::{Extent, Geometry};
 
-/// How a run of a file is stored. Compression and encryption will be further variants.
+/// How a run of a file is stored.
 #[derive(Serialize, Deserialize)]
 enum Stored {
     Plain(Extent),
+    Preallocated { len: u64 },
 }
 
-/// A run of a file, and where it is in the log.
+/// A stretch of a file that is not a hole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Run {
+    Written(Piece),
+    /// It reads as zeros, and room is held for writing it.
+    Preallocated(Range<u64>),
+}
+
+impl Run {
+    pub fn range(&self) -> Range<u64> {
+        match self {
+            Self::Written(piece) => piece.offset..piece.end(),
+            Self::Preallocated(range) => range.clone(),
+        }
+    }
+
+    pub fn written(&self) -> Option<Piece> {
+        match self {
+            Self::Written(piece) => Some(*piece),
+            Self::Preallocated(_) => None,
+        }
+    }
+}
+
+/// Bytes of a file, and where they are in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Piece {
     pub offset: u64,
@@ -46,12 +71,15 @@ impl Piece {
 /// What [`Txn::unmap`] did.
 pub(crate) struct Unmapped {
     pub bytes: u64,
-    pub pieces: usize,
+    pub runs: usize,
 }
 
-fn parse(prefix: &Key, (key, value): &Entry) -> Result<Piece> {
-    let ([offset], Stored::Plain(extent)) = (prefix.numbers_in(key)?, decode(value)?);
-    Ok(Piece { offset, extent })
+fn parse(prefix: &Key, (key, value): &Entry) -> Result<Run> {
+    let [offset] = prefix.numbers_in(key)?;
+    Ok(match decode(value)? {
+        Stored::Plain(extent) => Run::Written(Piece { offset, extent }),
+        Stored::Preallocated { len } => Run::Preallocated(offset..offset.saturating_add(len)),
+    })
 }
 
 fn occupant_key(ino: Ino, piece: &Piece) -> Key {
@@ -62,32 +90,43 @@ fn occupant_key(ino: Ino, piece: &Piece) -> Key {
 }
 
 impl View<'_> {
-    /// The first `limit` pieces that overlap `range`, whole.
-    pub fn pieces(self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Piece>> {
+    /// The first `limit` runs that overlap `range`, whole.
+    pub fn runs(self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Run>> {
         if range.is_empty() {
             return Ok(Vec::new());
         }
         let first = self
-            .piece_before(ino, range.start.saturating_add(1))?
-            .filter(|piece| piece.end() > range.start);
-        let mut pieces = Vec::from_iter(first);
-        let from = first.map_or(range.start, |piece| piece.end());
-        if from < range.end && pieces.len() < limit {
+            .run_before(ino, range.start.saturating_add(1))?
+            .filter(|run| run.range().end > range.start);
+        let from = first.as_ref().map_or(range.start, |run| run.range().end);
+        let mut runs = Vec::from_iter(first);
+        if from < range.end && runs.len() < limit {
             let prefix = Key::part(ino, Part::Extent);
             let rest = self.scan(
                 &prefix.clone().number(from),
                 &prefix.clone().number(range.end),
-                limit - pieces.len(),
+                limit - runs.len(),
             )?;
             for entry in &rest {
-                pieces.push(parse(&prefix, entry)?);
+                runs.push(parse(&prefix, entry)?);
             }
         }
-        Ok(pieces)
+        Ok(runs)
     }
 
-    /// The last piece that starts before `offset`.
-    fn piece_before(self, ino: Ino, offset: u64) -> Result<Option<Piece>> {
+    /// The pieces that overlap `range`, whole.
+    pub fn pieces(self, ino: Ino, range: Range<u64>) -> Result<Vec<Piece>> {
+        let runs = self.runs(ino, range, usize::MAX)?;
+        Ok(runs.iter().filter_map(Run::written).collect())
+    }
+
+    /// The bytes that are preallocated in all files.
+    pub fn preallocated(self) -> Result<u64> {
+        Ok(self.get(&Key::new(Space::Preallocated))?.unwrap_or(0))
+    }
+
+    /// The last run that starts before `offset`.
+    fn run_before(self, ino: Ino, offset: u64) -> Result<Option<Run>> {
         let prefix = Key::part(ino, Part::Extent);
         self.last(&prefix, &prefix.clone().number(offset))?
             .map(|entry| parse(&prefix, &entry))
@@ -111,8 +150,9 @@ impl View<'_> {
             .map(|(key, _)| {
                 let [ino, offset] = prefix.numbers_in(&key)?;
                 let stored = self.get(&Key::part(Ino(ino), Part::Extent).number(offset))?;
-                let Stored::Plain(extent) =
-                    stored.ok_or(crate::codec::DecodeError::Damaged("index of extents"))?;
+                let Some(Stored::Plain(extent)) = stored else {
+                    return Err(crate::codec::DecodeError::Damaged("index of extents").into());
+                };
                 Ok((Ino(ino), Piece { offset, extent }))
             });
         occupants.collect()
@@ -143,7 +183,9 @@ impl Txn<'_> {
         // Only the latest data can lie right before this in the log, and so be joined with it.
         let follows = self.last_filled.replace((ino, offset + bytes.len() as u64));
         let before = if follows == Some((ino, offset)) {
-            self.view().piece_before(ino, offset)?
+            self.view()
+                .run_before(ino, offset)?
+                .and_then(|run| run.written())
         } else {
             None
         };
@@ -161,31 +203,74 @@ impl Txn<'_> {
         self.add_usage(extent.segment(), extent.len.into())
     }
 
-    /// Makes a hole of `range`, or of as much of its start as `limit` pieces cover.
+    /// Holds room for `range`, where the file must have a hole.
+    pub fn preallocate(&mut self, ino: Ino, range: Range<u64>) {
+        if !range.is_empty() {
+            let len = range.end - range.start;
+            let key = Key::part(ino, Part::Extent).number(range.start);
+            self.put(key, &Stored::Preallocated { len });
+            self.set_preallocated(self.preallocated.saturating_add(len));
+        }
+    }
+
+    /// Whether any file has preallocated bytes.
+    pub fn has_preallocations(&self) -> bool {
+        self.preallocated > 0
+    }
+
+    /// Makes a hole of `range`, or of as much of its start as `limit` runs cover.
     pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Unmapped> {
-        let geometry = &self.store.geometry;
-        let pieces = self.view().pieces(ino, range.clone(), limit)?;
+        let runs = self.view().runs(ino, range.clone(), limit)?;
         let mut freed: BTreeMap<SegmentId, u64> = BTreeMap::new();
-        for piece in &pieces {
-            if piece.offset < range.start {
-                self.put_piece(ino, &piece.clip(geometry, 0..range.start));
-            } else {
-                self.delete(Key::part(ino, Part::Extent).number(piece.offset));
-                self.delete(occupant_key(ino, piece));
+        let mut bytes = 0u64;
+        for run in &runs {
+            let whole = run.range();
+            let cut = whole.end.min(range.end) - whole.start.max(range.start);
+            bytes = bytes.saturating_add(cut);
+            match run {
+                Run::Written(piece) => {
+                    self.cut_piece(ino, piece, &range);
+                    *freed.entry(piece.extent.segment()).or_default() += cut;
+                }
+                Run::Preallocated(_) => {
+                    self.delete(Key::part(ino, Part::Extent).number(whole.start));
+                    self.set_preallocated(
+                        self.preallocated.saturating_sub(whole.end - whole.start),
+                    );
+                    self.preallocate(ino, whole.start..range.start);
+                    self.preallocate(ino, range.end..whole.end);
+                }
             }
-            if piece.end() > range.end {
-                self.add_piece(ino, &piece.clip(geometry, range.end..u64::MAX));
-            }
-            *freed.entry(piece.extent.segment()).or_default() +=
-                u64::from(piece.clip(geometry, range.clone()).extent.len);
         }
         for (segment, bytes) in &freed {
             self.add_usage(*segment, -(*bytes as i64))?;
         }
         Ok(Unmapped {
-            bytes: freed.values().sum(),
-            pieces: pieces.len(),
+            bytes,
+            runs: runs.len(),
         })
+    }
+
+    /// Keeps only the parts of `piece` that lie outside `range`.
+    fn cut_piece(&mut self, ino: Ino, piece: &Piece, range: &Range<u64>) {
+        let geometry = &self.store.geometry;
+        if piece.offset < range.start {
+            self.put_piece(ino, &piece.clip(geometry, 0..range.start));
+        } else {
+            self.delete(Key::part(ino, Part::Extent).number(piece.offset));
+            self.delete(occupant_key(ino, piece));
+        }
+        if piece.end() > range.end {
+            self.add_piece(ino, &piece.clip(geometry, range.end..u64::MAX));
+        }
+    }
+
+    fn set_preallocated(&mut self, bytes: u64) {
+        self.preallocated = bytes;
+        match bytes {
+            0 => self.delete(Key::new(Space::Preallocated)),
+            _ => self.put(Key::new(Space::Preallocated), &bytes),
+        }
     }
 
     fn add_piece(&mut self, ino: Ino, piece: &Piece) {

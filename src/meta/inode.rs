@@ -53,8 +53,8 @@ pub(crate) struct Inode {
     pub device: u32,
     /// Bytes, or for a directory, entries.
     pub size: u64,
-    /// The bytes that its extents hold.
-    pub mapped: u64,
+    /// The bytes that are written or preallocated.
+    pub allocated: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
@@ -78,7 +78,7 @@ impl Inode {
             links: if kind == Kind::Directory { 2 } else { 1 },
             device: 0,
             size: 0,
-            mapped: 0,
+            allocated: 0,
             accessed: now,
             modified: now,
             changed: now,

@@ -22,6 +22,8 @@ pub(super) enum Space {
     Usage = 3,
     /// An inode number: it has no name left, or has extents beyond its size.
     Leftover = 4,
+    /// The bytes that are preallocated in all files.
+    Preallocated = 5,
 }
 
 #[derive(Clone, Copy)]

@@ -135,6 +135,8 @@ pub(crate) struct Txn<'a> {
     tree: &'a Tree,
     pub(super) store: &'a Store,
     pub(super) last_filled: &'a mut Option<(Ino, u64)>,
+    /// What [`View::preallocated`] would read.
+    pub(super) preallocated: u64,
     undo: Vec<(Key, Option<Change>)>,
 }
 
@@ -145,6 +147,7 @@ impl<'a> Txn<'a> {
         tree: &'a Tree,
         store: &'a Store,
         last_filled: &'a mut Option<(Ino, u64)>,
+        preallocated: u64,
     ) -> Self {
         Self {
             active,
@@ -152,6 +155,7 @@ impl<'a> Txn<'a> {
             tree,
             store,
             last_filled,
+            preallocated,
             undo: Vec::new(),
         }
     }

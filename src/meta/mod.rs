@@ -21,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use check::Problem;
 pub(crate) use entries::Entry;
-pub(crate) use extents::Piece;
+pub(crate) use extents::{Piece, Run};
 pub(crate) use inode::{Ino, Inode, Kind, Timestamp};
 pub(crate) use kv::{Txn, View};
 pub(crate) use reclaim::Urgency;
@@ -55,13 +55,26 @@ pub(crate) enum MetaError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Need {
     /// It stores this many more bytes. It may not touch the reserve.
-    Room(usize),
+    Room(u64),
+    /// It writes this many bytes into room that was held for them.
+    Preallocated(u64),
     /// It only alters what is there. It may use half of the reserve.
     Little,
     /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
-    Moving(usize),
+    Moving(u64),
     /// It leads to space being freed, so it is never refused.
     Nothing,
+}
+
+impl Need {
+    pub fn preallocating(bytes: u64) -> Self {
+        Self::Room(room_held_for(bytes))
+    }
+}
+
+/// Written 4 KiB at a time and in any order, a file needs up to an eighth more for its extents.
+fn room_held_for(preallocated: u64) -> u64 {
+    preallocated.saturating_add(preallocated / 8)
 }
 
 pub(crate) struct Meta {
@@ -85,6 +98,7 @@ struct State {
     backlog: Backlog,
     /// Where in which file the latest data ended.
     last_filled: Option<(Ino, u64)>,
+    preallocated: u64,
 }
 
 impl Meta {
@@ -104,6 +118,12 @@ impl Meta {
             .journal
             .into_iter()
             .try_for_each(|record| active.replay(&record))?;
+        let preallocated = View {
+            active: &active,
+            frozen: None,
+            tree: &tree,
+        }
+        .preallocated()?;
         Ok(Self {
             store,
             tree,
@@ -115,6 +135,7 @@ impl Meta {
                 committed: None,
                 backlog,
                 last_filled: None,
+                preallocated,
             }),
             checkpoint_wanted: Signal::default(),
         })
@@ -148,8 +169,10 @@ impl Meta {
             &self.tree,
             &self.store,
             &mut state.last_filled,
+            state.preallocated,
         );
         let result = change(&mut txn)?;
+        state.preallocated = txn.preallocated;
         txn.finish();
         if state.active.uncommitted_bytes() >= MAX_UNCOMMITTED_BYTES {
             self.commit(state)?;
@@ -173,9 +196,20 @@ impl Meta {
 
     /// The data that files can still take.
     pub fn available_bytes(&self) -> u64 {
+        let state = self.state.read();
+        self.unpromised_bytes(&state)
+            .saturating_sub(self.reserve(&state))
+    }
+
+    /// The room that is held for preallocated bytes.
+    pub fn held_bytes(&self) -> u64 {
+        room_held_for(self.state.read().preallocated)
+    }
+
+    fn unpromised_bytes(&self, state: &State) -> u64 {
         self.store
             .free_bytes()
-            .saturating_sub(self.reserve(&self.state.read()))
+            .saturating_sub(room_held_for(state.preallocated))
     }
 
     pub fn has_room_for(&self, need: Need) -> bool {
@@ -184,10 +218,15 @@ impl Meta {
 
     fn has_room(&self, state: &State, need: Need) -> bool {
         match need {
-            Need::Room(bytes) => self.store.free_bytes() >= self.reserve(state) + bytes as u64,
-            Need::Little => self.store.free_bytes() >= self.reserve(state) / 2,
+            Need::Room(bytes) => {
+                self.unpromised_bytes(state) >= self.reserve(state).saturating_add(bytes)
+            }
+            Need::Preallocated(bytes) => {
+                self.has_room(state, Need::Moving(self.store.segment_bytes() + bytes))
+            }
+            Need::Little => self.unpromised_bytes(state) >= self.reserve(state) / 2,
             Need::Moving(bytes) => {
-                self.store.free_bytes() >= self.checkpoint_reserve(state) + bytes as u64
+                self.store.free_bytes() >= self.checkpoint_reserve(state) + bytes
             }
             Need::Nothing => true,
         }

@@ -23,6 +23,8 @@ pub(crate) enum Urgency {
     Idle,
     /// A write is waiting for room.
     Full,
+    /// A write is waiting for room that it was promised.
+    Promised,
 }
 
 /// What keeps rounds that gain nothing from following one another for ever.
@@ -73,7 +75,8 @@ impl Meta {
         memory.stranded.retain(|id, _| damaged.contains(id));
         let victims = self.choose(candidates, urgency, damaged, &memory);
         if victims.is_empty() {
-            memory.nothing_to_do_in = Some(situation).filter(|_| urgency != Urgency::Full);
+            memory.nothing_to_do_in =
+                Some(situation).filter(|_| matches!(urgency, Urgency::Busy | Urgency::Idle));
             return Ok(false);
         }
 
@@ -159,6 +162,7 @@ impl Meta {
             ),
             Urgency::Idle => (live / 10, MIN_WASTE),
             Urgency::Full => (live / 50, MIN_WASTE / 4),
+            Urgency::Promised => (0, MIN_WASTE / 4),
         };
         let due = (waste >= tolerated.max(worth_a_round) || empty >= worth_a_round)
             && waste >= memory.stubborn_waste + worth_a_round;
@@ -240,13 +244,10 @@ impl Meta {
     /// Appends again those of the bytes that have not been overwritten since they were read.
     fn relocate(&self, batch: &[(Ino, Piece, Vec<u8>)]) -> Result<()> {
         let geometry = &self.store.geometry;
-        let bytes = batch.iter().map(|(.., bytes)| bytes.len()).sum();
+        let bytes = batch.iter().map(|(.., bytes)| bytes.len() as u64).sum();
         self.update(Need::Moving(bytes), |txn| {
             for (ino, read, bytes) in batch {
-                for piece in txn
-                    .view()
-                    .pieces(*ino, read.offset..read.end(), usize::MAX)?
-                {
+                for piece in txn.view().pieces(*ino, read.offset..read.end())? {
                     let now = piece.clip(geometry, read.offset..read.end());
                     if now == read.clip(geometry, now.offset..now.end()) {
                         txn.unmap(*ino, now.offset..now.end(), usize::MAX)?;

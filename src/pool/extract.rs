@@ -23,7 +23,7 @@ const PARTIAL_SUFFIX: &str = ".mendfs-partial";
 const READ_BYTES: u64 = 1 << 20;
 /// After a failed read, the stretch is tried again in parts of this size.
 const SALVAGE_BYTES: u64 = 16 << 10;
-const PIECES_AT_A_TIME: usize = 1024;
+const RUNS_AT_A_TIME: usize = 1024;
 
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct Extracted {
@@ -258,14 +258,18 @@ impl Extraction<'_> {
             .open(&self.staging)?;
         let (mut at, mut unreadable) = (0, 0);
         loop {
-            let pieces = self
+            let runs = self
                 .fs
                 .meta
-                .read(|view| view.pieces(ino, at..size, PIECES_AT_A_TIME))?;
-            let Some(end) = pieces.last().map(|last| last.end()).filter(|end| *end > at) else {
+                .read(|view| view.runs(ino, at..size, RUNS_AT_A_TIME))?;
+            let Some(end) = runs
+                .last()
+                .map(|last| last.range().end)
+                .filter(|end| *end > at)
+            else {
                 break;
             };
-            for piece in pieces {
+            for piece in runs.iter().filter_map(|run| run.written()) {
                 unreadable +=
                     self.copy_range(ino, &file, piece.offset..piece.end().min(size), READ_BYTES)?;
             }

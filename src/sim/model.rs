@@ -1,14 +1,15 @@
 //! What the tree should be, and the random operations that change it.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt};
 
-use crate::fs::{self, Allocate, Changes, Credentials, Fs, FsError, NewNode, RenameMode};
-use crate::meta::{Ino, Kind};
+use crate::fs::{self, Allocate, Changes, Credentials, Fs, FsError, NewNode, RenameMode, Size};
+use crate::meta::{Ino, Kind, Run};
 
 const DIRECTORIES: [&str; 2] = ["", "d/"];
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -17,7 +18,67 @@ const NAMES: [&str; 3] = ["a", "b", "c"];
 pub(super) struct Item {
     mode: u16,
     /// `None` for a directory.
-    bytes: Option<Rc<Vec<u8>>>,
+    contents: Option<Rc<Contents>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Contents {
+    bytes: Vec<u8>,
+    /// What stands behind each byte, up to the last that is not in a hole.
+    backing: Vec<Backing>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Backing {
+    Hole,
+    Written,
+    Preallocated,
+}
+
+impl Contents {
+    fn back(&mut self, range: Range<usize>, with: impl Fn(Backing) -> Backing) {
+        let backing = &mut self.backing;
+        backing.resize(backing.len().max(range.end), Backing::Hole);
+        backing[range]
+            .iter_mut()
+            .for_each(|byte| *byte = with(*byte));
+        let last = backing.iter().rposition(|byte| *byte != Backing::Hole);
+        backing.truncate(last.map_or(0, |last| last + 1));
+    }
+
+    fn grow_to(&mut self, size: usize) {
+        self.bytes.resize(self.bytes.len().max(size), 0);
+    }
+
+    fn allocate(&mut self, range: Range<usize>, how: Allocate) {
+        if how != Allocate::Preallocate {
+            let cleared = self.bytes.iter_mut().take(range.end).skip(range.start);
+            cleared.for_each(|byte| *byte = 0);
+        }
+        self.back(range, |old| match (how, old) {
+            (Allocate::Preallocate, Backing::Hole) | (Allocate::Zero, _) => Backing::Preallocated,
+            (Allocate::Erase, Backing::Written) | (Allocate::Punch, _) => Backing::Hole,
+            _ => old,
+        });
+    }
+
+    fn observe(fs: &Fs, ino: Ino) -> fs::Result<Self> {
+        let mut contents = Self {
+            bytes: fs.read(ino, 0, 1 << 30)?,
+            backing: Vec::new(),
+        };
+        for run in fs
+            .meta
+            .read(|view| view.runs(ino, 0..u64::MAX, usize::MAX))?
+        {
+            let Range { start, end } = run.range();
+            contents.back(start as usize..end as usize, |_| match run {
+                Run::Written(_) => Backing::Written,
+                Run::Preallocated(_) => Backing::Preallocated,
+            });
+        }
+        Ok(contents)
+    }
 }
 
 pub(super) type Tree = BTreeMap<String, Item>;
@@ -33,7 +94,7 @@ pub(super) enum Operation {
         seed: u64,
     },
     Truncate(String, usize),
-    Punch(String, usize, usize),
+    Allocate(String, Range<usize>, Allocate, Size),
     Chmod(String, u16),
     Rename(String, String),
     Unlink(String),
@@ -62,11 +123,16 @@ impl Operation {
             _ => rng.random_range(0..scale),
         };
         let (offset, len) = (size(), size().max(1));
-        match rng.random_range(0..12) {
+        match rng.random_range(0..14) {
             _ if !tree.contains_key("d") => Self::MakeDirectory,
             _ if !tree.contains_key(&path) => Self::Create(path),
             0 => Self::Truncate(path, offset),
-            1 => Self::Punch(path, offset, len),
+            1 | 5 | 6 => {
+                use Allocate::{Erase, Preallocate, Punch, Zero};
+                let how = [Preallocate, Zero, Punch, Erase][rng.random_range(0..4)];
+                let size = [Size::Keep, Size::Extend][rng.random_range(0..2)];
+                Self::Allocate(path, offset..offset + len, how, size)
+            }
             2 => Self::Chmod(path, rng.random_range(0..0o777)),
             3 => Self::Rename(path, other),
             4 => Self::Unlink(path),
@@ -80,22 +146,22 @@ impl Operation {
     }
 
     pub fn apply_to_model(&self, tree: &mut Tree) {
-        fn bytes<'t>(tree: &'t mut Tree, path: &str) -> &'t mut Vec<u8> {
-            Rc::make_mut(tree.get_mut(path).unwrap().bytes.as_mut().unwrap())
+        fn contents<'t>(tree: &'t mut Tree, path: &str) -> &'t mut Contents {
+            Rc::make_mut(tree.get_mut(path).unwrap().contents.as_mut().unwrap())
         }
         match self {
             Self::MakeDirectory => drop(tree.insert(
                 "d".into(),
                 Item {
                     mode: 0o755,
-                    bytes: None,
+                    contents: None,
                 },
             )),
             Self::Create(path) => drop(tree.insert(
                 path.clone(),
                 Item {
                     mode: 0o644,
-                    bytes: Some(Rc::default()),
+                    contents: Some(Rc::default()),
                 },
             )),
             Self::Write {
@@ -104,16 +170,25 @@ impl Operation {
                 len,
                 seed,
             } => {
-                let bytes = bytes(tree, path);
-                bytes.resize(bytes.len().max(offset + len), 0);
-                bytes[*offset..][..*len].copy_from_slice(&bytes_for(*seed, *len));
+                let contents = contents(tree, path);
+                contents.grow_to(offset + len);
+                contents.bytes[*offset..][..*len].copy_from_slice(&bytes_for(*seed, *len));
+                contents.back(*offset..offset + len, |_| Backing::Written);
             }
-            Self::Truncate(path, size) => bytes(tree, path).resize(*size, 0),
-            Self::Punch(path, offset, len) => bytes(tree, path)
-                .iter_mut()
-                .skip(*offset)
-                .take(*len)
-                .for_each(|byte| *byte = 0),
+            Self::Truncate(path, size) => {
+                let contents = contents(tree, path);
+                if *size <= contents.bytes.len() {
+                    contents.back(*size..contents.backing.len().max(*size), |_| Backing::Hole);
+                }
+                contents.bytes.resize(*size, 0);
+            }
+            Self::Allocate(path, range, how, size) => {
+                let contents = contents(tree, path);
+                contents.allocate(range.clone(), *how);
+                if *size == Size::Extend {
+                    contents.grow_to(range.end);
+                }
+            }
             Self::Chmod(path, mode) => tree.get_mut(path).unwrap().mode = *mode,
             Self::Rename(from, to) => {
                 let item = tree.remove(from).unwrap();
@@ -169,15 +244,11 @@ impl Operation {
                     ..Changes::default()
                 },
             ),
-            Self::Punch(path, offset, len) => fs.allocate(
+            Self::Allocate(path, range, how, size) => fs.allocate(
                 find(fs, path)?,
-                *offset as u64,
-                *len as u64,
-                Allocate {
-                    clear: true,
-                    check_room: false,
-                    extend: false,
-                },
+                range.start as u64..range.end as u64,
+                *how,
+                *size,
             ),
             Self::Rename(from, to) => {
                 fs.rename(place(fs, from)?, place(fs, to)?, RenameMode::Replace)
@@ -217,12 +288,12 @@ impl Observed {
         let mut observed = Self::default();
         fs.walk(Ino::ROOT, Path::new(""), |path, entry| {
             let item = entry.and_then(|entry| {
-                let bytes = (entry.kind == Kind::File)
-                    .then(|| fs.read(entry.ino, 0, 1 << 30))
+                let contents = (entry.kind == Kind::File)
+                    .then(|| Contents::observe(fs, entry.ino))
                     .transpose()?;
                 Ok(Item {
                     mode: fs.stat(entry.ino)?.inode.mode,
-                    bytes: bytes.map(Rc::new),
+                    contents: contents.map(Rc::new),
                 })
             });
             match item {

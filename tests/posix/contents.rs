@@ -7,6 +7,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::process::Stdio;
 
 use rustix::fs::{FallocateFlags, SeekFrom, XattrFlags, fallocate, getxattr, seek, setxattr};
 
@@ -89,15 +90,16 @@ fn copy_file_range_copies_bytes_and_keeps_holes() {
     source.set_len(4 * MIB).unwrap();
     target.write_all_at(&noise(2, 100_000), 0).unwrap();
     while rustix::fs::copy_file_range(&source, None, &target, None, 1 << 30).unwrap() > 0 {}
-    assert!(read_fresh(lab.file("target")).unwrap() == fs::read(lab.file("source")).unwrap());
     assert_eq!(data_ranges(&target), [(MIB, 3 * MIB)]);
+    assert!(read_fresh(lab.file("target")).unwrap() == fs::read(lab.file("source")).unwrap());
 }
 
 /// Writes `bytes` at the start of the file through a shared mapping, and calls `then` while it lasts.
 fn write_mapped(file: &File, bytes: &[u8], then: impl FnOnce()) {
     let (len, access) = (bytes.len(), libc::PROT_READ | libc::PROT_WRITE);
-    file.set_len(len as u64).unwrap();
-    // SAFETY: the mapping is new, is as long as `bytes` and the file, and is not used after `munmap`.
+    file.set_len(file.metadata().unwrap().len().max(len as u64))
+        .unwrap();
+    // SAFETY: the mapping is new, is as long as `bytes`, lies within the file, and is not used after `munmap`.
     unsafe {
         let map = libc::mmap(
             std::ptr::null_mut(),
@@ -125,6 +127,109 @@ fn writes_to_a_shared_mapping_are_seen_by_others_and_survive_a_crash_once_synced
     });
     lab.mount(&[]);
     lab.check("file", 1, bytes.len());
+}
+
+#[test]
+fn what_is_only_in_a_shared_mapping_is_never_taken_for_a_hole() {
+    let (lab, bytes) = (Lab::mounted(), noise(1, 300_001));
+    // Each on a file of its own, since one may make the kernel write the pages back.
+    let copiers = [
+        "cp mnt/$1 $1",
+        "cp mnt/$1 mnt/copy; mv mnt/copy $1",
+        "tar -C mnt -Sc $1 | tar -x",
+    ];
+    for (name, copier) in ["a", "b", "c"].into_iter().zip(copiers) {
+        // Started first, because starting a program closes its copy of our file, which flushes it.
+        let mut shell = lab.command("bash");
+        shell.args(["-ec", &format!("read; {copier}"), "-", name]);
+        let mut copying = shell.stdin(Stdio::piped()).spawn().unwrap();
+        let file = open(lab.file(name));
+        file.set_len(8 * MIB).unwrap();
+        assert_eq!(file.metadata().unwrap().blocks(), 0);
+        write_mapped(&file, &bytes, || {
+            copying.stdin.take().unwrap().write_all(b"go\n").unwrap();
+            assert!(copying.wait().unwrap().success());
+        });
+        let mut expected = bytes.clone();
+        expected.resize(8 * MIB as usize, 0);
+        assert!(fs::read(lab.path(name)).unwrap() == expected, "{copier}");
+    }
+}
+
+#[test]
+fn a_mapped_page_counts_as_data_however_it_came_to_be_cached() {
+    const PAGE: u64 = 4096;
+    let lab = Lab::mounted();
+    let punch = |file: &File, offset, len| {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(file, flags, offset, len).unwrap()
+    };
+    let ways: [&dyn Fn(&File); 3] = [
+        &|file| file.set_len(10).unwrap(),
+        &|file| {
+            [0, PAGE / 2]
+                .into_iter()
+                .for_each(|at| punch(file, at, PAGE / 2))
+        },
+        &|file| {
+            punch(file, 0, PAGE);
+            fs::read(lab.file("file")).unwrap();
+        },
+    ];
+    for (index, make_hole) in ways.into_iter().enumerate() {
+        let file = open(lab.file("file"));
+        file.write_all_at(&noise(1, PAGE as usize), 0).unwrap();
+        make_hole(&file);
+        file.set_len(MIB).unwrap();
+        write_mapped(&file, &noise(2, PAGE as usize), || {
+            let found = data_ranges(&file);
+            assert!(matches!(found[..], [(0, PAGE..)]), "{index}: {found:?}");
+        });
+        fs::remove_file(lab.file("file")).unwrap();
+    }
+}
+
+#[test]
+fn holes_that_have_been_read_are_found_again_once_nothing_can_map_them() {
+    let lab = Lab::mounted();
+    lab.shell("printf data | dd of=mnt/file bs=1M seek=1; truncate -s 2M mnt/file; cat mnt/file");
+    let writer = open(lab.file("file"));
+    let reader = File::open(lab.file("file")).unwrap();
+    assert_eq!(data_ranges(&reader), [(0, 2 * MIB)]);
+    drop(writer);
+    crate::common::eventually("the holes are exact", || {
+        data_ranges(&reader) == [(MIB, MIB + 4)]
+    });
+}
+
+#[test]
+fn preallocated_bytes_count_as_blocks_and_read_as_holes() {
+    let lab = Lab::mounted();
+    let blocks = || fs::metadata(lab.file("file")).unwrap().blocks() * 512;
+    let file = open(lab.file("file"));
+    fallocate(&file, FallocateFlags::empty(), 0, 4 * MIB).unwrap();
+    fallocate(&file, FallocateFlags::KEEP_SIZE, 3 * MIB, 3 * MIB).unwrap();
+    file.write_all_at(&noise(1, MIB as usize), MIB).unwrap();
+    file.sync_all().unwrap();
+    assert_eq!(
+        (blocks(), data_ranges(&file)),
+        (6 * MIB, vec![(MIB, 2 * MIB)])
+    );
+    lab.stop_with("KILL");
+    lab.mount(&[]);
+
+    let file = open(lab.file("file"));
+    file.write_all_at(&noise(1, MIB as usize), 4 * MIB).unwrap();
+    assert_eq!(blocks(), 6 * MIB);
+    let source = open(lab.file("holes"));
+    source.set_len(3 * MIB).unwrap();
+    rustix::fs::copy_file_range(&source, Some(&mut 0), &file, Some(&mut 0), 1 << 30).unwrap();
+    assert_eq!(blocks(), 5 * MIB, "a copy keeps what is preallocated");
+    fallocate(&file, FallocateFlags::ZERO_RANGE, 0, 5 * MIB).unwrap();
+    assert_eq!((blocks(), data_ranges(&file)), (6 * MIB, vec![]));
+    file.set_len(MIB).unwrap();
+    assert_eq!(blocks(), MIB);
+    lab.ok(&["check", "pool"]);
 }
 
 #[test]

@@ -3,6 +3,9 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod contents;
+mod direct;
+mod durability;
+mod handles;
 mod names;
 mod options;
 mod permissions;

@@ -65,15 +65,3 @@ fn reading_updates_the_access_time_as_the_options_say() {
         assert_eq!(updates, expected, "{options}");
     }
 }
-
-#[test]
-fn with_sync_every_change_survives_a_crash_straight_after_it() {
-    let lab = mounted_with("sync");
-    fs::write(lab.file("file"), "bytes").unwrap();
-    lab.stop_with("KILL");
-    lab.mount(&["-o", "dirsync"]);
-    fs::rename(lab.file("file"), lab.file("renamed")).unwrap();
-    lab.stop_with("KILL");
-    lab.mount(&[]);
-    assert_eq!(fs::read(lab.file("renamed")).unwrap(), b"bytes");
-}

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use crate::MIB;
 use crate::common::{Lab, eventually, noise};
@@ -136,6 +137,61 @@ fn the_smallest_drive_decides_and_redundancy_stays_whole() {
 #[test]
 fn the_drive_with_fewest_inodes_decides_and_redundancy_stays_whole() {
     check_life_when_full(&on_unequal_drives("size=16m,nr_inodes=28"), 8 * MIB);
+}
+
+#[test]
+fn preallocated_files_can_be_written_in_any_order_after_others_have_filled_the_pool() {
+    const BLOCK: usize = 4096;
+    const BLOCKS: usize = 4096;
+    let lab = on_one_drive("size=48m");
+    let before = available(&lab);
+    lab.shell("fallocate -l 8M mnt/a; touch mnt/b; fallocate -n -l 8M mnt/b; sync mnt");
+    lab.stop_with("KILL");
+    lab.mount(&[]);
+    let held = before - available(&lab);
+    assert!(
+        (16 * MIB..19 * MIB).contains(&held),
+        "{held} bytes are held"
+    );
+    lab.shell(&format!("! fallocate -l {} mnt/c", before - 15 * MIB));
+    assert_eq!(fs::metadata(lab.file("c")).unwrap().blocks(), 0);
+
+    let files = ["a", "b"].map(|name| File::options().write(true).open(lab.file(name)).unwrap());
+    let bytes = noise(1, BLOCKS / 2 * BLOCK);
+    let mut others = 0;
+    for turn in 0..BLOCKS {
+        // Whatever room the writes give back is taken at once.
+        if turn % 1024 == 0 {
+            others = fill(&lab, others) + 1;
+        }
+        let offset = turn / 2 * 797 % (BLOCKS / 2) * BLOCK;
+        let file = &files[turn % 2];
+        file.write_all_at(&bytes[offset..][..BLOCK], offset as u64)
+            .unwrap();
+        if turn % 4 == 0 {
+            file.sync_data().unwrap();
+        }
+    }
+    drop(files);
+    lab.remount();
+    ["a", "b"]
+        .iter()
+        .for_each(|name| lab.check(name, 1, bytes.len()));
+    lab.ok(&["check", "pool"]);
+}
+
+#[test]
+fn deleting_or_truncating_a_preallocated_file_gives_its_room_back() {
+    let lab = on_one_drive("size=48m");
+    let before = available(&lab);
+    for undo in [
+        "truncate -s 0 mnt/a",
+        "fallocate -p -l 16M mnt/a",
+        "rm mnt/a",
+    ] {
+        lab.shell(&format!("fallocate -l 16M mnt/a; {undo}"));
+        eventually(undo, || available(&lab) > before - MIB);
+    }
 }
 
 #[test]
