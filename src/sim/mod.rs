@@ -58,7 +58,10 @@ fn the_promises_hold_whatever_happens() {
     }
     let seeds = chosen_seeds();
     let failures = seeds.clone().filter_map(|seed| {
-        let (verdict, trace, _) = play(seed, None);
+        let (verdict, trace, digest) = play(seed, None);
+        if std::env::var_os("MENDFS_DIGESTS").is_some() {
+            println!("seed {seed} left {digest:016x}");
+        }
         let why = verdict.err()?;
         if seeds.end - seeds.start == 1 {
             println!("{}", trace.join("\n"));
