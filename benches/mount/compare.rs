@@ -75,7 +75,8 @@ fn small_files(mut drive: Drive, archive: &Path, note: &mut dyn FnMut(&'static s
         FSYNC,
         work::append_and_sync(&[drive.mount.join("log")], 500),
     );
-    let (kind, scratch) = (drive.kind, archive.parent().unwrap());
+    let kind = drive.kind;
+    let scratch = archive.parent().unwrap();
     drop(drive);
 
     drive = Drive::new(kind, scratch);

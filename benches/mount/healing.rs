@@ -75,7 +75,8 @@ pub fn small_pools(scratch: &Path, rounds: u64, node_bytes: u64) {
         drive.unmount();
         drive
     };
-    let (drives, mut samples) = (POOLS.each_ref().map(fill), Samples::default());
+    let drives = POOLS.each_ref().map(fill);
+    let mut samples = Samples::default();
     for round in 0..rounds {
         let speeds = drives.each_ref().map(|drive| {
             drive.delete_nodes(&[round as usize % 6]);

@@ -22,7 +22,8 @@ fn main() {
     }
     let scratch =
         PathBuf::from(std::env::var_os("SCRATCH").expect("SCRATCH names an empty directory"));
-    let (rounds, bytes) = (setting("ROUNDS", 3), setting("MIB", 1024) << 20);
+    let rounds = setting("ROUNDS", 3);
+    let bytes = setting("MIB", 1024) << 20;
     for part in &arguments {
         match part.as_str() {
             "mount" => compare::run(&scratch, rounds, bytes),

@@ -15,7 +15,8 @@ pub fn run(scratch: &Path, files: u64, gib: u64) {
         let path = drive.mount.join("big");
         chill();
         let write = work::write_file(&path, gib << 30);
-        let (memory, mounts) = (drive.peak_memory(), mount_times(&mut drive));
+        let memory = drive.peak_memory();
+        let mounts = mount_times(&mut drive);
         let read = work::read_file(&path);
         println!(
             "{gib} GiB: write {write:.0} MiB/s, cold read {read:.0} MiB/s, peak {:.0} MiB, {mounts}",
@@ -41,7 +42,8 @@ fn many_files(mut drive: Drive, files: u64) {
         }
         drive.sync_all();
     });
-    let (memory, mounts) = (drive.peak_memory(), mount_times(&mut drive));
+    let memory = drive.peak_memory();
+    let mounts = mount_times(&mut drive);
     let list = seconds(|| {
         assert_eq!(
             fs::read_dir(drive.mount.join("wide")).unwrap().count() as u64,

@@ -47,7 +47,9 @@ pub fn write_file(path: &Path, bytes: u64) -> f64 {
 
 /// MiB/s.
 pub fn read_file(path: &Path) -> f64 {
-    let (mut file, mut block, mut bytes) = (File::open(path).unwrap(), vec![0; MIB as usize], 0);
+    let mut file = File::open(path).unwrap();
+    let mut block = vec![0; MIB as usize];
+    let mut bytes = 0;
     let taken = seconds(|| {
         while let read @ 1.. = file.read(&mut block).unwrap() {
             bytes += read as u64;
@@ -66,7 +68,8 @@ fn random_offsets(file: &File, seed: u64, count: usize) -> Vec<u64> {
 
 /// Reads per second.
 pub fn read_at_random(path: &Path, count: usize) -> f64 {
-    let (file, mut block) = (File::open(path).unwrap(), [0; BLOCK]);
+    let file = File::open(path).unwrap();
+    let mut block = [0; BLOCK];
     let offsets = random_offsets(&file, 2, count);
     count as f64
         / seconds(|| {
@@ -78,10 +81,8 @@ pub fn read_at_random(path: &Path, count: usize) -> f64 {
 
 /// Writes per second, the final sync included.
 pub fn write_at_random(path: &Path, count: usize) -> f64 {
-    let (file, block) = (
-        File::options().write(true).open(path).unwrap(),
-        filler(BLOCK),
-    );
+    let file = File::options().write(true).open(path).unwrap();
+    let block = filler(BLOCK);
     let offsets = random_offsets(&file, 3, count);
     let taken = seconds(|| {
         offsets
@@ -94,7 +95,8 @@ pub fn write_at_random(path: &Path, count: usize) -> f64 {
 
 /// Milliseconds for each 4 KiB appended and synced, in step on all of `paths`.
 pub fn append_and_sync(paths: &[impl AsRef<Path> + Sync], count: usize) -> f64 {
-    let (block, in_step) = (filler(BLOCK), Barrier::new(paths.len()));
+    let block = filler(BLOCK);
+    let in_step = Barrier::new(paths.len());
     let append = |path: &Path| {
         let mut file = File::create(path).unwrap();
         for _ in 0..count {

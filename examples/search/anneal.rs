@@ -43,7 +43,8 @@ impl Annealer {
         moves: usize,
     ) -> Checks {
         let mut order: Vec<_> = members(helpers).collect();
-        let (mut best, mut current) = (start, start);
+        let mut best = start;
+        let mut current = start;
         // With two parity nodes, one move sees every scheme there is.
         for _ in 0..if parity == 2 { 1 } else { moves } {
             // Helpers that already send little are the likelier to be kept.

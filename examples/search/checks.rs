@@ -67,7 +67,9 @@ pub struct Symmetry {
 impl Symmetry {
     pub fn all() -> Vec<Self> {
         let symmetry = |index: usize| {
-            let (power, factor, shift) = (1 << (index / 240), index / 16 % 15 + 1, index % 16);
+            let power = 1 << (index / 240);
+            let factor = index / 16 % 15 + 1;
+            let shift = index % 16;
             let image = |z| mul(factor as u8, pow(z as u8, power)) ^ shift as u8;
             Self {
                 power,

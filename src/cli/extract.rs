@@ -74,7 +74,8 @@ impl Extract {
             .unwrap_or_default()
             .values()
             .sum();
-        let (bar, began) = (Bar::new(), Instant::now());
+        let bar = Bar::new();
+        let began = Instant::now();
         let report = pool::extract(&pool.fs, &self.paths, &into, &mut |done| {
             bar.show(
                 "Extracting",

@@ -33,7 +33,8 @@ impl Init {
                 parity: self.parity,
             },
         )?;
-        let (data, parity) = (pool.store.geometry.data(), pool.store.geometry.parity());
+        let data = pool.store.geometry.data();
+        let parity = pool.store.geometry.parity();
         output::print(&format!(
             "Created a {data}+{parity} pool at {}. Any {parity} of its {} nodes may be lost.\n",
             spec.path.display(),

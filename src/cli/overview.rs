@@ -138,7 +138,8 @@ fn advice(status: &Status) -> Vec<String> {
     use NodeState::{
         Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly, Unreachable,
     };
-    let (health, pool) = (&status.health, &status.pool);
+    let health = &status.health;
+    let pool = &status.pool;
     let in_state = |states: &[NodeState]| -> Vec<usize> {
         let nodes = health
             .nodes

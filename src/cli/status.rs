@@ -85,7 +85,8 @@ fn look(target: &Target) -> Result<Report> {
 /// Draws over the last frame, and leaves out the lines that would scroll the top away.
 fn frame(text: &str) -> String {
     let (rows, columns) = console::Term::stdout().size();
-    let (mut frame, mut room) = (TO_TOP.to_owned(), usize::from(rows).saturating_sub(1));
+    let mut frame = TO_TOP.to_owned();
+    let mut room = usize::from(rows).saturating_sub(1);
     for line in text.lines() {
         let width = anstream::adapter::strip_str(line)
             .to_string()
@@ -95,7 +96,10 @@ fn frame(text: &str) -> String {
             frame += "…";
             break;
         };
-        (frame, room) = (frame + line + CLEAR_LINE + "\n", left);
+        frame += line;
+        frame += CLEAR_LINE;
+        frame += "\n";
+        room = left;
     }
     frame + CLEAR_BELOW
 }

@@ -153,10 +153,13 @@ fn add_scaled(p: usize, mut a: usize, scale: usize, mut b: usize) -> usize {
     if p == 2 {
         return a ^ (scale % 2 * b);
     }
-    let (mut sum, mut place) = (0, 1);
+    let mut sum = 0;
+    let mut place = 1;
     while a > 0 || b > 0 {
         sum += (a + scale * b) % p * place;
-        (a, b, place) = (a / p, b / p, place * p);
+        a /= p;
+        b /= p;
+        place *= p;
     }
     sum
 }

@@ -54,7 +54,8 @@ impl CodeSpec {
     /// The code described, after checking everything that later arithmetic relies on.
     pub(super) fn build(&self) -> Result<ReedSolomon, CodeError> {
         let require = |holds: bool, fault| holds.then_some(()).ok_or(CodeError::Spec(fault));
-        let (data, parity) = (usize::from(self.data), usize::from(self.parity));
+        let data = usize::from(self.data);
+        let parity = usize::from(self.parity);
         require(is_geometry(data, parity), "its geometry is impossible")?;
         require(
             FIELDS.iter().any(|&(bits, _)| bits == self.field_bits),

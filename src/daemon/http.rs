@@ -40,7 +40,8 @@ fn answer(mut stream: TcpStream, page: &dyn Fn() -> String) -> io::Result<()> {
     let deadline = Instant::now() + TIME_LIMIT;
     // A timeout of zero is refused, which ends the exchange.
     let time_left = || Some(deadline.saturating_duration_since(Instant::now()));
-    let (mut buffer, mut len) = ([0; MAX_REQUEST_BYTES], 0);
+    let mut buffer = [0; MAX_REQUEST_BYTES];
+    let mut len = 0;
     let (status, body) = loop {
         stream.set_read_timeout(time_left())?;
         let read = stream.read(&mut buffer[len..])?;

@@ -126,7 +126,9 @@ pub(crate) fn extract(
 
 /// The path and inode of each step from the root to `path`.
 fn look_up(fs: &Fs, path: &Path) -> Result<Vec<(PathBuf, Ino)>> {
-    let (mut chain, mut at, mut ino) = (Vec::new(), PathBuf::new(), Ino::ROOT);
+    let mut chain = Vec::new();
+    let mut at = PathBuf::new();
+    let mut ino = Ino::ROOT;
     for component in path
         .components()
         .filter(|part| !matches!(part, Component::RootDir | Component::CurDir))
@@ -195,7 +197,8 @@ impl Extraction<'_> {
         {
             fail!("its directory could not be made");
         }
-        let (inode, out) = (self.fs.stat(ino)?.inode, self.into.join(path));
+        let inode = self.fs.stat(ino)?.inode;
+        let out = self.into.join(path);
         if let Some(first) = self.first_names.get(&ino)
             && fs::hard_link(first, &out).is_ok()
         {
@@ -256,7 +259,8 @@ impl Extraction<'_> {
             .create_new(true)
             .mode(0o600)
             .open(&self.staging)?;
-        let (mut at, mut unreadable) = (0, 0);
+        let mut at = 0;
+        let mut unreadable = 0;
         loop {
             let runs = self
                 .fs
@@ -314,7 +318,8 @@ impl Extraction<'_> {
 
     /// In this order, because a change of owner clears set-id bits and capabilities.
     fn keep_attributes(&mut self, path: &Path, ino: Ino, inode: &Inode) {
-        let (out, mut failures) = (self.into.join(path), Vec::new());
+        let out = self.into.join(path);
+        let mut failures = Vec::new();
         let mut note = |what: &str, result: io::Result<()>| {
             failures.extend(result.err().map(|error| format!("{what}: {error}")))
         };

@@ -63,7 +63,8 @@ impl PoolSpec {
 
     /// The pool file as it is now, with `new` for `old` among the nodes, and not among the spares.
     fn edited(&self, old: &NodeSpec, new: &NodeSpec) -> Result<String> {
-        let (text, base) = (read_text(&self.path)?, self.directory());
+        let text = read_text(&self.path)?;
+        let base = self.directory();
         let node_of = |value: &Value| NodeSpec::parse(value.as_str()?, base).ok();
         let mut document: Option<DocumentMut> = text.parse().ok();
         let entry = (document.as_mut())
@@ -165,7 +166,8 @@ fn list<'a>(document: &'a mut DocumentMut, key: &str) -> Option<&'a mut Array> {
 
 /// Keeps the file's owner and mode.
 fn replace_file(path: &Path, text: &str) -> io::Result<()> {
-    let (before, mut scratch) = (fs::metadata(path)?, path.as_os_str().to_owned());
+    let before = fs::metadata(path)?;
+    let mut scratch = path.as_os_str().to_owned();
     scratch.push(".mendfs-new");
     drop(fs::remove_file(&scratch));
     let mut file = File::options()

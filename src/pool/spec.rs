@@ -72,7 +72,8 @@ impl PoolSpec {
                 .collect::<std::result::Result<Vec<_>, _>>()
                 .map_err(in_file)
         };
-        let (listed, spares) = (parse(&nodes)?, parse(&spares)?);
+        let listed = parse(&nodes)?;
+        let spares = parse(&spares)?;
         if let Some(spare) = spares.iter().find(|spare| listed.contains(spare)) {
             fail!(
                 "{} lists {spare} both as a node and as a spare; remove it from the spares",
@@ -180,7 +181,8 @@ impl PoolSpec {
         if let Some(listed) = &self.listed {
             return Ok(listed.clone());
         }
-        let (mut candidates, names) = (self.numbered(MAX_NODES), self.directory_names()?);
+        let mut candidates = self.numbered(MAX_NODES);
+        let names = self.directory_names()?;
         candidates.retain(|node| names.iter().any(|name| node.ends_with(name)));
         Ok(directories(candidates))
     }

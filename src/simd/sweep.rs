@@ -170,7 +170,8 @@ unsafe fn block<V: Vector, const OUTPUTS: usize, const UNROLL: usize>(
     } else {
         0
     };
-    let (input_pairs, table_pairs) = (inputs[..paired].as_chunks().0, tables.as_chunks().0);
+    let input_pairs = inputs[..paired].as_chunks().0;
+    let table_pairs = tables.as_chunks().0;
     // SAFETY: the caller keeps the accesses in bounds, and any bits, zeros too, are a vector.
     unsafe {
         let mut sums = [[std::mem::zeroed(); UNROLL]; OUTPUTS];

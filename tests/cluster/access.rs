@@ -90,7 +90,8 @@ fn each_mistake_in_setting_up_gets_a_sentence_with_its_fix() {
     assert!(serve("0", "keys/mount.pem").contains("use its server.pem"));
     assert!(serve("0", "server-0.log").contains("does not hold credentials"));
 
-    let (alias, nowhere) = (Relay::to(servers[0].port), Relay::to(0));
+    let alias = Relay::to(servers[0].port);
+    let nowhere = Relay::to(0);
     let mount = "credentials = \"keys/mount.pem\"";
     for (credentials, other_node, expected) in [
         ("", second.clone(), "mendfs credentials"),

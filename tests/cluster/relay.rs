@@ -99,11 +99,9 @@ fn forward(
     to: &TcpStream,
     counter: fn(&State) -> &AtomicU64,
 ) {
-    let (state, mut from, mut to) = (
-        state.clone(),
-        from.try_clone().unwrap(),
-        to.try_clone().unwrap(),
-    );
+    let state = state.clone();
+    let mut from = from.try_clone().unwrap();
+    let mut to = to.try_clone().unwrap();
     drop(to.set_nodelay(true));
     std::thread::spawn(move || {
         let mut buffer = vec![0; 32 << 10];

@@ -59,7 +59,8 @@ fn heal_as_planned(
 
 #[test]
 fn a_small_pool_heals_by_its_searched_scheme_and_the_mount_sends_none_of_it() {
-    let (cluster, code) = (Cluster::new(6, 3, 9), Code::new(6, 3).unwrap());
+    let cluster = Cluster::new(6, 3, 9);
+    let code = Code::new(6, 3).unwrap();
     cluster.lab.unmount();
     let (width, received) = heal_as_planned(&cluster, &code, &[4], "trace");
     assert!(cluster.lab.repairs()[0]["helper_bytes"].as_u64().unwrap() <= 4 * width);
@@ -71,7 +72,8 @@ fn a_small_pool_heals_by_its_searched_scheme_and_the_mount_sends_none_of_it() {
 
 #[test]
 fn replacements_exchange_straight_with_each_other() {
-    let (cluster, code) = (Cluster::new(6, 4, 10), Code::new(6, 4).unwrap());
+    let cluster = Cluster::new(6, 4, 10);
+    let code = Code::new(6, 4).unwrap();
     cluster.lab.unmount();
     for (lost, scheme) in [
         (&[1, 6][..], "trace"),
@@ -90,7 +92,8 @@ fn replacements_exchange_straight_with_each_other() {
 
 #[test]
 fn directories_and_servers_repair_each_other() {
-    let (cluster, code) = (Cluster::new(6, 4, 5), Code::new(6, 4).unwrap());
+    let cluster = Cluster::new(6, 4, 5);
+    let code = Code::new(6, 4).unwrap();
     cluster.lab.unmount();
     for (lost, scheme) in [
         (&[1, 3, 7][..], "trace"),

@@ -89,7 +89,8 @@ fn reordered_nodes_need_no_rebuild_whether_mounted_or_not() {
     write_files(&lab, 0..4);
     lab.remount();
     let exchange = |one, other| {
-        let (cwd, flags) = (rustix::fs::CWD, rustix::fs::RenameFlags::EXCHANGE);
+        let cwd = rustix::fs::CWD;
+        let flags = rustix::fs::RenameFlags::EXCHANGE;
         rustix::fs::renameat_with(cwd, lab.node(one), cwd, lab.node(other), flags).unwrap();
     };
     exchange(0, 1);
@@ -109,7 +110,8 @@ fn reordered_nodes_need_no_rebuild_whether_mounted_or_not() {
 
 #[test]
 fn another_pools_node_and_somebodys_files_are_never_touched() {
-    let (lab, other) = (small_pool(), small_pool());
+    let lab = small_pool();
+    let other = small_pool();
     write_files(&other, 7..9);
     other.unmount();
     write_files(&lab, 0..3);

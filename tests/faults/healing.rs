@@ -27,10 +27,12 @@ fn await_some_healing(lab: &Lab, bytes: u64) {
 fn healing_finishes_under_constant_writes() {
     let lab = filled_pool();
     lab.mount(&[]);
-    let (stop, churn) = (AtomicBool::new(false), lab.file("churn"));
+    let stop = AtomicBool::new(false);
+    let churn = lab.file("churn");
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let (bytes, began) = (noise(99, 200_000), Instant::now());
+            let bytes = noise(99, 200_000);
+            let began = Instant::now();
             while !stop.load(Ordering::SeqCst) && began.elapsed() < crate::common::PATIENCE {
                 write_synced(&churn, &bytes);
             }

@@ -17,7 +17,8 @@ fn every_acknowledged_byte_survives_a_kill_under_load_and_the_loss_of_four_nodes
         .iter()
         .enumerate()
     {
-        let (log, bulk) = (lab.file(format!("log-{round}")), lab.file("bulk"));
+        let log = lab.file(format!("log-{round}"));
+        let bulk = lab.file("bulk");
         let acknowledged = AtomicU64::new(0);
         std::thread::scope(|scope| {
             scope.spawn(|| {

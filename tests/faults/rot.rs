@@ -35,7 +35,8 @@ fn swap(one: &Path, other: &Path) {
 
 #[test]
 fn damaged_shards_are_caught_on_read_repaired_and_charged_to_their_nodes() {
-    let (lab, stranger) = (small_pool(), small_pool());
+    let lab = small_pool();
+    let stranger = small_pool();
     write_files(&stranger, 0..8);
     write_files(&lab, 0..20);
     lab.unmount();
@@ -72,7 +73,8 @@ fn damaged_shards_are_caught_on_read_repaired_and_charged_to_their_nodes() {
 
 #[test]
 fn damaged_records_are_rewritten_and_cost_no_rebuild() {
-    let (lab, stranger) = (small_pool(), small_pool());
+    let lab = small_pool();
+    let stranger = small_pool();
     write_files(&lab, 0..4);
     lab.unmount();
     let record = |lab: &Lab, node: usize, kind: &str| lab.node(node).join(format!("mendfs.{kind}"));

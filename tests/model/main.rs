@@ -54,7 +54,8 @@ fn numbers_and_times(lab: &Lab) -> Vec<(u64, [i64; 4])> {
 }
 
 fn run(seed: u64) {
-    let (lab, mut rng) = (Lab::mounted(), SmallRng::seed_from_u64(seed));
+    let lab = Lab::mounted();
+    let mut rng = SmallRng::seed_from_u64(seed);
     let roots = ["mnt/tree", "tree"].map(|root| lab.path(root));
     roots.iter().for_each(|root| fs::create_dir(root).unwrap());
     let mut successes = 0;

@@ -80,7 +80,8 @@ fn path(rng: &mut SmallRng, reference: &Path) -> PathBuf {
 
 impl FileOperation {
     fn random(rng: &mut SmallRng) -> Self {
-        let (offset, len) = (size(rng) as u64 - 1, size(rng));
+        let offset = size(rng) as u64 - 1;
+        let len = size(rng);
         let keep = FallocateFlags::KEEP_SIZE;
         match rng.random_range(0..16) {
             0..7 => Self::Write {
@@ -127,7 +128,8 @@ impl FileOperation {
 
 impl Operation {
     pub fn random(rng: &mut SmallRng, reference: &Path) -> Self {
-        let (first, second) = (path(rng, reference), path(rng, reference));
+        let first = path(rng, reference);
+        let second = path(rng, reference);
         let [handle, other_handle] = [(); 2].map(|()| rng.random_range(..HANDLES));
         let xattr = format!("user.{}", rng.random_range(0..3));
         let ids = [None, Some(0), Some(1000)];
@@ -213,7 +215,8 @@ impl Tree {
                 to: (target, mut to),
                 len,
             } => {
-                let (source, target) = (self.handle(source)?, self.handle(target)?);
+                let source = self.handle(source)?;
+                let target = self.handle(target)?;
                 let copied = rustix::fs::copy_file_range(
                     source,
                     Some(&mut from),

@@ -51,7 +51,9 @@ fn repair_of(data: usize, parity: usize, lost: &[usize]) -> Value {
 
     let [repair] = <[Value; 1]>::try_from(lab.repairs()).unwrap();
     assert_eq!(repair["nodes"], json!(lost));
-    let (data, count, width) = (data as u64, lost.len() as u64, width(&repair));
+    let data = data as u64;
+    let count = lost.len() as u64;
+    let width = width(&repair);
     assert!(
         (FILE_BYTES as u64..2 * FILE_BYTES as u64).contains(&(width * data)),
         "{repair}"

@@ -134,7 +134,8 @@ impl Repair {
 
     /// The helpers and the replacement on one thread, with each chunk's messages still in cache.
     fn run(&mut self) {
-        let (shards, transfers) = (self.shards.all(), self.plan.transfers());
+        let shards = self.shards.all();
+        let transfers = self.plan.transfers();
         let mut messages = self.messages.all();
         for (index, out) in self.rebuilt.all()[0].chunks_mut(CHUNK).enumerate() {
             let mut received = [&[][..]; 16];
@@ -216,7 +217,8 @@ fn repair_against_isal(code: &Code, isal: Isal) {
 }
 
 fn small_pool(code: &Code, default: &Code) {
-    let (mut small, mut default) = (Repair::new(code), Repair::new(default));
+    let mut small = Repair::new(code);
+    let mut default = Repair::new(default);
     let name = format!(
         "{}+{}, 16 MiB, helpers included",
         code.data(),

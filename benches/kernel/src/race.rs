@@ -22,7 +22,8 @@ pub fn print_heading(ours: &str, theirs: &str) {
 pub fn race(name: &str, bytes: usize, target: Option<f64>, mut work: impl FnMut(Side)) {
     let mut speed = |side| {
         work(side);
-        let (start, mut runs) = (Instant::now(), 0);
+        let start = Instant::now();
+        let mut runs = 0;
         while start.elapsed() < SAMPLE_TIME {
             // Enough work between looks at the clock to hide their cost.
             for _ in 0..(1 << 20) / bytes + 1 {

@@ -90,7 +90,8 @@ impl<'f> Participants<'_, 'f> {
         check: impl Fn(usize, usize) -> Symbol,
         messages: &mut Vec<Message>,
     ) -> Replacement {
-        let (field, subfield) = (&self.code.field, self.subfield);
+        let field = &self.code.field;
+        let subfield = self.subfield;
         let mut replacement = Replacement::default();
         replacement
             .equations
@@ -124,7 +125,8 @@ impl<'f> Participants<'_, 'f> {
 
     /// Lemma 1: the weights that give replacement `i` its symbol from `t` traces of it.
     fn recover(&self, i: usize, replacement: &Replacement) -> Option<Vec<Symbol>> {
-        let (field, subfield) = (&self.code.field, self.subfield);
+        let field = &self.code.field;
+        let subfield = self.subfield;
         let multiplier = self.multiplier(self.lost[i]);
         let mut weights = vec![Symbol::ZERO; replacement.received.len()];
         for (u, dual) in subfield.basis().zip(subfield.dual_basis()) {

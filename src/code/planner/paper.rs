@@ -42,7 +42,8 @@ pub(super) fn three_erasures_in_one_round<'f>(
     let field = repair.field;
     let mut kernel = field.nonzero().filter(|&x| repair.in_kernel(x));
     let gamma_1 = kernel.clone().next()?;
-    let (gamma, exchanges);
+    let gamma;
+    let exchanges;
     if repair.subfield.t() == 2 && field.characteristic() == 3 {
         gamma = [ONE; 3];
         exchanges = mixed_terms(repair, &gamma);

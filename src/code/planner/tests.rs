@@ -229,7 +229,8 @@ fn the_rank_check_refuses_a_plan_that_cannot_work() {
     let gamma = [Symbol::ONE; 2];
     assert!(repair.solve("no exchange", &gamma, &[]).is_none());
     // These are the traces that the nodes lack, but with γ outside K neither sender knows its own.
-    let (lacking, zero) = (field.inv(repair.difference(0, 1)), Symbol::ZERO);
+    let lacking = field.inv(repair.difference(0, 1));
+    let zero = Symbol::ZERO;
     let exchanges = [(0, 1, [lacking, zero]), (1, 0, [zero, lacking])];
     let exchanges = exchanges.map(|(from, to, term)| Exchange {
         round: 1,

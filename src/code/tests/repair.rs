@@ -90,7 +90,8 @@ fn every_loss_in_2_2_costs_half_a_chunk_per_link() {
 
 #[test]
 fn sampled_losses_in_32_16_cost_half_a_chunk_per_link() {
-    let (code, mut rng) = (Code::new(32, 16).unwrap(), rng());
+    let code = Code::new(32, 16).unwrap();
+    let mut rng = rng();
     let sizes = [1, 2, 3, 3, 3, 3].repeat(30).into_iter();
     let patterns = sizes.map(|size| shuffled_nodes(&code, &mut rng)[..size].to_vec());
     let found = check_paper_cost(&code, 2, patterns);
@@ -115,7 +116,8 @@ fn every_geometry_repairs_sampled_losses_from_the_nodes_offered() {
         let offered = rng.random_range(data..=code.nodes() - any);
         for (lost, offered) in [(few, code.nodes() - few), (any, offered)] {
             let nodes = shuffled_nodes(&code, &mut rng);
-            let (lost, available) = (&nodes[..lost], &nodes[lost..][..offered]);
+            let available = &nodes[lost..][..offered];
+            let lost = &nodes[..lost];
             let plan = code.plan(lost, available, Strategy::Trace).unwrap();
             assert_eq!(plan.lost(), lost);
             assert!(plan.helpers().iter().all(|node| available.contains(node)));

@@ -74,7 +74,8 @@ fn every_small_pool_with_two_parity_nodes_beats_decoding() {
 #[test]
 fn an_entry_serves_only_the_code_that_it_was_found_for() {
     let listed = Code::new(6, 2).unwrap().spec().clone();
-    let (mut other_points, mut other_modulus) = (listed.clone(), listed.clone());
+    let mut other_points = listed.clone();
+    let mut other_modulus = listed.clone();
     other_points.points.swap(1, 2);
     other_modulus.modulus = 0x19;
     let specs = [listed, other_points, other_modulus];

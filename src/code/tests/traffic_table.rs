@@ -8,7 +8,8 @@ const HEADING: &str = "| data+parity | lost |";
 
 /// The row for the dearest of all ways to lose `lost` nodes.
 fn row(code: &Code, lost: usize) -> String {
-    let (data, parity) = (code.data(), code.parity());
+    let data = code.data();
+    let parity = code.parity();
     // Several lost nodes cost the same wherever they are, as the tests of every pattern show.
     let patterns = subsets(if lost == 1 { code.nodes() } else { lost }, lost);
     let plans = patterns
@@ -23,7 +24,8 @@ fn row(code: &Code, lost: usize) -> String {
         Scheme::Trace => "paper",
     };
     let moved = traffic(&plan) as f64 / 8.0;
-    let (each, once) = (data * lost, data + lost - 1);
+    let each = data * lost;
+    let once = data + lost - 1;
     let cut_set = (lost * (code.nodes() - 1)) as f64 / parity as f64;
     let read = plan.helpers().len();
     format!(

@@ -58,7 +58,8 @@ struct GrpcWire {
 
 impl Wire for GrpcWire {
     fn send(&self, request: Envelope<Request>) -> Pending {
-        let ((answered, pending), connection) = (Pending::channel(), self.connection.clone());
+        let (answered, pending) = Pending::channel();
+        let connection = self.connection.clone();
         self.threads.handle.spawn(async move {
             let deadline = request.head.deadline();
             let exchange = async { call(connection.sender().await?, &method(), request).await };

@@ -146,7 +146,8 @@ impl Door {
             .try_acquire()
             .map_err(io::Error::other)?;
 
-        let (door, caller) = (self.clone(), Caller { role, connection });
+        let door = self.clone();
+        let caller = Caller { role, connection };
         let service = hyper::service::service_fn(move |request| {
             let door = door.clone();
             async move {
@@ -221,7 +222,9 @@ impl tonic::server::UnaryService<Envelope<Request>> for Handler {
         Pin<Box<dyn Future<Output = Result<tonic::Response<Self::Response>, Status>> + Send>>;
 
     fn call(&mut self, request: tonic::Request<Envelope<Request>>) -> Self::Future {
-        let (door, caller, place) = (self.door.clone(), self.caller, self.place.take());
+        let door = self.door.clone();
+        let caller = self.caller;
+        let place = self.place.take();
         let answer = tokio::task::spawn_blocking(move || {
             let _place = place;
             door.host.handle(caller, request.into_inner())

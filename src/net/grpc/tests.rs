@@ -34,7 +34,8 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
-        let (root, [mount, peer]) = (TempDir::new().unwrap(), new_credentials());
+        let root = TempDir::new().unwrap();
+        let [mount, peer] = new_credentials();
         let server = serve(&root, TcpListener::bind("127.0.0.1:0").unwrap(), &peer);
         Self {
             root,
@@ -93,7 +94,8 @@ impl ResolvesClientCert for NoCertificate {
 
 #[test]
 fn only_the_mount_of_its_own_pool_is_served() {
-    let (rig, [foreign, _]) = (Rig::new(), new_credentials());
+    let rig = Rig::new();
+    let [foreign, _] = new_credentials();
     // These two trust the server, so it is the server that refuses them.
     let presenting = |client_auth_cert_resolver| {
         let mut tls = ClientConfig::clone(&rig.mount.client);
@@ -178,13 +180,15 @@ fn connections_that_say_nothing_are_limited_and_closed_and_disturb_no_mount() {
 
 #[test]
 fn a_server_that_is_down_is_tried_less_and_less_often_and_found_again() {
-    let (root, [mount, peer]) = (TempDir::new().unwrap(), new_credentials());
+    let root = TempDir::new().unwrap();
+    let [mount, peer] = new_credentials();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let address = listener.local_addr().unwrap().to_string().parse().unwrap();
     let wire = Network::new(&mount).unwrap().dial(&address);
 
-    let (began, mut attempts) = (Instant::now(), 0);
+    let began = Instant::now();
+    let mut attempts = 0;
     while began.elapsed() < Duration::from_secs(1) {
         let mut pending = wire.send(Envelope::bare(Request::Site));
         while !pending.is_ready() {
