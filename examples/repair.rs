@@ -6,12 +6,14 @@ use mendfs::code::{Code, CodeError, Strategy};
 
 const TEXT: &str =
     "Each helper sends half a chunk, and yet all three lost chunks come back unharmed";
+const DATA: usize = 10;
+const PARITY: usize = 4;
 const CHUNK: usize = 8;
 
 fn main() -> Result<(), CodeError> {
-    let code = Code::new(10, 4)?;
+    let code = Code::new(DATA, PARITY)?;
     let data: Vec<_> = TEXT.as_bytes().chunks(CHUNK).collect();
-    let mut parity = [[0; CHUNK]; 4];
+    let mut parity = [[0; CHUNK]; PARITY];
     code.encode(&data, &mut parity.each_mut().map(|chunk| &mut chunk[..]));
     let chunks: Vec<_> = data
         .into_iter()

@@ -12,6 +12,9 @@ const LANES: usize = 16;
 const BLOCKS: usize = (1 << Values::BITS) / LANES;
 /// The odds against a move grow by this factor for each bit that it costs.
 const ODDS_PER_BIT: u32 = 8;
+/// Helpers are ordered by rank, plus a random amount of up to three ranks.
+const RANK_WEIGHT: u32 = 100;
+const JITTER: u32 = 3 * RANK_WEIGHT;
 
 pub struct Annealer {
     /// `ranks[low][high][lane]` is the rank of `high * LANES + (low ^ lane)`, so that adding a
@@ -49,7 +52,7 @@ impl Annealer {
         for _ in 0..if parity == 2 { 1 } else { moves } {
             // Helpers that already send little are the likelier to be kept.
             order.sort_by_cached_key(|&z| {
-                u32::from(rank(current.at(z))) * 100 + self.rng.random_range(0..300)
+                u32::from(rank(current.at(z))) * RANK_WEIGHT + self.rng.random_range(0..JITTER)
             });
             let (kept, free) = order.split_at(parity - 2);
             let next = self.best_neighbour(&current, kept, free);

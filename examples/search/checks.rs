@@ -10,11 +10,17 @@ pub type Values = u16;
 /// A set of field elements, a bit each.
 pub type Points = u16;
 
+/// The bits of a symbol of GF(16).
+pub const BITS: usize = 4;
+pub const SIZE: usize = 1 << BITS;
+const NONZERO: usize = SIZE - 1;
 pub const MODULUS: u8 = 0x13;
 const BASIS: Values = 0x8421;
+const TOP_BITS: Values = 0x8888;
+const NIBBLE: u8 = 0x0f;
 
 pub fn members(points: Points) -> impl Iterator<Item = u8> + Clone {
-    (0..16).filter(move |point| points >> point & 1 == 1)
+    (0..SIZE as u8).filter(move |point| points >> point & 1 == 1)
 }
 
 pub fn mul(a: u8, b: u8) -> u8 {
@@ -26,31 +32,35 @@ pub fn pow(a: u8, exponent: usize) -> u8 {
 }
 
 pub fn inv(a: u8) -> u8 {
-    pow(a, 14)
+    pow(a, NONZERO - 1)
 }
 
 pub fn scale(mut values: Values, factor: u8) -> Values {
     let mut product = 0;
-    for bit in 0..4 {
+    for bit in 0..BITS {
         product ^= values * Values::from(factor >> bit & 1);
-        values = ((values & 0x7777) << 1) ^ ((values >> 3 & 0x1111) * Values::from(MODULUS & 15));
+        // Multiplies each nibble by x.
+        let carries = (values & TOP_BITS) >> (BITS - 1);
+        values = ((values & !TOP_BITS) << 1) ^ (carries * Values::from(MODULUS & NIBBLE));
     }
     product
 }
 
-fn nibbles(values: Values) -> [u8; 4] {
-    [0, 4, 8, 12].map(|shift| (values >> shift & 15) as u8)
+fn nibbles(values: Values) -> [u8; BITS] {
+    std::array::from_fn(|index| (values >> (index * BITS)) as u8 & NIBBLE)
 }
 
 fn pow_each(values: Values, exponent: usize) -> Values {
     let powers = nibbles(values).map(|value| Values::from(pow(value, exponent)));
-    powers.iter().rfold(0, |packed, power| packed << 4 | power)
+    powers
+        .iter()
+        .rfold(0, |packed, power| packed << BITS | power)
 }
 
 pub fn rank(values: Values) -> u8 {
     let mut rows = nibbles(values);
-    for pivot in 0..4 {
-        for other in pivot + 1..4 {
+    for pivot in 0..BITS {
+        for other in pivot + 1..BITS {
             rows[other] = rows[other].min(rows[other] ^ rows[pivot]);
         }
     }
@@ -61,22 +71,22 @@ pub fn rank(values: Values) -> u8 {
 #[derive(Clone, Copy)]
 pub struct Symmetry {
     power: usize,
-    images: [u8; 16],
+    images: [u8; SIZE],
 }
 
 impl Symmetry {
     pub fn all() -> Vec<Self> {
         let symmetry = |index: usize| {
-            let power = 1 << (index / 240);
-            let factor = index / 16 % 15 + 1;
-            let shift = index % 16;
+            let power = 1 << (index / (NONZERO * SIZE));
+            let factor = index / SIZE % NONZERO + 1;
+            let shift = index % SIZE;
             let image = |z| mul(factor as u8, pow(z as u8, power)) ^ shift as u8;
             Self {
                 power,
                 images: std::array::from_fn(image),
             }
         };
-        (0..4 * 15 * 16).map(symmetry).collect()
+        (0..BITS * NONZERO * SIZE).map(symmetry).collect()
     }
 
     fn point(self, z: u8) -> u8 {
@@ -90,7 +100,7 @@ impl Symmetry {
 
 /// A scheme, as its values at all sixteen points.
 #[derive(Clone, Copy)]
-pub struct Checks(pub [Values; 16]);
+pub struct Checks(pub [Values; SIZE]);
 
 impl Checks {
     fn from_fn(values: impl Fn(u8) -> Values) -> Self {
@@ -140,8 +150,8 @@ impl Checks {
     }
 
     pub fn moved(&self, symmetry: Symmetry) -> Self {
-        let mut moved = [0; 16];
-        for z in 0..16 {
+        let mut moved = [0; SIZE];
+        for z in 0..SIZE as u8 {
             moved[usize::from(symmetry.point(z))] = pow_each(self.at(z), symmetry.power);
         }
         Self(moved)

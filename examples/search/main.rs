@@ -14,9 +14,11 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use anneal::Annealer;
 use catalogue::Catalogue;
-use checks::{Points, inv, members, pow, scale};
+use checks::{BITS, Points, SIZE, inv, members, pow, scale};
 
 const PASSES: usize = 4;
+/// Smaller codes are over GF(4).
+const MIN_NODES: usize = 5;
 
 fn main() -> ExitCode {
     let arguments: Result<Vec<u32>, _> = std::env::args().skip(1).map(|a| a.parse()).collect();
@@ -36,7 +38,7 @@ fn main() -> ExitCode {
     println!(
         "# Written by scripts/search-schemes.sh {seed} {moves}. searched.rs describes the format."
     );
-    for nodes in 5..=16 {
+    for nodes in MIN_NODES..=SIZE {
         for parity in 2..=nodes - 2 {
             print_entry(&catalogue, nodes - parity, parity);
         }
@@ -53,7 +55,8 @@ fn helpers(points: Points, lost: u8) -> Points {
 
 /// Picks the points that are best for the worst node, then on average, and prints their schemes.
 fn print_entry(catalogue: &Catalogue, data: usize, parity: usize) {
-    let decode = 4 * data;
+    let decode = BITS * data;
+    // The paper has `data + 7` helpers send one bit each, or `data + 3` send two.
     let to_beat = match parity {
         8.. => decode.min(data + 7),
         4.. => decode.min(2 * (data + 3)),

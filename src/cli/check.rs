@@ -32,7 +32,10 @@ struct Report {
 
 impl Check {
     pub fn run(self) -> Result<Exit> {
-        let pool = Pool::open_to_look(&self.target.commit_and_load()?, false)?;
+        let spec = self.target.commit_and_load()?;
+        // An older state could pass where the newest would not.
+        let rollback = false;
+        let pool = Pool::open_to_look(&spec, rollback)?;
         let report = Report {
             inodes: pool.fs.usage().inodes,
             problems: pool.fs.meta.check(),

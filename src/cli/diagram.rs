@@ -7,7 +7,8 @@ use super::output::{BOLD, DIM, GOOD, paint};
 use crate::code::Scheme;
 
 const BAR_CELLS: usize = 30;
-const PARTIAL_CELLS: [&str; 8] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"];
+const EIGHTHS_PER_CELL: usize = 8;
+const PARTIAL_CELLS: [&str; EIGHTHS_PER_CELL] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"];
 
 pub(super) struct Arrow {
     pub round: usize,
@@ -84,8 +85,10 @@ impl Diagram {
         let longest = moved.max(self.decode_each).max(self.decode_once).max(1) as f64;
         let mut text = format!("  {}\n", paint(BOLD, "Moved in all, and per byte rebuilt"));
         for (name, amount, style) in rows {
-            let eighths = (amount as f64 / longest * (BAR_CELLS * 8) as f64).round() as usize;
-            let bar = "█".repeat(eighths / 8) + PARTIAL_CELLS[eighths % 8];
+            let share = amount as f64 / longest;
+            let eighths = (share * (BAR_CELLS * EIGHTHS_PER_CELL) as f64).round() as usize;
+            let whole_cells = "█".repeat(eighths / EIGHTHS_PER_CELL);
+            let bar = whole_cells + PARTIAL_CELLS[eighths % EIGHTHS_PER_CELL];
             let _ = writeln!(
                 text,
                 "    {name:<12} {} {:>10} {:>6.2}",

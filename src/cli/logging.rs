@@ -9,9 +9,20 @@ use crate::error::Error;
 
 static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
 
-/// A mount says what it does; other commands log only when asked to, by `RUST_LOG`.
-pub(super) fn start(is_mount: bool) {
-    let default = if is_mount { "error,mendfs=info" } else { "off" };
+/// What is logged unless `RUST_LOG` says otherwise.
+#[derive(Clone, Copy)]
+pub(super) enum Verbosity {
+    /// For a mount or a server, which has no other way to say what it does.
+    Info,
+    /// For a command that prints its result.
+    Silent,
+}
+
+pub(super) fn start(verbosity: Verbosity) {
+    let default = match verbosity {
+        Verbosity::Info => "error,mendfs=info",
+        Verbosity::Silent => "off",
+    };
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or(default))
         .format(|out, record| {
             if TO_SYSLOG.load(Ordering::Relaxed) {

@@ -28,6 +28,7 @@ use clap::{Parser, Subcommand};
 
 use crate::error::{Error, Result};
 use helper::Helper;
+use logging::Verbosity;
 
 /// An erasure-coded filesystem that heals itself.
 ///
@@ -117,13 +118,19 @@ pub fn main() -> ExitCode {
         std::process::abort();
     }));
     let outcome = if let Some(helper) = Helper::from_arguments() {
-        logging::start(matches!(helper, Helper::Mount(_)));
+        logging::start(match helper {
+            Helper::Mount(_) => Verbosity::Info,
+            _ => Verbosity::Silent,
+        });
         // mount(8) is silent when all goes well.
         logging::use_syslog();
         helper.run()
     } else {
         let command = Cli::parse().command;
-        logging::start(matches!(command, Command::Mount(_) | Command::Serve(_)));
+        logging::start(match command {
+            Command::Mount(_) | Command::Serve(_) => Verbosity::Info,
+            _ => Verbosity::Silent,
+        });
         command.run()
     };
     let exit = outcome.unwrap_or_else(|error: Error| {
@@ -139,12 +146,17 @@ pub fn main() -> ExitCode {
 #[allow(unsafe_code)]
 fn tune_heap() {
     #[cfg(target_env = "gnu")]
-    for (setting, value) in [
-        (libc::M_ARENA_MAX, 1),
-        (libc::M_MMAP_THRESHOLD, 16 << 20),
-        (libc::M_TRIM_THRESHOLD, 32 << 20),
-    ] {
-        // SAFETY: `mallopt` takes no pointers, and there is no other thread yet for it to race with.
-        unsafe { libc::mallopt(setting, value) };
+    {
+        const HEAPS: libc::c_int = 1;
+        const LARGEST_BLOCK_ON_HEAP: libc::c_int = 16 << 20;
+        const FREE_BYTES_KEPT: libc::c_int = 32 << 20;
+        for (setting, value) in [
+            (libc::M_ARENA_MAX, HEAPS),
+            (libc::M_MMAP_THRESHOLD, LARGEST_BLOCK_ON_HEAP),
+            (libc::M_TRIM_THRESHOLD, FREE_BYTES_KEPT),
+        ] {
+            // SAFETY: `mallopt` takes no pointers, and there is no other thread yet for it to race with.
+            unsafe { libc::mallopt(setting, value) };
+        }
     }
 }

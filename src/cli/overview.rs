@@ -233,7 +233,8 @@ fn table(nodes: &[NodeHealth], pool: &str) -> String {
             }
             _ => BAD,
         };
-        let errors = |count: u64, width: usize| {
+        let errors = |count: u64, heading: &str| {
+            let width = heading.len();
             paint(
                 if count > 0 { WARNING } else { Style::new() },
                 format!("{count:>width$}"),
@@ -255,9 +256,9 @@ fn table(nodes: &[NodeHealth], pool: &str) -> String {
             ByteSize(node.used_bytes).to_string(),
             node.free_bytes
                 .map_or("-".into(), |free| ByteSize(free).to_string()),
-            errors(node.errors.read, 4),
-            errors(node.errors.write, 5),
-            errors(node.errors.checksum, 5),
+            errors(node.errors.read, "READ"),
+            errors(node.errors.write, "WRITE"),
+            errors(node.errors.checksum, "CKSUM"),
             printable(&format!(
                 "{}{}{}",
                 location,

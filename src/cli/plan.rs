@@ -8,9 +8,13 @@ use super::{Exit, output};
 use crate::code::{Code, Scheme, Strategy};
 use crate::error::{Result, fail};
 use crate::node::{NodeIndex, NodeSet};
-use crate::pool::parse_scheme;
+use crate::pool::{Shape, parse_scheme};
 
 const BITS_PER_BYTE: u64 = 8;
+/// Helpers send to replacements.
+const HELPER_PHASE: u8 = 1;
+/// Replacements send to each other.
+const EXCHANGE_PHASE: u8 = 2;
 
 /// Show what a geometry costs, and how it would repair a loss. Needs no pool
 #[derive(clap::Args)]
@@ -19,10 +23,10 @@ const BITS_PER_BYTE: u64 = 8;
   mendfs plan --data 4 --parity 2")]
 pub(super) struct Plan {
     /// How many nodes' worth of data each stripe holds
-    #[arg(long, value_name = "N", default_value_t = 10)]
+    #[arg(long, value_name = "N", default_value_t = Shape::DEFAULT_DATA)]
     data: usize,
     /// How many nodes may be lost
-    #[arg(long, value_name = "N", default_value_t = 4)]
+    #[arg(long, value_name = "N", default_value_t = Shape::DEFAULT_PARITY)]
     parity: usize,
     /// The nodes to repair, counted from 0 and separated by commas
     #[arg(long, value_name = "NODES", value_delimiter = ',', default_value = "0")]
@@ -86,7 +90,11 @@ impl Plan {
             .map(|sent| Link {
                 from: sent.from,
                 to: sent.to,
-                phase: if sent.round == 0 { 1 } else { 2 },
+                phase: if sent.round == 0 {
+                    HELPER_PHASE
+                } else {
+                    EXCHANGE_PHASE
+                },
                 round: sent.round,
                 shards: shards(sent.bits as u64),
             })
@@ -106,8 +114,8 @@ impl Plan {
             method: plan.method(),
             rounds: plan.rounds(),
             rebuilt_shards: self.lost.len(),
-            helper_shards: in_phase(1),
-            exchange_shards: in_phase(2),
+            helper_shards: in_phase(HELPER_PHASE),
+            exchange_shards: in_phase(EXCHANGE_PHASE),
             disk_read_shards: plan.helpers().len(),
             decode_each_shards: self.data * self.lost.len(),
             decode_once_shards: self.data + self.lost.len() - 1,

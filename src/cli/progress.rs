@@ -10,6 +10,7 @@ use crate::heal::Progress;
 
 /// Leaves room for the figures in 80 columns.
 const BAR_CELLS: usize = 16;
+const TIME_UNITS_SHOWN: usize = 2;
 
 pub(super) fn line(doing: &str, progress: &Progress) -> String {
     let share = (progress.done_bytes as f64 / progress.total_bytes.max(1) as f64).min(1.0);
@@ -28,10 +29,13 @@ pub(super) fn line(doing: &str, progress: &Progress) -> String {
     )
 }
 
-/// To two units at most.
+/// Such as "3h 20m", without the smaller units.
 pub(super) fn roughly(seconds: u64) -> String {
     let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
-    text.split(' ').take(2).collect::<Vec<_>>().join(" ")
+    text.split(' ')
+        .take(TIME_UNITS_SHOWN)
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 /// Shows nothing unless standard error is a terminal, and is wiped when it is dropped.

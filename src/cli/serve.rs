@@ -1,6 +1,6 @@
 //! `mendfs serve`
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ impl Serve {
 }
 
 fn parse_listen(text: &str) -> std::result::Result<SocketAddr, &'static str> {
-    let on_loopback = |port: u16| SocketAddr::from(([127, 0, 0, 1], port));
+    let on_loopback = |port: u16| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let address = text.parse().or_else(|_| text.parse().map(on_loopback));
     address.map_err(|_| "write an IP address and a port, such as 0.0.0.0:7410 or [::]:7410")
 }

@@ -6,7 +6,7 @@ use super::field::{Field, Symbol};
 use super::planner::{Content, Message, SymbolPlan};
 use super::step::{Contribution, Step};
 use super::subfield::Subfield;
-use crate::simd::{BitMatrix, Kernel};
+use crate::simd::{BYTE_BITS, BitMatrix, Kernel};
 
 /// Multiplies every symbol of a byte by `factor`.
 pub(super) fn multiplication(field: &Field, factor: Symbol) -> BitMatrix {
@@ -18,9 +18,9 @@ pub(super) fn multiplication(field: &Field, factor: Symbol) -> BitMatrix {
 
 /// Applies `linear`, which takes `from` bits to `to` bits, once for each symbol of a byte.
 fn for_each_symbol(field: &Field, from: usize, to: usize, linear: impl Fn(u8) -> u8) -> BitMatrix {
-    let mask = u8::MAX >> (8 - from);
+    let mask = u8::MAX >> (BYTE_BITS - from);
     BitMatrix::of(|bits| {
-        let slots = 0..8 / field.degree();
+        let slots = 0..BYTE_BITS / field.degree();
         slots.fold(0, |out, slot| {
             out | linear(bits >> (slot * from) & mask) << (slot * to)
         })
@@ -54,7 +54,7 @@ impl<'a> Compiler<'a> {
 
     /// The bits of `message` per byte of a chunk.
     pub(super) fn bits(&self, message: &Message) -> usize {
-        self.bits_per_symbol(message) * 8 / self.field.degree()
+        self.bits_per_symbol(message) * BYTE_BITS / self.field.degree()
     }
 
     /// The step that computes `message` from what its sender holds.
@@ -64,7 +64,10 @@ impl<'a> Compiler<'a> {
             Content::Traces(coefficients) => {
                 let traces = |symbol| self.traces(coefficients, Symbol(symbol));
                 let matrix = for_each_symbol(self.field, self.field.degree(), width, traces);
-                vec![Contribution { bits: 8, matrix }]
+                vec![Contribution {
+                    bits: BYTE_BITS,
+                    matrix,
+                }]
             }
             Content::Combination(weights) => {
                 self.weigh(message.from, message.round, weights, width, |x| {
@@ -78,7 +81,7 @@ impl<'a> Compiler<'a> {
     /// The step that computes the chunk of `node` from all that it received.
     pub(super) fn finish(&self, node: usize, weights: &[Symbol]) -> Step {
         let inputs = self.weigh(node, usize::MAX, weights, self.field.degree(), |x| x.0);
-        Step::new(self.kernel, &inputs, 8)
+        Step::new(self.kernel, &inputs, BYTE_BITS)
     }
 
     /// The share of each message that `node` received before `round` in a weighted sum of their
@@ -125,7 +128,7 @@ impl<'a> Compiler<'a> {
     }
 
     fn decode(&self, bits: u8) -> impl Iterator<Item = Symbol> {
-        let shifts = (0..8).step_by(self.subfield().degree());
+        let shifts = (0..BYTE_BITS).step_by(self.subfield().degree());
         shifts.map(move |shift| self.subsymbols[usize::from(bits >> shift) % self.subsymbols.len()])
     }
 

@@ -4,6 +4,11 @@
 
 use std::fmt;
 
+/// The characteristic of every field that a pool uses.
+pub(super) const BINARY: usize = 2;
+/// A symbol must fit in a byte.
+const MAX_SIZE: usize = 256;
+
 /// An element of a field: a polynomial in `x`, with its coefficients as base-`p` digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Symbol(pub(super) u8);
@@ -28,7 +33,7 @@ impl Field {
     /// of that degree, and the field has at most 256 elements.
     pub(super) fn new(characteristic: usize, degree: usize, modulus: usize) -> Option<Self> {
         let size = characteristic.checked_pow(degree.try_into().ok()?)?;
-        if !(2..=256).contains(&size) || modulus / size != 1 {
+        if !(BINARY..=MAX_SIZE).contains(&size) || modulus / size != 1 {
             return None;
         }
         let mut powers = Vec::new();
@@ -150,8 +155,8 @@ impl Field {
 
 /// `a + scale · b` for polynomials over GF(p).
 fn add_scaled(p: usize, mut a: usize, scale: usize, mut b: usize) -> usize {
-    if p == 2 {
-        return a ^ (scale % 2 * b);
+    if p == BINARY {
+        return a ^ (scale % BINARY * b);
     }
     let mut sum = 0;
     let mut place = 1;

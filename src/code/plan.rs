@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::compile::Compiler;
 use super::planner::SymbolPlan;
 use super::step::Step;
-use crate::simd::Kernel;
+use crate::simd::{BYTE_BITS, Kernel};
 
 /// How to choose between trace repair and decoding.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,7 +57,7 @@ pub struct Transfer {
 impl Transfer {
     /// The length of the message for a chunk of `chunk_len` bytes, a multiple of 8.
     pub fn len(&self, chunk_len: usize) -> usize {
-        chunk_len / 8 * self.bits
+        chunk_len / BYTE_BITS * self.bits
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::field::{Field, Symbol};
+use super::field::{BINARY, Field, Symbol};
 use super::planner::searched;
 use super::reed_solomon::ReedSolomon;
 use super::{CodeError, MAX_NODES};
@@ -65,7 +65,7 @@ impl CodeSpec {
             self.field_bits.is_multiple_of(self.subfield_bits),
             "its subfield does not lie in its field",
         )?;
-        let field = Field::new(2, self.field_bits.into(), self.modulus.into())
+        let field = Field::new(BINARY, self.field_bits.into(), self.modulus.into())
             .ok_or(CodeError::Spec("its modulus is not a primitive polynomial"))?;
         let points = &self.points;
         require(

@@ -8,7 +8,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::simd::{BitMatrix, Kernel, LinearMap, Lookahead};
+use crate::simd::{BYTE_BITS, BitMatrix, Kernel, LinearMap, Lookahead};
+
+const PLANE_WIDTHS: [usize; 4] = [8, 4, 2, 1];
 
 /// What one input adds to the output, as a map between their bits for one byte of the chunk.
 pub(super) struct Contribution {
@@ -51,10 +53,11 @@ struct Plane {
 
 impl Plane {
     fn split(bits: usize) -> impl Iterator<Item = Self> {
-        let widths = [8, 4, 2, 1]
+        let widths = PLANE_WIDTHS
             .into_iter()
             .filter(move |width| bits & width != 0);
         widths.map(move |width| Self {
+            // The wider planes come first, and their widths are the higher bits of `bits`.
             first: bits & !(2 * width - 1),
             width,
         })
@@ -74,23 +77,20 @@ impl Plane {
     }
 
     fn mask(self) -> u8 {
-        u8::MAX >> (8 - self.width)
+        u8::MAX >> (BYTE_BITS - self.width)
     }
 }
 
 impl Step {
     pub(super) fn new(kernel: Kernel, inputs: &[Contribution], output_bits: usize) -> Self {
         let input_bits: Vec<_> = inputs.iter().map(|input| input.bits).collect();
-        let piece = 1
-            << input_bits
-                .iter()
-                .fold(output_bits, |a, b| a | b)
-                .trailing_zeros();
+        let all_widths = input_bits.iter().fold(output_bits, |a, b| a | b);
+        let piece = 1 << all_widths.trailing_zeros();
         let rows = piece_matrices(inputs, output_bits, piece);
         let mut groups = BTreeMap::<BTreeSet<Source>, Vec<usize>>::new();
         for (target, row) in rows.iter().enumerate() {
             // A helper reads its chunk once for all planes, even if some matrices are then zero.
-            let read_with = if inputs.len() == 1 && output_bits < 8 {
+            let read_with = if inputs.len() == 1 && output_bits < BYTE_BITS {
                 &rows
             } else {
                 std::slice::from_ref(row)
@@ -158,7 +158,7 @@ fn piece_matrices(
     for (input, contribution) in inputs.iter().enumerate() {
         for from in Plane::split(contribution.bits) {
             for to in Plane::split(output_bits) {
-                for eighth in (0..8).step_by(piece) {
+                for eighth in (0..BYTE_BITS).step_by(piece) {
                     let matrix = BitMatrix::of(|byte| {
                         to.pack(eighth, contribution.matrix.apply(from.unpack(eighth, byte)))
                     });

@@ -7,8 +7,11 @@ use std::time::{Duration, Instant};
 
 const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
+const MAX_HEADERS: usize = 64;
 /// For a whole exchange, however slowly its bytes drip.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
+/// Accepting fails when descriptors run out, and trying again at once would spin.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// Answers with what `page` returns, until the process ends.
 pub(super) fn serve(
@@ -25,8 +28,7 @@ pub(super) fn serve(
                     drop(std::thread::Builder::new().spawn(move || answer(stream, &*page)));
                 }
                 Ok(_) => {}
-                // Out of descriptors, most likely. Trying again at once would spin.
-                Err(_) => std::thread::sleep(Duration::from_millis(100)),
+                Err(_) => std::thread::sleep(PAUSE_AFTER_ERROR),
             }
         }
     };
@@ -46,7 +48,7 @@ fn answer(mut stream: TcpStream, page: &dyn Fn() -> String) -> io::Result<()> {
         stream.set_read_timeout(time_left())?;
         let read = stream.read(&mut buffer[len..])?;
         len += read;
-        let mut headers = [httparse::EMPTY_HEADER; 64];
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
         let parsed = request.parse(&buffer[..len]);
         let path = request.path.and_then(|target| target.split('?').next());

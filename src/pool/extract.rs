@@ -24,6 +24,11 @@ const READ_BYTES: u64 = 1 << 20;
 /// After a failed read, the stretch is tried again in parts of this size.
 const SALVAGE_BYTES: u64 = 16 << 10;
 const RUNS_AT_A_TIME: usize = 1024;
+/// The modes that things have until they are complete, and get their own.
+const PRIVATE_DIRECTORY: u32 = 0o700;
+const PRIVATE_FILE: u32 = 0o600;
+const MODE_BITS: u32 = 0o7777;
+const SET_ID_BITS: u32 = 0o6000;
 
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct Extracted {
@@ -62,30 +67,7 @@ pub(crate) fn extract(
     if paths.is_empty() {
         wanted.push(Vec::new());
     }
-    let found = fs::metadata(into).ok();
-    fs::create_dir_all(into).map_err(Error::on("create", into))?;
-    let is_used = |entry: io::Result<fs::DirEntry>| {
-        !entry.is_ok_and(|entry| entry.file_name() == "lost+found")
-    };
-    if fs::read_dir(into)
-        .map_err(Error::on("list", into))?
-        .any(is_used)
-    {
-        fail!(
-            "{} is not empty, and extract overwrites nothing; choose a new or empty directory",
-            into.display()
-        );
-    }
-    // Its owner could put links in our way.
-    if found.is_some_and(|found| found.uid() != rustix::process::geteuid().as_raw()) {
-        fail!(
-            "{} belongs to another user; give a new directory, or one of your own",
-            into.display()
-        );
-    }
-    // Not every filesystem has modes.
-    drop(fs::set_permissions(into, Permissions::from_mode(0o700)));
-    let handle = File::open(into).map_err(Error::on("open", into))?;
+    let destination = claim_destination(into)?;
 
     let mut run = Extraction {
         fs,
@@ -120,8 +102,39 @@ pub(crate) fn extract(
             Err(error) => run.lose(&path, error.to_string(), None),
         }
     }
-    rustix::fs::syncfs(handle).map_err(|error| Error::on("sync", into)(error.into()))?;
+    rustix::fs::syncfs(destination).map_err(|error| Error::on("sync", into)(error.into()))?;
     Ok(run.report)
+}
+
+/// Creates `into` if need be, and shuts others out of it. Refuses one that is used or not ours.
+fn claim_destination(into: &Path) -> Result<File> {
+    let found = fs::metadata(into).ok();
+    fs::create_dir_all(into).map_err(Error::on("create", into))?;
+    let is_used = |entry: io::Result<fs::DirEntry>| {
+        !entry.is_ok_and(|entry| entry.file_name() == "lost+found")
+    };
+    if fs::read_dir(into)
+        .map_err(Error::on("list", into))?
+        .any(is_used)
+    {
+        fail!(
+            "{} is not empty, and extract overwrites nothing; choose a new or empty directory",
+            into.display()
+        );
+    }
+    // Its owner could put links in our way.
+    if found.is_some_and(|found| found.uid() != rustix::process::geteuid().as_raw()) {
+        fail!(
+            "{} belongs to another user; give a new directory, or one of your own",
+            into.display()
+        );
+    }
+    // Not every filesystem has modes.
+    drop(fs::set_permissions(
+        into,
+        Permissions::from_mode(PRIVATE_DIRECTORY),
+    ));
+    File::open(into).map_err(Error::on("open", into))
 }
 
 /// The path and inode of each step from the root to `path`.
@@ -211,7 +224,7 @@ impl Extraction<'_> {
         };
         match inode.kind {
             Kind::Directory => {
-                match DirBuilder::new().mode(0o700).create(&out) {
+                match DirBuilder::new().mode(PRIVATE_DIRECTORY).create(&out) {
                     // The one directory that the destination may have had already.
                     Err(_)
                         if path == Path::new("lost+found")
@@ -257,7 +270,7 @@ impl Extraction<'_> {
         let file = File::options()
             .write(true)
             .create_new(true)
-            .mode(0o600)
+            .mode(PRIVATE_FILE)
             .open(&self.staging)?;
         let mut at = 0;
         let mut unreadable = 0;
@@ -325,7 +338,12 @@ impl Extraction<'_> {
         };
         let owned = std::os::unix::fs::lchown(&out, Some(inode.uid), Some(inode.gid));
         // A set-id program must not come to run as whoever extracted it.
-        let mode = u32::from(inode.mode) & if owned.is_ok() { 0o7777 } else { 0o1777 };
+        let allowed = if owned.is_ok() {
+            MODE_BITS
+        } else {
+            MODE_BITS & !SET_ID_BITS
+        };
+        let mode = u32::from(inode.mode) & allowed;
         note("owner", owned);
         match self.fs.meta.read(|view| view.xattrs(ino)) {
             Ok(xattrs) => xattrs.iter().for_each(|(name, value)| {

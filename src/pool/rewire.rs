@@ -16,6 +16,11 @@ use crate::net::Address;
 use crate::node::resolve;
 use crate::store::NodeView;
 
+/// How many old directories of one node may lie aside in the pool's directory.
+const MAX_REPLACED: usize = 1000;
+/// The mode of a new pool file until it is given that of the old one.
+const PRIVATE_FILE: u32 = 0o600;
+
 impl PoolSpec {
     /// Refuses now, rather than after the copy, a move that could not be recorded.
     pub fn check_rewirable(&self, node: &NodeView, new: &NodeSpec) -> Result<()> {
@@ -127,7 +132,7 @@ impl PoolSpec {
                 old.display()
             );
         };
-        let aside = (1..=1000)
+        let aside = (1..=MAX_REPLACED)
             .map(|count| name.with_extension(format!("replaced-{count}")))
             .find(|aside| aside.symlink_metadata().is_err());
         let Some(aside) = aside else {
@@ -173,7 +178,7 @@ fn replace_file(path: &Path, text: &str) -> io::Result<()> {
     let mut file = File::options()
         .write(true)
         .create_new(true)
-        .mode(0o600)
+        .mode(PRIVATE_FILE)
         .open(&scratch)?;
     let written = (|| {
         file.write_all(text.as_bytes())?;

@@ -10,14 +10,19 @@ use crate::error::{Error, Result, fail};
 use crate::node::resolve;
 use crate::store::{Store, StoreError};
 
-const DEFAULT_DATA: usize = 10;
-const DEFAULT_PARITY: usize = 4;
+const ROOT_UID: u32 = 0;
+const WRITABLE_BY_OTHERS: u32 = 0o002;
 
 /// `data` and `parity`, as far as the user has said.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Shape {
     pub data: Option<usize>,
     pub parity: Option<usize>,
+}
+
+impl Shape {
+    pub const DEFAULT_DATA: usize = 10;
+    pub const DEFAULT_PARITY: usize = 4;
 }
 
 #[derive(Clone)]
@@ -74,43 +79,13 @@ impl PoolSpec {
         };
         let listed = parse(&nodes)?;
         let spares = parse(&spares)?;
-        if let Some(spare) = spares.iter().find(|spare| listed.contains(spare)) {
-            fail!(
-                "{} lists {spare} both as a node and as a spare; remove it from the spares",
-                path.display()
-            );
-        }
-        let is_repeated = |(at, node): &(usize, &NodeSpec)| {
-            node.directory().is_none() && listed[..*at].contains(node)
-        };
-        if let Some((_, server)) = listed.iter().enumerate().find(is_repeated) {
-            fail!(
-                "{} lists {server} twice; give each node a server of its own",
-                path.display()
-            );
-        }
-        if nodes.len() > MAX_NODES {
-            fail!(
-                "{} lists {} nodes; a pool can have at most {MAX_NODES}",
-                path.display(),
-                nodes.len()
-            );
-        }
-        if let (Some(data), Some(parity)) = (data, parity)
-            && Code::new(data, parity)?.nodes() != nodes.len()
-        {
-            fail!(
-                "{} lists {} nodes, but {data}+{parity} takes {}; correct one or the other",
-                path.display(),
-                nodes.len(),
-                data + parity
-            );
-        }
+        let shape = Shape { data, parity };
+        check_listing(&path, shape, &listed, &spares)?;
         Ok(Self {
             listed: Some(listed),
             credentials: credentials.map(|file| base.join(file)),
             takeover: false,
-            shape: Shape { data, parity },
+            shape,
             path,
             settings,
             spares,
@@ -135,8 +110,8 @@ impl PoolSpec {
             return Ok(());
         }
         let file = std::fs::metadata(&self.path).map_err(Error::on("read", &self.path))?;
-        if ![0, rustix::process::geteuid().as_raw()].contains(&file.uid())
-            || file.mode() & 0o002 != 0
+        if ![ROOT_UID, rustix::process::geteuid().as_raw()].contains(&file.uid())
+            || file.mode() & WRITABLE_BY_OTHERS != 0
         {
             fail!(
                 "{} sets on_event, but another user can edit it; make it yours and `chmod o-w` it, or use -o on_event=COMMAND instead",
@@ -201,8 +176,13 @@ impl PoolSpec {
             _ => Ok(asked.or(filed).unwrap_or(default)),
         };
         let code = Code::new(
-            choose("data", asked.data, self.shape.data, DEFAULT_DATA)?,
-            choose("parity", asked.parity, self.shape.parity, DEFAULT_PARITY)?,
+            choose("data", asked.data, self.shape.data, Shape::DEFAULT_DATA)?,
+            choose(
+                "parity",
+                asked.parity,
+                self.shape.parity,
+                Shape::DEFAULT_PARITY,
+            )?,
         )?;
         let Some(listed) = &self.listed else {
             let nodes = self.numbered(code.nodes());
@@ -291,6 +271,49 @@ impl PoolSpec {
         };
         names.map_err(Error::on("list", &self.path))
     }
+}
+
+/// Refuses a pool file whose nodes, spares and shape contradict each other.
+fn check_listing(
+    path: &Path,
+    shape: Shape,
+    listed: &[NodeSpec],
+    spares: &[NodeSpec],
+) -> Result<()> {
+    if let Some(spare) = spares.iter().find(|spare| listed.contains(spare)) {
+        fail!(
+            "{} lists {spare} both as a node and as a spare; remove it from the spares",
+            path.display()
+        );
+    }
+    let is_repeated = |(at, node): &(usize, &NodeSpec)| {
+        node.directory().is_none() && listed[..*at].contains(node)
+    };
+    if let Some((_, server)) = listed.iter().enumerate().find(is_repeated) {
+        fail!(
+            "{} lists {server} twice; give each node a server of its own",
+            path.display()
+        );
+    }
+    if listed.len() > MAX_NODES {
+        fail!(
+            "{} lists {} nodes; a pool can have at most {MAX_NODES}",
+            path.display(),
+            listed.len()
+        );
+    }
+    if let Some(data) = shape.data
+        && let Some(parity) = shape.parity
+        && Code::new(data, parity)?.nodes() != listed.len()
+    {
+        fail!(
+            "{} lists {} nodes, but {data}+{parity} takes {}; correct one or the other",
+            path.display(),
+            listed.len(),
+            data + parity
+        );
+    }
+    Ok(())
 }
 
 fn directories(paths: Vec<PathBuf>) -> Vec<NodeSpec> {

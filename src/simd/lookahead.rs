@@ -3,6 +3,9 @@
 pub(super) const CACHE_LINE: usize = 64;
 const NEAR: usize = 256;
 const CHUNK: usize = 4096;
+/// The levels of the cache: for lines that are needed soon, and for those needed later.
+const FIRST_LEVEL: u8 = 1;
+const SECOND_LEVEL: u8 = 2;
 
 /// What the loop asks the cache for while it works. It changes no result.
 #[derive(Clone, Copy)]
@@ -18,8 +21,8 @@ impl Lookahead {
     #[inline(always)]
     pub(super) fn reading(self, address: *const u8) {
         match self {
-            Self::Near => prefetch::<true>(address.wrapping_add(NEAR)),
-            Self::NextChunk => prefetch::<false>(address.wrapping_add(CHUNK)),
+            Self::Near => prefetch::<FIRST_LEVEL>(address.wrapping_add(NEAR)),
+            Self::NextChunk => prefetch::<SECOND_LEVEL>(address.wrapping_add(CHUNK)),
         }
     }
 
@@ -31,14 +34,14 @@ impl Lookahead {
     }
 }
 
-/// Fetches a line into the first cache level if it is needed `SOON`, and else into the second.
+/// Fetches a line into that `LEVEL` of the cache.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-fn prefetch<const SOON: bool>(address: *const u8) {
+fn prefetch<const LEVEL: u8>(address: *const u8) {
     use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
     // SAFETY: every x86-64 processor has the instruction, and it never faults on any address.
     unsafe {
-        if SOON {
+        if LEVEL == FIRST_LEVEL {
             _mm_prefetch::<_MM_HINT_T0>(address.cast());
         } else {
             _mm_prefetch::<_MM_HINT_T1>(address.cast());
@@ -48,4 +51,4 @@ fn prefetch<const SOON: bool>(address: *const u8) {
 
 /// The distances have been measured only on x86-64.
 #[cfg(not(target_arch = "x86_64"))]
-fn prefetch<const SOON: bool>(_: *const u8) {}
+fn prefetch<const LEVEL: u8>(_: *const u8) {}

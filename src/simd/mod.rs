@@ -22,6 +22,9 @@ pub(crate) use kernel::Kernel;
 pub(crate) use lookahead::Lookahead;
 use sweep::{Buffers, Sweep};
 
+/// Bits in a byte, and so the rows and the columns of a [`BitMatrix`].
+pub(crate) const BYTE_BITS: usize = u8::BITS as usize;
+
 /// The most inputs, and the most outputs, of one map. Their addresses are kept on the stack.
 pub(crate) const MAX_BUFFERS: usize = 64;
 

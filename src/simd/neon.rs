@@ -3,15 +3,21 @@
 use std::arch::aarch64::*;
 
 use super::BitMatrix;
+use super::bit_matrix::NibbleTables;
 use super::sweep::{Buffers, sweep};
 use super::vector::Vector;
+
+/// Vectors taken from a buffer at a time. With 32 registers, that suits any number of outputs.
+const UNROLL: usize = 4;
+const NIBBLE_BITS: i32 = 4;
+const LOW_NIBBLE: u8 = 0x0f;
 
 #[derive(Clone, Copy)]
 pub(super) struct Neon(uint8x16_t);
 
 impl Vector for Neon {
     const NAME: &'static str = "neon";
-    type Table = [[u8; 16]; 2];
+    type Table = NibbleTables;
     /// Low nibbles and high nibbles.
     type Operand = [uint8x16_t; 2];
 
@@ -27,13 +33,18 @@ impl Vector for Neon {
     #[target_feature(enable = "neon")]
     unsafe fn sweep(tables: &[Self::Table], buffers: Buffers) {
         // SAFETY: the caller's contract is the same.
-        unsafe { sweep::<Self, 4, 4>(tables, buffers) }
+        unsafe { sweep::<Self, UNROLL, UNROLL>(tables, buffers) }
     }
 
     #[inline(always)]
     unsafe fn operand(self) -> [uint8x16_t; 2] {
         // SAFETY: the caller has checked for NEON.
-        unsafe { [vandq_u8(self.0, vdupq_n_u8(0x0f)), vshrq_n_u8::<4>(self.0)] }
+        unsafe {
+            [
+                vandq_u8(self.0, vdupq_n_u8(LOW_NIBBLE)),
+                vshrq_n_u8::<NIBBLE_BITS>(self.0),
+            ]
+        }
     }
 
     #[inline(always)]

@@ -2,15 +2,22 @@
 
 use std::arch::x86_64::*;
 
-use super::BitMatrix;
+use super::bit_matrix::NibbleTables;
 use super::sweep::{Buffers, sweep};
 use super::vector::Vector;
+use super::{BYTE_BITS, BitMatrix};
+
+/// Vectors taken from a buffer at a time, for few outputs and for many. See [`sweep`].
+const UNROLL_FEW: usize = 4;
+const UNROLL_MANY: usize = 2;
+const NIBBLE_BITS: i32 = 4;
+const LOW_NIBBLE: i8 = 0x0f;
 
 /// The operand of `gf2p8affineqb`: byte `7 - r` holds row `r`.
 fn affine_table(matrix: BitMatrix) -> i64 {
-    let columns: [u8; 8] = std::array::from_fn(|bit| matrix.apply(1 << bit));
+    let columns: [u8; BYTE_BITS] = std::array::from_fn(|bit| matrix.apply(1 << bit));
     i64::from_be_bytes(std::array::from_fn(|row| {
-        (0..8).fold(0, |bits, column| {
+        (0..BYTE_BITS).fold(0, |bits, column| {
             bits | (columns[column] >> row & 1) << column
         })
     }))
@@ -39,7 +46,7 @@ impl Vector for GfniAvx512 {
     unsafe fn sweep(tables: &[i64], buffers: Buffers) {
         // Four vectors of four outputs would fit, but stream from memory a quarter slower on Zen 4.
         // SAFETY: the caller's contract is the same.
-        unsafe { sweep::<Self, 4, 2>(tables, buffers) }
+        unsafe { sweep::<Self, UNROLL_FEW, UNROLL_MANY>(tables, buffers) }
     }
 
     #[inline(always)]
@@ -88,7 +95,7 @@ impl Vector for GfniAvx2 {
     #[target_feature(enable = "gfni,avx2")]
     unsafe fn sweep(tables: &[i64], buffers: Buffers) {
         // SAFETY: the caller's contract is the same.
-        unsafe { sweep::<Self, 4, 2>(tables, buffers) }
+        unsafe { sweep::<Self, UNROLL_FEW, UNROLL_MANY>(tables, buffers) }
     }
 
     #[inline(always)]
@@ -111,7 +118,7 @@ pub(super) struct Avx2(__m256i);
 
 impl Vector for Avx2 {
     const NAME: &'static str = "avx2";
-    type Table = [[u8; 16]; 2];
+    type Table = NibbleTables;
     /// Low nibbles and high nibbles.
     type Operand = [__m256i; 2];
 
@@ -126,15 +133,15 @@ impl Vector for Avx2 {
     #[target_feature(enable = "avx2")]
     unsafe fn sweep(tables: &[Self::Table], buffers: Buffers) {
         // SAFETY: the caller's contract is the same.
-        unsafe { sweep::<Self, 4, 2>(tables, buffers) }
+        unsafe { sweep::<Self, UNROLL_FEW, UNROLL_MANY>(tables, buffers) }
     }
 
     #[inline(always)]
     unsafe fn operand(self) -> [__m256i; 2] {
         // SAFETY: the caller has checked for AVX2.
         unsafe {
-            let nibble = _mm256_set1_epi8(0x0f);
-            let high = _mm256_srli_epi16::<4>(self.0);
+            let nibble = _mm256_set1_epi8(LOW_NIBBLE);
+            let high = _mm256_srli_epi16::<NIBBLE_BITS>(self.0);
             [
                 _mm256_and_si256(self.0, nibble),
                 _mm256_and_si256(high, nibble),

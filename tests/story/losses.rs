@@ -30,12 +30,18 @@ fn every_node_can_be_replaced_in_turn_one_to_four_at_a_time() {
     lab.ok(&["scrub", "pool"]);
 }
 
+#[derive(PartialEq)]
+enum Loss {
+    WhileMounted,
+    WhileUnmounted,
+}
+
 /// Empties one node and takes one shard from another, and checks that the same bytes come back.
-fn check_partial_losses(while_mounted: bool) {
+fn check_partial_losses(loss: Loss) {
     let lab = Lab::mounted();
     lab.put("file", 1, FILE_BYTES);
     lab.remount();
-    if !while_mounted {
+    if loss == Loss::WhileUnmounted {
         lab.unmount();
     }
     let largest = |node| {
@@ -46,7 +52,7 @@ fn check_partial_losses(while_mounted: bool) {
     let shards = [2, 9].map(|node| largest(node).unwrap());
     let before = shards.each_ref().map(|shard| fs::read(shard).unwrap());
     lab.shell(&format!("rm pool/node-02/* {}", shards[1].display()));
-    if !while_mounted {
+    if loss == Loss::WhileUnmounted {
         let status = lab.status();
         assert_eq!(
             (status["state"].as_str(), status["can_lose"].as_u64()),
@@ -65,12 +71,12 @@ fn check_partial_losses(while_mounted: bool) {
 
 #[test]
 fn an_emptied_node_and_a_missing_shard_are_noticed_while_mounted() {
-    check_partial_losses(true);
+    check_partial_losses(Loss::WhileMounted);
 }
 
 #[test]
 fn an_emptied_node_and_a_missing_shard_are_noticed_at_the_next_mount() {
-    check_partial_losses(false);
+    check_partial_losses(Loss::WhileUnmounted);
 }
 
 #[test]

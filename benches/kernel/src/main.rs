@@ -25,67 +25,64 @@ const SMALL: usize = 64 << 10;
 const LARGE: usize = 16 << 20;
 const LOST: usize = 3;
 
+/// The least ratios of speed that are expected, each against what its race names.
+const VENDORED_TARGET: f64 = 1.0;
+const AVX2_TARGET: f64 = 0.9;
+const REPLACEMENT_TARGET: f64 = 1.3;
+const WHOLE_REPAIR_TARGET: f64 = 0.7;
+const SMALL_POOL_TARGET: f64 = 0.7;
+
+const SMALL_POOLS: [(usize, usize); 8] = [
+    (4, 2),
+    (6, 2),
+    (4, 3),
+    (6, 3),
+    (8, 3),
+    (8, 4),
+    (14, 2),
+    (13, 3),
+];
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let (isal, target, with_repair) = match std::env::args().nth(1).as_deref() {
-        Some("vendored") => (Isal::vendored(), 1.0, true),
-        Some("system-avx2") => (Isal::system_avx2()?, 0.9, false),
+    let code = Code::new(10, 4)?;
+    match std::env::args().nth(1).as_deref() {
+        Some("vendored") => {
+            let isal = Isal::vendored();
+            coding_against_isal(&code, isal, VENDORED_TARGET);
+            repair_against_isal(&code, isal);
+            println!("\nOne lost node of a small pool against one of 10+4");
+            print_heading("small", "10+4");
+            for (data, parity) in SMALL_POOLS {
+                small_pool(&Code::new(data, parity)?, &code);
+            }
+        }
+        Some("system-avx2") => coding_against_isal(&code, Isal::system_avx2()?, AVX2_TARGET),
         _ => return Err("usage: bench-kernel vendored|system-avx2".into()),
-    };
+    }
+    Ok(())
+}
+
+fn coding_against_isal(code: &Code, isal: Isal, target: f64) {
     println!(
         "10+4: kernel {:?} against {}",
         simd::Kernel::selected(),
         isal.name
     );
     print_heading("mendfs", "ISA-L");
-    let code = Code::new(10, 4)?;
     for (size, len, target) in [
         ("4 KiB", CHUNK, None),
         ("64 KiB", SMALL, Some(target)),
         ("16 MiB", LARGE, Some(target)),
     ] {
-        coding(
-            &code,
-            isal,
-            &format!("encode, {size} shards"),
-            &[10, 11, 12, 13],
-            len,
-            target,
-        );
-        coding(
-            &code,
-            isal,
-            &format!("decode four, {size} shards"),
-            &[0, 3, 4, 7],
-            len,
-            target,
-        );
-        coding(
-            &code,
-            isal,
-            &format!("decode one, {size} shards"),
-            &[LOST],
-            len,
-            target,
-        );
-    }
-    if with_repair {
-        repair_against_isal(&code, isal);
-        println!("\nOne lost node of a small pool against one of 10+4");
-        print_heading("small", "10+4");
-        for (data, parity) in [
-            (4, 2),
-            (6, 2),
-            (4, 3),
-            (6, 3),
-            (8, 3),
-            (8, 4),
-            (14, 2),
-            (13, 3),
+        for (work, wanted) in [
+            ("encode", &[10, 11, 12, 13][..]),
+            ("decode four", &[0, 3, 4, 7]),
+            ("decode one", &[LOST]),
         ] {
-            small_pool(&Code::new(data, parity)?, &code);
+            let name = format!("{work}, {size} shards");
+            coding(code, isal, &name, wanted, len, target);
         }
     }
-    Ok(())
 }
 
 fn coding(code: &Code, isal: Isal, name: &str, wanted: &[usize], len: usize, target: Option<f64>) {
@@ -199,7 +196,7 @@ fn repair_against_isal(code: &Code, isal: Isal) {
     race(
         "trace repair of 16 MiB, the replacement's part",
         LARGE,
-        Some(1.3),
+        Some(REPLACEMENT_TARGET),
         |side| match side {
             Side::Ours => finish(&mut repair),
             Side::Theirs => decode(&mut repair),
@@ -208,7 +205,7 @@ fn repair_against_isal(code: &Code, isal: Isal) {
     race(
         "trace repair of 16 MiB, helpers included",
         LARGE,
-        Some(0.7),
+        Some(WHOLE_REPAIR_TARGET),
         |side| match side {
             Side::Ours => repair.run(),
             Side::Theirs => decode(&mut repair),
@@ -224,7 +221,7 @@ fn small_pool(code: &Code, default: &Code) {
         code.data(),
         code.parity()
     );
-    race(&name, LARGE, Some(0.7), |side| match side {
+    race(&name, LARGE, Some(SMALL_POOL_TARGET), |side| match side {
         Side::Ours => small.run(),
         Side::Theirs => default.run(),
     });

@@ -17,6 +17,11 @@ use super::reed_solomon::ReedSolomon;
 use super::subfield::Subfield;
 use cooperation::Cooperation;
 
+/// The paper has no construction for more.
+const MAX_LOST: usize = 3;
+/// Section IV-B needs a symbol to have at least this many subsymbols.
+const MIN_T_FOR_THREE_ROUNDS: usize = 4;
+
 /// A repair of one codeword.
 #[derive(Debug)]
 pub(super) struct SymbolPlan<'f> {
@@ -77,7 +82,7 @@ pub(super) fn trace<'f>(
     lost: &[usize],
     available: &[usize],
 ) -> Result<SymbolPlan<'f>, NoPlan> {
-    if lost.len() > 3 {
+    if lost.len() > MAX_LOST {
         return Err(NoPlan::TooManyLost);
     }
     // Puncturing the code down to the parity that the checks need saves the other nodes' traffic.
@@ -92,7 +97,9 @@ pub(super) fn trace<'f>(
         1 => paper::one_erasure(&repair),
         2 => paper::two_erasures(&repair),
         _ if paper::on_one_line(&repair) => paper::three_erasures_in_one_round(&repair),
-        _ if subfield.t() > 3 => paper::three_erasures_in_three_rounds(&repair),
+        _ if subfield.t() >= MIN_T_FOR_THREE_ROUNDS => {
+            paper::three_erasures_in_three_rounds(&repair)
+        }
         _ => any_triple::in_one_round(&repair),
     };
     plan.ok_or(NoPlan::NoConstruction)

@@ -9,13 +9,16 @@
 
 use super::equations::Participants;
 use super::{NoPlan, SymbolPlan};
-use crate::code::field::{Field, Symbol};
+use crate::code::field::{BINARY, Field, Symbol};
 use crate::code::reed_solomon::ReedSolomon;
 use crate::code::subfield::Subfield;
 
 const TABLE: &str = include_str!("searched.txt");
+const FIELD_BITS: usize = 4;
 const MODULUS: usize = 0x13;
-const CHECKS: usize = 4;
+/// One for each bit of the lost symbol.
+const CHECKS: usize = FIELD_BITS;
+const HEX: u32 = 16;
 
 /// One node of a line of the table.
 pub(in crate::code) struct Entry {
@@ -30,7 +33,7 @@ pub(in crate::code) fn entries(data: usize, parity: usize) -> Option<Vec<Entry>>
     let line = TABLE
         .lines()
         .find_map(|line| line.strip_prefix(&geometry))?;
-    let digit = |digit: char| Some(Symbol(digit.to_digit(16)? as u8));
+    let digit = |digit: char| Some(Symbol(digit.to_digit(HEX)? as u8));
     let entry = |text: &str| {
         let (point, rest) = text.split_once(':')?;
         let (bits, checks) = rest.split_once(':')?;
@@ -63,7 +66,7 @@ fn plan(code: &ReedSolomon, lost: usize) -> Option<SymbolPlan<'_>> {
     let entry = entries
         .get(lost)
         .filter(|entry| entry.checks.len() == CHECKS * parity)?;
-    if !points.eq(&code.points) || Field::new(2, 4, MODULUS).as_ref() != Some(field) {
+    if !points.eq(&code.points) || Field::new(BINARY, FIELD_BITS, MODULUS).as_ref() != Some(field) {
         return None;
     }
     let nodes: Vec<_> = (0..code.points.len()).collect();

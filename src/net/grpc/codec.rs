@@ -11,6 +11,11 @@ use tonic::codec::{BufferSettings, Codec, DecodeBuf, Decoder, EncodeBuf, Encoder
 use crate::codec;
 use crate::net::protocol::Envelope;
 
+/// Most messages are tiny, and for the others the buffer grows once, to the size needed.
+const FIRST_BUFFER_BYTES: usize = 256;
+/// Encoded bytes are passed on once there are this many.
+const YIELD_AFTER_BYTES: usize = 32 << 10;
+
 /// Sends `Out` and receives `In`.
 pub(super) struct Envelopes<Out, In>(PhantomData<fn(Out) -> In>);
 
@@ -20,9 +25,8 @@ impl<Out, In> Envelopes<Out, In> {
     }
 }
 
-/// Most messages are tiny, and for the others the buffer grows once, to the size needed.
 fn small_buffers() -> BufferSettings {
-    BufferSettings::new(256, 32 << 10)
+    BufferSettings::new(FIRST_BUFFER_BYTES, YIELD_AFTER_BYTES)
 }
 
 impl<Out: Serialize + Send + 'static, In: DeserializeOwned + Send + 'static> Codec

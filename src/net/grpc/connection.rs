@@ -21,6 +21,9 @@ use crate::net::{Address, Role};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
+const RETRY_GROWTH: u32 = 2;
+/// How long a request waits for a connection: long enough to learn how the attempt ended.
+const CONNECT_WAIT: Duration = HANDSHAKE.saturating_mul(2);
 /// How long a request waits for a server that failed last time. The attempt goes on without it.
 const DOUBTFUL_WAIT: Duration = Duration::from_millis(300);
 
@@ -64,7 +67,7 @@ impl Connection {
         if let Some(sender) = self.state.borrow().open_sender() {
             return Ok(sender.clone());
         }
-        let mut wait = 2 * HANDSHAKE;
+        let mut wait = CONNECT_WAIT;
         let is_our_turn = self.state.send_if_modified(|state| {
             if state.failure.is_some() {
                 wait = DOUBTFUL_WAIT;
@@ -106,7 +109,8 @@ impl Connection {
             match connected {
                 Ok(sender) => state.sender = Some(sender),
                 Err(error) => {
-                    let pause = last_pause.map_or(FIRST_RETRY, |pause| LAST_RETRY.min(2 * pause));
+                    let pause = last_pause
+                        .map_or(FIRST_RETRY, |pause| LAST_RETRY.min(RETRY_GROWTH * pause));
                     state.failure = Some(Failure {
                         error,
                         pause,

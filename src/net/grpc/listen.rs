@@ -34,6 +34,8 @@ use crate::node::Location;
 
 /// Counted apart from connections, so that strangers cannot crowd out those with credentials.
 pub(super) const MAX_HANDSHAKES: usize = 128;
+/// The mount, and other servers.
+const ROLES: usize = 2;
 /// These two are for each role, so that other servers cannot crowd out the mount.
 const MAX_CONNECTIONS: usize = 128;
 /// Each may hold a thread.
@@ -42,6 +44,7 @@ const MAX_STREAMS: u32 = 64;
 /// One thread encrypts faster than a drive reads, and a second would mostly be woken for nothing.
 const MOST_WORKERS: usize = 1;
 const PING_IDLE_AFTER: Duration = Duration::from_secs(20);
+const PING_IDLE_TIMEOUT: Duration = PING_TIMEOUT.saturating_mul(2);
 const TIDY_EVERY: Duration = Duration::from_secs(5);
 /// Accepting fails when descriptors run out, and would fail again at once.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -58,8 +61,8 @@ struct Door {
     method: String,
     handshakes: Arc<Semaphore>,
     /// Both are indexed by role.
-    connections: [Semaphore; 2],
-    requests: [Arc<Semaphore>; 2],
+    connections: [Semaphore; ROLES],
+    requests: [Arc<Semaphore>; ROLES],
 }
 
 impl Server {
@@ -80,8 +83,8 @@ impl Server {
             tls: credentials.server.clone().into(),
             method: method(),
             handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)),
-            connections: [(); 2].map(|()| Semaphore::new(MAX_CONNECTIONS)),
-            requests: [(); 2].map(|()| Arc::new(Semaphore::new(MAX_REQUESTS))),
+            connections: [(); ROLES].map(|()| Semaphore::new(MAX_CONNECTIONS)),
+            requests: [(); ROLES].map(|()| Arc::new(Semaphore::new(MAX_REQUESTS))),
         });
         let address = listener.local_addr()?;
         listener.set_nonblocking(true)?;
@@ -161,7 +164,7 @@ impl Door {
         http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .keep_alive_interval(PING_IDLE_AFTER)
-            .keep_alive_timeout(2 * PING_TIMEOUT)
+            .keep_alive_timeout(PING_IDLE_TIMEOUT)
             .auto_date_header(false)
             .max_concurrent_streams(MAX_STREAMS)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)

@@ -30,11 +30,14 @@ const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 /// Large enough that a write or a block read ahead is one frame, and one system call.
 const FRAME_BYTES: u32 = 1 << 20;
 const MAX_HEADER_BYTES: u32 = 4 << 10;
+const READ_BUFFER_BYTES: usize = 128 << 10;
+/// More than any request takes.
+const LARGEST_KEPT_BLOCK: usize = 16 << 20;
 
 /// TLS reads 4 KiB at a time, which would be a system call each.
 fn buffered(tcp: TcpStream) -> io::Result<BufReader<TcpStream>> {
     tcp.set_nodelay(true)?;
-    Ok(BufReader::with_capacity(128 << 10, tcp))
+    Ok(BufReader::with_capacity(READ_BUFFER_BYTES, tcp))
 }
 
 fn method() -> String {
@@ -44,7 +47,9 @@ fn method() -> String {
 /// glibc returns large freed blocks to the kernel, so each message would fault its pages in anew.
 /// It stops doing so for blocks up to the size of the largest that it has seen freed.
 fn keep_freed_buffers() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(16 << 20)));
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(
+        LARGEST_KEPT_BLOCK,
+    )));
 }
 
 /// A runtime that can be dropped on any thread, without waiting for a drive that hangs.
