@@ -16,8 +16,8 @@ const RANDOM_WRITES: &str = "random 4 KiB writes, then fsync (/s)";
 const FSYNC: &str = "4 KiB write + fsync (ms)";
 const UNTAR: &str = "untar 5,000 headers, durably (s)";
 const FIND: &str = "cold find + stat of them (s)";
-const SMALL_SPACE: &str = "space they take, over their size";
-const BIG_SPACE: &str = "space a big file takes, over its size";
+const SMALL_SPACE: &str = "their size, over the space they take";
+const BIG_SPACE: &str = "a big file's size, over the space it takes";
 
 pub fn run(scratch: &Path, rounds: u64, bytes: u64) {
     let archive = scratch.join("headers.tar");
@@ -52,8 +52,8 @@ pub fn run(scratch: &Path, rounds: u64, bytes: u64) {
     samples.print(FSYNC, Some("14 bare syncs"), AtMost(1.3));
     samples.print(UNTAR, Some("bindfs"), AtMost(1.0));
     samples.print(FIND, Some("bindfs"), AtMost(1.0));
-    samples.print(SMALL_SPACE, None, AtMost(1.55));
-    samples.print(BIG_SPACE, None, AtMost(1.42));
+    samples.print(SMALL_SPACE, None, AtLeast(1.0 / 1.55));
+    samples.print(BIG_SPACE, None, AtLeast(1.0 / 1.42));
 }
 
 fn big_file(mut drive: Drive, bytes: u64, note: &mut dyn FnMut(&'static str, f64)) {
@@ -61,7 +61,7 @@ fn big_file(mut drive: Drive, bytes: u64, note: &mut dyn FnMut(&'static str, f64
     drive::chill();
     note(WRITE, work::write_file(&path, bytes));
     drive.chill();
-    note(BIG_SPACE, disk_bytes(&drive.backing) / bytes as f64);
+    note(BIG_SPACE, bytes as f64 / disk_bytes(&drive.backing));
     note(READ, work::read_file(&path));
     drive.chill();
     note(RANDOM_READS, work::read_at_random(&path, 10_000));
@@ -97,5 +97,5 @@ fn small_files(mut drive: Drive, archive: &Path, note: &mut dyn FnMut(&'static s
     drive.chill();
     let mut found = (0, 0);
     note(FIND, seconds(|| found = work::stat_all(&drive.mount)));
-    note(SMALL_SPACE, disk_bytes(&drive.backing) / found.1 as f64);
+    note(SMALL_SPACE, found.1 as f64 / disk_bytes(&drive.backing));
 }
