@@ -211,6 +211,33 @@ mod tests {
     }
 
     #[test]
+    fn a_settings_value_may_be_in_any_letter_case() {
+        let settings = |key: &str, value: &str| {
+            let text = format!("nodes = [\"a\"]\n{key} = \"{value}\"");
+            PoolFile::parse(&text).unwrap().settings
+        };
+        for (key, value) in [
+            ("heal_scheme", "Cheapest"),
+            ("heal_rate", "50 MiB/s"),
+            ("scrub_rate", "Unlimited"),
+            ("scrub_interval", "Never"),
+            ("scrub_interval", "2 Weeks"),
+            ("spare_after", "1h 30Min"),
+            ("metrics_listen", "Off"),
+            ("metrics_listen", "LocalHost:9633"),
+        ] {
+            let expected = settings(key, &value.to_lowercase());
+            assert_eq!(settings(key, value), expected);
+            assert_eq!(settings(key, &value.to_uppercase()), expected);
+        }
+        assert_eq!(
+            settings("scrub_interval", "1M"),
+            settings("scrub_interval", "1month")
+        );
+        assert_eq!(settings("on_event", "Mail").on_event.unwrap(), "Mail");
+    }
+
+    #[test]
     fn a_mistake_is_named_with_its_fix() {
         assert!(
             problem("partiy = 4")

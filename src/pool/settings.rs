@@ -49,7 +49,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Sets one of [`SETTING_KEYS`], or says what its value should look like.
+    /// Sets one of [`SETTING_KEYS`], or says what its value should look like. Letter case matters
+    /// only in a command.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         let expected = |what: &str| format!("{key} cannot be {value:?}; use {what}");
         let value = value.trim();
@@ -71,9 +72,12 @@ impl Settings {
             "scrub_rate" => self.scrub_rate = rate()?,
             "scrub_interval" => self.scrub_interval = interval()?,
             "spare_after" => self.spare_after = interval()?,
-            "metrics_listen" if value == "off" => self.metrics_listen = None,
+            "metrics_listen" if value.eq_ignore_ascii_case("off") => self.metrics_listen = None,
             "metrics_listen" => {
-                let address = value.replace("localhost:", "127.0.0.1:").parse();
+                let address = value
+                    .to_ascii_lowercase()
+                    .replace("localhost:", "127.0.0.1:")
+                    .parse();
                 let wrong = |_| {
                     expected("an IP address and a port, such as \"127.0.0.1:9633\", or \"off\"")
                 };
@@ -94,10 +98,11 @@ impl Settings {
 }
 
 pub(crate) fn parse_scheme(text: &str) -> Result<Strategy, serde::de::value::Error> {
-    Strategy::deserialize(text.into_deserializer())
+    Strategy::deserialize(text.to_ascii_lowercase().into_deserializer())
 }
 
 fn parse_rate(text: &str) -> Option<Option<u64>> {
+    let text = &text.to_ascii_lowercase();
     if text == "unlimited" {
         return Some(None);
     }
@@ -107,10 +112,12 @@ fn parse_rate(text: &str) -> Option<Option<u64>> {
 }
 
 fn parse_interval(text: &str) -> Option<Option<Duration>> {
-    if text == "never" {
+    if text.eq_ignore_ascii_case("never") {
         return Some(None);
     }
+    // As written first, because `M` is months and `m` is minutes.
     humantime::parse_duration(text)
+        .or_else(|_| humantime::parse_duration(&text.to_ascii_lowercase()))
         .ok()
         .filter(|time| time.as_secs() > 0)
         .map(Some)
