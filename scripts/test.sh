@@ -6,7 +6,7 @@ cd "$repository"
 
 need_rust
 need_packages fusermount3:fuse3 setfacl:acl setfattr:attr sqlite3:sqlite3 git:git setpriv:util-linux \
-  dpkg-shlibdeps:dpkg-dev strip:binutils script:bsdutils
+  dpkg-shlibdeps:dpkg-dev strip:binutils script:bsdutils strace:strace pgrep:procps
 need_crates pjdfstest@0.2.2 fsx@0.3.2
 
 # The tests mount small drives and act as other users, which takes root. Building does not.

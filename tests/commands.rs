@@ -68,11 +68,11 @@ fn a_node_inside_the_mount_point_is_refused_and_the_reverse() {
 }
 
 #[test]
-fn a_second_mount_is_refused_and_the_first_goes_on() {
+fn a_second_mount_at_the_same_place_is_refused_and_the_first_goes_on() {
     let lab = Lab::mounted();
     lab.shell("ln -s pool alias");
-    for (pool, mount_point) in [("pool", "other"), ("pool", "mnt"), ("alias", "other")] {
-        let said = lab.refused(&["mount", pool, mount_point]);
+    for pool in ["pool", "alias"] {
+        let said = lab.refused(&["mount", pool, "mnt"]);
         assert!(said.contains("already mounted"), "{said}");
     }
     lab.put("file", 1, 1000);

@@ -1,5 +1,6 @@
 //! The command line: arguments and output.
 
+mod background;
 mod check;
 mod credentials;
 mod diagram;
@@ -10,10 +11,12 @@ mod init;
 mod logging;
 mod manual;
 mod mount;
+mod mount_words;
 mod output;
 mod overview;
 mod plan;
 mod progress;
+mod remount;
 mod repairs;
 mod replace;
 mod scrub;

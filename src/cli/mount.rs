@@ -1,30 +1,30 @@
 //! `mendfs mount`
 
 use std::fs::File;
-use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
-use super::{Exit, logging, output, target};
-use crate::daemon::{self, Client, IS_DAEMON};
+use super::mount_words::{Unknown, Words};
+use super::{Exit, background, remount, target};
+use crate::daemon;
 use crate::error::{Error, Result, fail};
-use crate::fuse::{self, KNOWN_OPTIONS, MountOptions};
+use crate::fuse::{self, MountOptions, View};
 use crate::node::{Access, resolve};
-use crate::pool::{OpenOptions, Pool, PoolSpec, SETTING_KEYS, Shape};
-
-const READY: &str = "ready";
+use crate::pool::{OpenOptions, Pool, PoolSpec, Shape};
 
 /// Mount a pool, and heal it in the background
+///
+/// If the pool is mounted already, root gets a second view of that mount, and the command returns.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs mount pool mnt --init
   mendfs mount pool.toml /mnt/pool --daemon -o allow_other,heal_rate=50MiB
+  mendfs mount pool.toml /mnt/pool -o remount,ro
 
 Mount options:
-  ro, rw, allow_other, allow_root, auto_unmount, noatime, relatime, strictatime,
-  dev, nodev, suid, nosuid, exec, noexec, sync, async, dirsync
+  ro, rw, remount, allow_other, allow_root, auto_unmount, sync, async, dirsync,
+  noatime, relatime, strictatime, diratime, nodiratime, lazytime, nolazytime,
+  dev, nodev, suid, nosuid, exec, noexec, symfollow, nosymfollow
 
 Settings, in the pool file or as -o KEY=VALUE:
   heal_scheme      trace (default), decode or cheapest
@@ -57,11 +57,18 @@ pub(super) struct Mount {
     /// Mount options, and settings of the pool file as KEY=VALUE, separated by commas
     #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
+    #[arg(skip)]
+    unknown: Unknown,
 }
 
 impl Mount {
     /// As fstab asks for it, where `log=FILE` stands for `--log`.
-    pub fn in_background(pool: PathBuf, dir: PathBuf, mut options: Vec<String>) -> Self {
+    pub fn in_background(
+        pool: PathBuf,
+        dir: PathBuf,
+        mut options: Vec<String>,
+        unknown: Unknown,
+    ) -> Self {
         let log = options
             .extract_if(.., |option| option.starts_with("log="))
             .last();
@@ -75,37 +82,59 @@ impl Mount {
             rollback: false,
             takeover: false,
             options,
+            unknown,
         }
     }
 
     pub fn run(self) -> Result<Exit> {
-        if self.daemon && std::env::var_os(IS_DAEMON).is_none() {
-            return start_daemon();
+        if self.daemon && !background::is_daemon() {
+            return background::start_daemon();
         }
-        if self.daemon {
-            rustix::process::setsid().map_err(std::io::Error::from)?;
-        }
-        let open_log = |path: &Path| {
-            File::options()
-                .append(true)
-                .create(true)
-                .mode(0o600)
-                .open(path)
-                .map_err(Error::on("open", path))
-        };
         let log = self.log.as_deref().map(open_log).transpose()?;
-        let pool_path = resolve(&self.pool).map_err(Error::on("find", &self.pool))?;
-        let mut spec = PoolSpec::load(&fuse::pool_mounted_at(&pool_path).unwrap_or(pool_path))?;
+        let ready = || {
+            if self.daemon {
+                background::leave_parent(log.as_ref())?;
+            }
+            Ok(())
+        };
+        let words = Words::sort(&self.options, self.unknown)?;
+        let options = words.options();
+        let mount_point = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
+        if options.remount {
+            remount::remount(&mount_point, &words)?;
+            return ready().map(|()| Exit::Fine);
+        }
+
+        let spec = self.load_spec(&words)?;
+        spec.check_mount_point(&mount_point)?;
+        clear_mount_point(&mount_point)?;
+        // One that has been unmounted and is still saving is waited for instead, by the pool's lock.
+        if target::is_mounted(&spec.path) {
+            remount::add_view(&spec.path, &mount_point, &words)?;
+            return ready().map(|()| Exit::Fine);
+        }
+        let watch = || background::start_watcher(&spec.path);
+        let _watcher = options.auto_unmount.then(watch).transpose()?;
+        let pool = self.open_pool(&spec, &options)?;
+        std::fs::create_dir_all(&mount_point)
+            .map_err(Error::on("create the mount point", &mount_point))?;
+        std::env::set_current_dir("/")?;
+        daemon::run(pool, &spec, &mount_point, &options, ready)?;
+        Ok(Exit::Fine)
+    }
+
+    fn load_spec(&self, words: &Words) -> Result<PoolSpec> {
+        let path = resolve(&self.pool).map_err(Error::on("find", &self.pool))?;
+        let mut spec = PoolSpec::load(&fuse::pool_mounted_at(&path).unwrap_or(path))?;
         spec.check_command_is_trusted()?;
         spec.takeover = self.takeover;
-        let options = self.parse_options(&mut spec)?;
-        let mount_point = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
-        spec.check_mount_point(&mount_point)?;
-        refuse_second_mount(&spec)?;
-        clear_mount_point(&mount_point)?;
+        words.apply_settings(&mut spec.settings)?;
+        Ok(spec)
+    }
 
-        if self.init && Pool::is_absent(&spec)? {
-            let pool = Pool::init(&spec, Shape::default())?;
+    fn open_pool(&self, spec: &PoolSpec, options: &MountOptions) -> Result<Pool> {
+        if self.init && Pool::is_absent(spec)? {
+            let pool = Pool::init(spec, Shape::default())?;
             log::info!(
                 "created a {}+{} pool at {}",
                 pool.store.geometry.data(),
@@ -113,92 +142,38 @@ impl Mount {
                 spec.path.display()
             );
         }
-        let pool = Pool::open(
-            &spec,
+        Pool::open(
+            spec,
             OpenOptions {
                 access: Access::Own,
                 rollback: self.rollback,
-                fs: options.fs,
+                fs: options.fs(),
             },
-        )?;
-        std::fs::create_dir_all(&mount_point)
-            .map_err(Error::on("create the mount point", &mount_point))?;
-        std::env::set_current_dir("/")?;
-        daemon::run(pool, &spec, &mount_point, &options, || {
-            if self.daemon {
-                output::print(READY)?;
-                logging::detach(log.as_ref())?;
-            }
-            Ok(())
-        })?;
-        Ok(Exit::Fine)
-    }
-
-    fn parse_options(&self, spec: &mut PoolSpec) -> Result<MountOptions> {
-        let mut options = MountOptions::default();
-        for option in &self.options {
-            match option.split_once('=') {
-                Some((key, value)) if SETTING_KEYS.contains(&key) => {
-                    spec.settings.set(key, value).map_err(Error::Message)?
-                }
-                _ if options.set(option) => {}
-                _ => fail!(
-                    "there is no mount option {option:?}; the options are {KNOWN_OPTIONS}, {}=…",
-                    SETTING_KEYS.join("=…, ")
-                ),
-            }
-        }
-        Ok(options)
+        )
     }
 }
 
-/// Runs this same command in the background, and waits until it has mounted or failed.
-fn start_daemon() -> Result<Exit> {
-    let mut command = Command::new(std::env::current_exe()?);
-    command
-        .arg0(std::env::args_os().next().unwrap_or_default())
-        .args(std::env::args_os().skip(1))
-        .env(IS_DAEMON, "1")
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped());
-    let mut child = command.spawn()?;
-    let mut said = String::new();
-    child
-        .stdout
-        .take()
-        .map(|out| out.take(64).read_to_string(&mut said))
-        .transpose()?;
-    if said == READY {
-        return Ok(Exit::Fine);
-    }
-    // It has said why on standard error, which it shares with us.
-    child.wait()?;
-    Ok(Exit::Error)
-}
-
-/// One that has been unmounted and is still flushing is waited for instead, by the pool's lock.
-fn refuse_second_mount(spec: &PoolSpec) -> Result<()> {
-    if target::connect(&spec.path).is_some_and(Client::stays_mounted) {
-        fail!(
-            "{} is already mounted; unmount it first, or use that mount",
-            spec.path.display()
-        );
-    }
-    Ok(())
+fn open_log(path: &Path) -> Result<File> {
+    File::options()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)
+        .map_err(Error::on("open", path))
 }
 
 /// Takes away what a killed mount has left.
 fn clear_mount_point(mount_point: &Path) -> Result<()> {
-    while let Some(pool) = fuse::pool_mounted_at(mount_point) {
-        if !fuse::is_dead(mount_point) {
+    while let Some(view) = View::at(mount_point) {
+        if !view.is_dead() {
             fail!(
-                "{} is mounted at {}; unmount it first, or mount somewhere else",
-                pool.display(),
+                "{} is already mounted at {}; unmount it first, or mount somewhere else",
+                view.pool.display(),
                 mount_point.display()
             );
         }
         log::info!("clearing the dead mount at {}", mount_point.display());
-        fuse::unmount(mount_point, true)
+        view.detach_alone()
             .map_err(Error::on("clear the dead mount at", mount_point))?;
     }
     if mount_point.exists() && !mount_point.is_dir() {

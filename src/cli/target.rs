@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::progress::Bar;
-use crate::daemon::{Activity, Address, Client, Reply, Request, Service, Status, Workers};
+use crate::daemon::{
+    Activity, Address, Client, MountRequest, Reply, Request, Service, Status, Workers,
+};
 use crate::error::{Error, Result, fail};
 use crate::fuse;
 use crate::node::{Access, resolve};
@@ -30,14 +32,8 @@ impl Target {
     /// For a command that reads the nodes itself: has the mount, if any, commit what it holds.
     pub fn commit_and_load(&self) -> Result<PoolSpec> {
         let path = self.path()?;
-        if let Some(mut client) = connect(&path) {
-            // A mount that cannot commit is just when the files are wanted out.
-            drop(
-                client
-                    .send(&Request::Sync)
-                    .and_then(|()| client.wait(|_| true)),
-            );
-        }
+        // A mount that cannot commit is just when the files are wanted out.
+        drop(tell(&path, &Request::Sync));
         PoolSpec::load(&path)
     }
 
@@ -67,6 +63,35 @@ pub(super) fn connect(path: &Path) -> Option<Client> {
         let names: Vec<_> = nodes.iter().map(|node| node.to_string().into()).collect();
         Client::connect(&Address::of_nodes(&names), path)
     })
+}
+
+/// Has the mount of the pool at `path` carry out a request whose answer holds nothing.
+pub(super) fn tell(path: &Path, request: &impl serde::Serialize) -> Result<()> {
+    let Some(mut client) = connect(path) else {
+        fail!(
+            "the process that serves {} cannot be reached; unmount, and mount again",
+            path.display()
+        );
+    };
+    client.send(request)?;
+    client.wait(|_| true).map(drop)
+}
+
+/// False of a mount that has been unmounted, and is only saving.
+pub(super) fn is_mounted(path: &Path) -> bool {
+    tell(path, &MountRequest::CheckConnected).is_ok()
+}
+
+/// The path under which the pool at `path` was mounted. Several files may list the same nodes.
+pub(super) fn mounted_name(path: &Path) -> Result<PathBuf> {
+    let target = Target { pool: path.into() };
+    match target.ask(&Request::Status)? {
+        Reply::Status(status) if status.pool != path.display().to_string() => {
+            Ok(status.pool.into())
+        }
+        // The status has the path as text, which loses bytes that are not UTF-8.
+        _ => Ok(path.into()),
+    }
 }
 
 fn ask_at_rest(

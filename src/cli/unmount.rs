@@ -1,86 +1,153 @@
 //! `mendfs unmount`
 
+use std::fs::File;
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::progress::Bar;
-use super::{Exit, target};
-use crate::daemon::{Activity, Request};
+use super::target::{self, tell};
+use super::{Exit, background};
+use crate::daemon::{Activity, Client, Reply, Request};
 use crate::error::{Error, Result, fail};
-use crate::fuse;
+use crate::fuse::{View, WhenBusy};
 use crate::node::resolve;
 
-/// If the mount has not begun to close by then, it is still mounted somewhere else.
+/// A mount that has not begun to close by then is still in use somewhere else.
 const BEGIN_WITHIN: Duration = Duration::from_secs(10);
 
-/// Unmount, and return once everything is durable and the pool is released
+/// Unmount, and return once everything is durable
+///
+/// Unless the pool is still mounted somewhere else, it has been released by then too.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs unmount /mnt/pool")]
 pub(super) struct Unmount {
     /// The mount point
-    pub dir: PathBuf,
+    dir: PathBuf,
     /// Unmount even if the latest changes cannot be saved
     #[arg(long)]
-    pub force: bool,
+    force: bool,
+    /// For auto_unmount: DIR is a pool, whose dead views are removed when standard input ends
+    #[arg(long, hide = true)]
+    watch_pool: bool,
+}
+
+/// What to do if the latest changes cannot be saved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unsaved {
+    StayMounted,
+    GiveUp,
 }
 
 impl Unmount {
     pub fn run(self) -> Result<Exit> {
-        let mount_point = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
-        let Some(pool) = fuse::pool_mounted_at(&mount_point) else {
-            fail!(
-                "no pool is mounted at {}; give the mount point",
-                mount_point.display()
-            );
+        if self.watch_pool {
+            return background::watch(&self.dir);
+        }
+        let unsaved = if self.force {
+            Unsaved::GiveUp
+        } else {
+            Unsaved::StayMounted
         };
-        let (Some(mut syncing), Some(mut waiting)) =
-            (target::connect(&pool), target::connect(&pool))
-        else {
-            if !fuse::is_dead(&mount_point) {
-                fail!(
-                    "the process that serves {} cannot be reached from here; use umount",
-                    mount_point.display()
-                );
-            }
-            fuse::unmount(&mount_point, true).map_err(Error::on("unmount", &mount_point))?;
-            return Ok(Exit::Fine);
-        };
-        waiting.send(&Request::AwaitEnd)?;
-        if !self.force
-            && let Err(error) = syncing
-                .send(&Request::Sync)
-                .and_then(|()| syncing.wait(|_| true))
-        {
-            fail!(
-                "it stays mounted, because the latest changes cannot be saved ({error}); use --force to give them up"
-            );
-        }
-        drop(syncing);
-        match fuse::unmount(&mount_point, false) {
-            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-                fail!(
-                    "{} is in use; close the files on it, and leave its directories",
-                    mount_point.display()
-                )
-            }
-            other => other.map_err(Error::on("unmount", &mount_point))?,
-        }
-
-        let deadline = Instant::now() + BEGIN_WITHIN;
-        let bar = Bar::new();
-        if waiting
-            .wait(|activity| {
-                bar.follow(activity);
-                matches!(activity, Some(Activity::Closing)) || Instant::now() < deadline
-            })?
-            .is_none()
-        {
-            fail!(
-                "the pool is still mounted elsewhere, by a bind mount or in a container; unmount that too"
-            );
-        }
+        unmount(&find_view(&self.dir)?, unsaved)?;
         Ok(Exit::Fine)
     }
+}
+
+pub(super) fn find_view(dir: &Path) -> Result<View> {
+    let point = resolve(dir).map_err(Error::on("find", dir))?;
+    match View::at(&point) {
+        Some(view) => Ok(view),
+        None => fail!(
+            "no pool is mounted at {}; give the mount point",
+            point.display()
+        ),
+    }
+}
+
+pub(super) fn unmount(view: &View, unsaved: Unsaved) -> Result<()> {
+    let Some(mut waiting) = target::connect(&view.pool) else {
+        return unmount_out_of_reach(view, unsaved);
+    };
+    // Asked first, because a mount that is closing takes no more requests.
+    let asked = waiting.send(&Request::AwaitEnd);
+    match unsaved {
+        Unsaved::GiveUp if asked.is_err() => return remove(view),
+        Unsaved::GiveUp => {}
+        Unsaved::StayMounted => {
+            asked?;
+            tell(&view.pool, &Request::Sync).map_err(stays_mounted)?;
+        }
+    }
+    remove(view)?;
+    if target::is_mounted(&view.pool) {
+        // Something may have been written between the first commit and the unmount.
+        let saved = tell(&view.pool, &Request::Sync);
+        if saved.is_ok() || unsaved == Unsaved::GiveUp {
+            return Ok(());
+        }
+    }
+    let saved = match await_end(waiting) {
+        Ok(None) => tell(&view.pool, &Request::Sync),
+        ended => ended.map(drop),
+    };
+    saved.or_else(|error| fail!("it is unmounted, but the latest changes may be lost: {error}"))
+}
+
+/// For a mount whose process has died, or has its socket in a namespace that we may not enter.
+fn unmount_out_of_reach(view: &View, unsaved: Unsaved) -> Result<()> {
+    if view.is_dead() {
+        return view
+            .detach_alone()
+            .map_err(Error::on("unmount", &view.point));
+    }
+    if unsaved == Unsaved::StayMounted {
+        match File::open(&view.point).and_then(|directory| directory.sync_all()) {
+            // Another user's mount keeps even root out, and does not show whether it is dead.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
+            saved => saved.map_err(stays_mounted)?,
+        }
+    }
+    remove(view)
+}
+
+fn stays_mounted(error: impl std::fmt::Display) -> Error {
+    Error::Message(format!(
+        "it stays mounted, because the latest changes cannot be saved ({error}); use --force to give them up"
+    ))
+}
+
+fn remove(view: &View) -> Result<()> {
+    // Saving can take long enough for something else to have been mounted there.
+    if View::at(&view.point).as_ref() != Some(view) {
+        fail!(
+            "the mounts at {} changed meanwhile; try again",
+            view.point.display()
+        );
+    }
+    match view.unmount(WhenBusy::Fail) {
+        Err(error) if error.kind() == ErrorKind::ResourceBusy => match view.inner_mount() {
+            Some(inner) => fail!(
+                "{} is in use; unmount {} first",
+                view.point.display(),
+                inner.display()
+            ),
+            None => fail!(
+                "{} is in use; close the files on it, and leave its directories",
+                view.point.display()
+            ),
+        },
+        other => other.map_err(Error::on("unmount", &view.point)),
+    }
+}
+
+/// `None` if the mount goes on.
+fn await_end(mut waiting: Client) -> Result<Option<Reply>> {
+    let deadline = Instant::now() + BEGIN_WITHIN;
+    let bar = Bar::new();
+    waiting.wait(|activity| {
+        bar.follow(activity);
+        matches!(activity, Some(Activity::Closing)) || Instant::now() < deadline
+    })
 }

@@ -10,13 +10,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::Service;
+use super::mounted::{MountRequest, Mounted};
 use super::protocol::{self, Activity, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
+use super::{Service, namespaces};
 use crate::error::{Result, fail};
 
 const PREFIX: &str = "mendfs-1";
@@ -45,6 +47,20 @@ impl Address {
     }
 }
 
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum AnyRequest {
+    Pool(Request),
+    Mount(MountRequest),
+}
+
+/// Who answers each kind of request.
+#[derive(Clone)]
+pub(super) struct Handlers {
+    pub service: Arc<Service>,
+    pub mounted: Arc<Mounted>,
+}
+
 pub(super) struct Server {
     listener: UnixListener,
     /// Each client's thread holds a clone.
@@ -52,7 +68,7 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn start(service: Arc<Service>, addresses: &[Address]) -> io::Result<Self> {
+    pub fn start(handlers: Handlers, addresses: &[Address]) -> io::Result<Self> {
         let mut random = [0; 8];
         rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
         let addresses: String = addresses.iter().map(|address| &address.0[..]).collect();
@@ -65,37 +81,7 @@ impl Server {
         let clients = Arc::downgrade(&server.clients);
         std::thread::Builder::new()
             .name("control".into())
-            .spawn(move || {
-                let is_open = |accepted: &io::Result<_>| {
-                    !accepted
-                        .as_ref()
-                        .is_err_and(|error| error.kind() == io::ErrorKind::InvalidInput)
-                };
-                for mut stream in listener.incoming().take_while(is_open).flatten() {
-                    let Some(client) = clients.upgrade() else {
-                        return;
-                    };
-                    let me = rustix::process::geteuid().as_raw();
-                    let refusal = match peer_uid(&stream) {
-                        Ok(uid) if uid != 0 && uid != me && uid != service.owner => {
-                            "only the pool's owner and root may control its mount"
-                        }
-                        _ if Arc::strong_count(&client) > MAX_CLIENTS => {
-                            "the mount is busy with other commands; try again"
-                        }
-                        Ok(_) => {
-                            let service = service.clone();
-                            drop(
-                                std::thread::Builder::new()
-                                    .spawn(move || (serve(&service, stream), client)),
-                            );
-                            continue;
-                        }
-                        Err(_) => continue,
-                    };
-                    drop(protocol::send(&mut stream, &Reply::Failed(refusal.into())));
-                }
-            })?;
+            .spawn(move || accept(&listener, &handlers, &clients))?;
         Ok(server)
     }
 
@@ -113,20 +99,57 @@ impl Server {
     }
 }
 
-fn serve(service: &Service, mut stream: UnixStream) -> io::Result<()> {
+/// Gives each client a thread, until the listener is shut down.
+fn accept(listener: &UnixListener, handlers: &Handlers, clients: &Weak<()>) {
+    let is_open = |accepted: &io::Result<_>| {
+        !accepted
+            .as_ref()
+            .is_err_and(|error| error.kind() == io::ErrorKind::InvalidInput)
+    };
+    let trusted = [
+        0,
+        rustix::process::geteuid().as_raw(),
+        handlers.service.owner,
+    ];
+    for mut stream in listener.incoming().take_while(is_open).flatten() {
+        let Some(client) = clients.upgrade() else {
+            return;
+        };
+        let refusal = match peer_uid(&stream) {
+            Ok(uid) if !trusted.contains(&uid) => {
+                "only the pool's owner and root may control its mount"
+            }
+            _ if Arc::strong_count(&client) > MAX_CLIENTS => {
+                "the mount is busy with other commands; try again"
+            }
+            Ok(_) => {
+                let handlers = handlers.clone();
+                drop(std::thread::Builder::new().spawn(move || (serve(&handlers, stream), client)));
+                continue;
+            }
+            Err(_) => continue,
+        };
+        drop(protocol::send(&mut stream, &Reply::Failed(refusal.into())));
+    }
+}
+
+fn serve(handlers: &Handlers, mut stream: UnixStream) -> io::Result<()> {
     stream.set_read_timeout(Some(SILENCE))?;
     stream.set_write_timeout(Some(SILENCE))?;
-    let reply = match protocol::receive::<Request>(&mut BufReader::new(&stream), MAX_REQUEST_BYTES)
-    {
-        Ok(request) => {
-            protocol::send(&mut stream, &Reply::Working(None))?;
-            service.handle(&request, |activity| {
-                protocol::send(&mut stream, &Reply::Working(activity)).is_ok()
-            })
-        }
-        Err(_) => Reply::Failed(
-            "the mount does not know this request; mount again with this version of mendfs".into(),
-        ),
+    let Ok(request) = protocol::receive(&mut BufReader::new(&stream), MAX_REQUEST_BYTES) else {
+        let unknown =
+            "the mount does not know this request; mount again with this version of mendfs";
+        return protocol::send(&mut stream, &Reply::Failed(unknown.into()));
+    };
+    protocol::send(&mut stream, &Reply::Working(None))?;
+    let reply = match request {
+        AnyRequest::Pool(request) => handlers.service.handle(&request, |activity| {
+            protocol::send(&mut stream, &Reply::Working(activity)).is_ok()
+        }),
+        AnyRequest::Mount(request) => match handlers.mounted.handle(&request) {
+            Ok(()) => Reply::Done,
+            Err(error) => Reply::Failed(error.to_string()),
+        },
     };
     protocol::send(&mut stream, &reply)
 }
@@ -142,7 +165,12 @@ impl Client {
     /// Connects to the mount at `address`, if there is one run by root, by us, or by the owner of
     /// `pool`.
     pub fn connect(address: &Address, pool: &Path) -> Option<Self> {
-        let sockets = std::fs::read("/proc/net/unix").ok()?;
+        let attempt = || Self::connect_in_this_namespace(address, pool);
+        attempt().or_else(|| namespaces::find_elsewhere(pool, attempt))
+    }
+
+    fn connect_in_this_namespace(address: &Address, pool: &Path) -> Option<Self> {
+        let sockets = std::fs::read("/proc/thread-self/net/unix").ok()?;
         let sockets = String::from_utf8_lossy(&sockets);
         let names = sockets
             .lines()
@@ -163,7 +191,7 @@ impl Client {
     }
 
     /// Returns once the mount has taken up the request.
-    pub fn send(&mut self, request: &Request) -> Result<()> {
+    pub fn send(&mut self, request: &impl Serialize) -> Result<()> {
         // If the mount has refused us and hung up, its reason is still there to be read.
         drop(protocol::send(self.0.get_mut(), request));
         self.next().map(drop)
@@ -181,12 +209,6 @@ impl Client {
                 reply => return Ok(Some(reply)),
             }
         }
-    }
-
-    /// False of a mount that has been unmounted, and is only flushing.
-    pub fn stays_mounted(mut self) -> bool {
-        self.send(&Request::AwaitEnd).is_ok()
-            && matches!(self.next(), Ok(Reply::Working(activity)) if !matches!(activity, Some(Activity::Closing)))
     }
 
     fn next(&mut self) -> Result<Reply> {

@@ -4,6 +4,8 @@ mod control;
 mod events;
 mod http;
 mod metrics;
+mod mounted;
+mod namespaces;
 mod protocol;
 mod replace;
 mod service;
@@ -12,25 +14,31 @@ mod workers;
 
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::sync::mpsc;
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 pub(crate) use control::{Address, Client};
+pub(crate) use mounted::MountRequest;
 pub(crate) use protocol::{Activity, ReplaceReport, Reply, Request, ScrubReport, Status};
 pub(crate) use service::Service;
 pub(crate) use workers::Workers;
 
 use crate::error::{Error, Result};
-use crate::fuse::{Mount, MountOptions};
+use crate::fuse::{Mount, MountOptions, View};
 use crate::node::GRACE;
 use crate::pool::{Pool, PoolSpec};
+use control::Handlers;
+use mounted::Mounted;
 
 /// Set for the process that `--daemon` starts.
 pub(crate) const IS_DAEMON: &str = "MENDFS_IS_DAEMON";
+
+/// With files still open, the kernel never lets go of a detached mount. Their later writes are refused.
+const LET_GO_WITHIN: Duration = Duration::from_secs(1);
 
 enum Ending {
     Unmounted,
@@ -53,19 +61,19 @@ pub(crate) fn run(
         .map(|node| node.location.into())
         .collect();
     let service = Arc::new(Service::new(pool, spec, Some(mount_point)));
-    let (sender, endings) = mpsc::channel();
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
-    let signalled = sender.clone();
-    std::thread::spawn(move || {
-        signals
-            .forever()
-            .next()
-            .map(|_| signalled.send(Ending::Signalled))
+    let mounted = Arc::new(Mounted {
+        fs: service.pool.fs.clone(),
+        settings: spec.settings.clone(),
+        mount: OnceLock::new(),
     });
-    let server = control::Server::start(
-        service.clone(),
-        &[Address::of_pool(&spec.path), Address::of_nodes(&nodes)],
-    )?;
+    let (sender, endings) = mpsc::channel();
+    forward_signals(sender.clone())?;
+    let handlers = Handlers {
+        service: service.clone(),
+        mounted: mounted.clone(),
+    };
+    let addresses = [Address::of_pool(&spec.path), Address::of_nodes(&nodes)];
+    let server = control::Server::start(handlers, &addresses)?;
     let workers = Workers::for_mount(&service)?;
 
     let served = (|| {
@@ -73,28 +81,14 @@ pub(crate) fn run(
             metrics::start(&service, address)?;
         }
         let ended = move || drop(sender.send(Ending::Unmounted));
-        let mut mount = Mount::new(
-            service.pool.fs.clone(),
-            &spec.path,
-            mount_point,
-            options,
-            ended,
-        )
-        .map_err(Error::on("mount at", mount_point))?;
-        log::info!(
-            "mounted {} at {}",
-            spec.path.display(),
-            mount_point.display()
-        );
-        if let Err(error) = systemd::notify_ready() {
-            log::warn!("cannot tell the service manager that the mount is ready: {error}");
-        }
-        let announced = ready();
+        let mount = Mount::new(mounted.fs.clone(), &spec.path, mount_point, options, ended)
+            .map_err(Error::on("mount at", mount_point))?;
+        let mount = mounted.mount.get_or_init(|| mount);
+        let announced = announce(&spec.path, mount_point, ready);
         if announced.is_err() || matches!(endings.recv(), Ok(Ending::Signalled)) {
-            write_back_mapped_pages(mount_point);
-            mount.detach().map_err(Error::on("unmount", mount_point))?;
-            // With files still open, the kernel never lets go. Their later writes are refused.
-            drop(endings.recv_timeout(Duration::from_secs(1)));
+            write_back_mapped_pages(mount);
+            mount.detach();
+            drop(endings.recv_timeout(LET_GO_WITHIN));
         }
         announced
     })();
@@ -111,12 +105,45 @@ pub(crate) fn run(
         .and(served)
 }
 
+fn announce(pool: &Path, mount_point: &Path, ready: impl FnOnce() -> Result<()>) -> Result<()> {
+    log::info!("mounted {} at {}", pool.display(), mount_point.display());
+    if let Err(error) = systemd::notify_ready() {
+        log::warn!("cannot tell the service manager that the mount is ready: {error}");
+    }
+    ready()
+}
+
+fn forward_signals(endings: Sender<Ending>) -> Result<()> {
+    // Whoever started us with SIGHUP ignored, as `nohup` does, wants us to outlast the terminal.
+    let hangup = Some(SIGHUP).filter(|signal| !is_ignored(*signal));
+    let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
+    std::thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || {
+            signals
+                .forever()
+                .next()
+                .map(|_| endings.send(Ending::Signalled))
+        })?;
+    Ok(())
+}
+
+fn is_ignored(signal: i32) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let mask = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok());
+    mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
+}
+
 /// Has the kernel send us what programs have written through `mmap`. Another process must ask:
 /// were we to exit while waiting for our own mount, we could never finish exiting.
-fn write_back_mapped_pages(mount_point: &Path) {
+fn write_back_mapped_pages(mount: &Mount) {
+    let Some(view) = mount.views().into_iter().find(View::is_uncovered) else {
+        return;
+    };
     let Ok(mut sync) = Command::new("sync")
         .arg("-f")
-        .arg(mount_point)
+        .arg(view.point)
         .stderr(Stdio::null())
         .spawn()
     else {

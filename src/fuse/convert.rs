@@ -2,9 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, Owner, Request, TimeOrNow,
-};
+use fuser::{Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, Owner, TimeOrNow};
 
 use crate::fs::{Allocate, Credentials, FsError, NewNode, OpenMode, Result, SetTime, Size, Stat};
 use crate::meta::{Ino, Kind, Timestamp};
@@ -159,23 +157,6 @@ pub(super) fn set_time(time: TimeOrNow) -> SetTime {
         seconds: nanos.div_euclid(NANOS_PER_SECOND.into()) as i64,
         nanos: nanos.rem_euclid(NANOS_PER_SECOND.into()) as u32,
     })
-}
-
-/// Whether the caller is in group `gid`, or may act as if.
-pub(super) fn in_group(request: &Request, gid: u32) -> bool {
-    request.uid() == Some(0) || request.gid() == Some(gid) || has_group(request.pid(), gid)
-}
-
-/// Whether process `pid` has `gid` among its supplementary groups. Requests carry only the first.
-fn has_group(pid: u32, gid: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    let groups = status
-        .lines()
-        .find_map(|line| line.strip_prefix("Groups:"))
-        .unwrap_or_default();
-    groups
-        .split_whitespace()
-        .any(|group| group.parse() == Ok(gid))
 }
 
 #[cfg(test)]

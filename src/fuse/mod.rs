@@ -1,21 +1,27 @@
 //! The kernel's side: mounting, and translating its requests to calls on [`Fs`].
 
+mod caller;
 mod convert;
+mod fusermount;
 mod latency;
 mod mounts;
 mod options;
 mod replies;
 mod requests;
+mod table;
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
-use fuser::{MountOption, Session, SessionUnmounter};
+use fuser::{MountOption, Session};
+use rustix::event::{PollFd, PollFlags, Timespec};
 
 pub(crate) use latency::{LATENCY_BOUNDS_MICROS, latencies};
-pub(crate) use mounts::{is_dead, pool_mounted_at, unmount};
+pub(crate) use mounts::WhenBusy;
 pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
+pub(crate) use table::{View, pool_mounted_at};
 
 use crate::fs::Fs;
 use requests::Requests;
@@ -25,8 +31,10 @@ const THREADS: usize = 8;
 /// Several requests, so that one is decoded while the next waits for its nodes.
 const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
 
+/// A connection to the kernel. It lasts until no view and no open file is left.
 pub(crate) struct Mount {
-    unmounter: SessionUnmounter,
+    connection: OwnedFd,
+    device: String,
 }
 
 impl Mount {
@@ -38,39 +46,72 @@ impl Mount {
         options: &MountOptions,
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
-        let mut config = fuser::Config::default();
-        config.mount_options = options.flags.clone();
-        config.mount_options.extend([
-            MountOption::FSName(pool.to_string_lossy().into_owned()),
-            MountOption::CUSTOM("subtype=mendfs".into()),
-            MountOption::DefaultPermissions,
-        ]);
-        config
-            .mount_options
-            .extend(options.fs.read_only.then_some(MountOption::RO));
-        config
-            .mount_options
-            .extend((options.fs.atime == crate::fs::Atime::Never).then_some(MountOption::NoAtime));
-        (config.acl, config.n_threads) = (options.access, Some(THREADS));
-
-        let mut session = Session::new(Requests::new(fs), mount_point, &config)?;
-        let unmounter = session.unmount_callable();
-        std::thread::Builder::new()
-            .name("fuse".into())
-            .spawn(move || {
-                if let Err(error) = session.run() {
-                    log::error!("the kernel connection failed: {error}");
-                }
-                ended();
-            })?;
-        if let Err(error) = mounts::raise_readahead(mount_point, READAHEAD_BYTES) {
+        let connection = mounts::connect(pool, mount_point, options)?;
+        let view = View::at(mount_point).filter(|view| view.pool == pool);
+        let view = view.ok_or_else(|| {
+            io::Error::other("the new mount is not in /proc/self/mountinfo; is /proc mounted?")
+        })?;
+        let mount = Self {
+            connection,
+            device: view.device.clone(),
+        };
+        mount
+            .serve(fs, options, ended)
+            .inspect_err(|_| mount.detach())?;
+        if let Err(error) = view.raise_readahead(READAHEAD_BYTES) {
             log::debug!("the kernel's readahead stays as it is: {error}");
         }
-        Ok(Self { unmounter })
+        Ok(mount)
     }
 
-    /// Takes the mount out of the tree, even if files on it are open.
-    pub fn detach(&mut self) -> io::Result<()> {
-        self.unmounter.unmount()
+    fn serve(
+        &self,
+        fs: Arc<Fs>,
+        options: &MountOptions,
+        ended: impl FnOnce() + Send + 'static,
+    ) -> io::Result<()> {
+        let mut config = fuser::Config::default();
+        config.mount_options = vec![MountOption::DefaultPermissions];
+        config.n_threads = Some(THREADS);
+        let connection = self.connection.try_clone()?;
+        let session = Session::from_fd(Requests::new(fs), connection, options.access, config)?;
+        let run = move || {
+            if let Err(error) = session.run() {
+                log::error!("the kernel connection failed: {error}");
+            }
+            ended();
+        };
+        std::thread::Builder::new().name("fuse".into()).spawn(run)?;
+        Ok(())
+    }
+
+    /// False from the moment that the last unmount returns.
+    pub fn is_connected(&self) -> bool {
+        let mut watched = [PollFd::new(&self.connection, PollFlags::empty())];
+        let at_once = Timespec::default();
+        let polled =
+            rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&at_once)));
+        polled.is_ok() && !watched[0].revents().contains(PollFlags::ERR)
+    }
+
+    /// Wherever this mount now appears in our namespace, oldest first.
+    pub fn views(&self) -> Vec<View> {
+        let mut views = View::all();
+        // Asked second, because the device's number is ours only while the connection lasts.
+        let connected = self.is_connected();
+        views.retain(|view| connected && view.device == self.device);
+        views
+    }
+
+    /// Takes its views out of the tree, even if files on them are open. Touches no other mount.
+    pub fn detach(&self) {
+        for view in self.views().iter().rev() {
+            // An unmount propagates, and may have taken this view along with an earlier one.
+            if self.views().contains(view)
+                && let Err(error) = view.detach_alone()
+            {
+                log::warn!("cannot unmount {}: {error}", view.point.display());
+            }
+        }
     }
 }

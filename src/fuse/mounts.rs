@@ -1,103 +1,105 @@
-//! The kernel's table of mounts: finding ours in it, and taking them out.
+//! Changing the kernel's table of mounts: adding views of a pool, altering them and removing them.
+//!
+//! fuser could make the mount, but it would later unmount by path, whatever was there by then.
 
-use std::ffi::OsString;
+use std::ffi::CString;
+use std::fs::File;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
-/// The pool that is mounted at `mount_point`, which must be resolved, if one is.
-pub(crate) fn pool_mounted_at(mount_point: &Path) -> Option<PathBuf> {
-    find_pool(&std::fs::read("/proc/self/mounts").ok()?, mount_point)
+use super::table::FILESYSTEM_TYPE;
+use super::{MountOptions, View, fusermount};
+
+const DEVICE: &str = "/dev/fuse";
+
+/// What to do about a view that programs are still using.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WhenBusy {
+    /// With [`io::ErrorKind::ResourceBusy`].
+    Fail,
+    /// Take it out of the tree, with all that is mounted inside it. Open files stay open.
+    Detach,
 }
 
-fn find_pool(table: &[u8], mount_point: &Path) -> Option<PathBuf> {
-    let mut mounts = table.split(|byte| *byte == b'\n').filter_map(|line| {
-        let mut fields = line.split(|byte| *byte == b' ');
-        Some((fields.next()?, fields.next()?, fields.next()?))
-    });
-    // The last mount at a place hides the others.
-    let (source, _, kind) = mounts.rfind(|(_, at, _)| unescape(at) == mount_point)?;
-    (kind == b"fuse.mendfs").then(|| unescape(source))
-}
-
-/// The table writes awkward bytes as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    while let Some((&first, rest)) = field.split_first() {
-        let digits = rest.get(..3).filter(|_| first == b'\\');
-        let escaped =
-            digits.and_then(|digits| u8::from_str_radix(std::str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(first));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
-    }
-    OsString::from_vec(bytes).into()
-}
-
-/// Whether the process that served the mount has gone. `stat` might answer from the cache.
-pub(crate) fn is_dead(mount_point: &Path) -> bool {
-    matches!(
-        rustix::fs::statvfs(mount_point),
-        Err(Errno::NOTCONN | Errno::CONNABORTED)
-    )
-}
-
-/// Lets the kernel read `bytes` ahead, in fewer and larger requests. Only root may.
-pub(super) fn raise_readahead(mount_point: &Path, bytes: u32) -> io::Result<()> {
-    // Without asking the mount, which is ourselves.
-    let stat = rustix::fs::statx(
-        CWD,
-        mount_point,
-        AtFlags::STATX_DONT_SYNC,
-        StatxFlags::empty(),
-    )?;
-    let setting = format!(
-        "/sys/class/bdi/{}:{}/read_ahead_kb",
-        stat.stx_dev_major, stat.stx_dev_minor
-    );
-    std::fs::write(setting, (bytes / 1024).to_string())
-}
-
-/// Fails with `ResourceBusy` if the mount is in use, unless it is to be `detached` regardless.
-pub(crate) fn unmount(mount_point: &Path, detached: bool) -> io::Result<()> {
-    let flags = if detached {
-        UnmountFlags::DETACH
-    } else {
-        UnmountFlags::empty()
-    };
-    match rustix::mount::unmount(mount_point, flags) {
-        Err(Errno::PERM) => {}
-        other => return Ok(other?),
-    }
-    let mut helper = Command::new("fusermount3");
-    let output = helper
-        .arg(if detached { "-uz" } else { "-u" })
-        .arg("--")
-        .arg(mount_point)
-        .env("LC_ALL", "C")
-        .output()?;
-    match String::from_utf8_lossy(&output.stderr).trim() {
-        _ if output.status.success() => Ok(()),
-        said if said.ends_with("busy") => Err(io::ErrorKind::ResourceBusy.into()),
-        said => Err(io::Error::other(said.to_owned())),
+/// Makes a mount, and returns the connection over which the kernel will send its requests.
+pub(super) fn connect(pool: &Path, point: &Path, options: &MountOptions) -> io::Result<OwnedFd> {
+    let device = File::options().read(true).write(true).open(DEVICE);
+    let device = device.map_err(|error| {
+        io::Error::other(format!(
+            "{DEVICE} cannot be opened ({error}); load the fuse module, or get access to it"
+        ))
+    })?;
+    let data = CString::new(format!(
+        "fd={},rootmode={:o},user_id={},group_id={},{}",
+        device.as_raw_fd(),
+        libc::S_IFDIR,
+        rustix::process::getuid().as_raw(),
+        rustix::process::getgid().as_raw(),
+        options.driver_options(),
+    ))?;
+    match rustix::mount::mount(pool, point, FILESYSTEM_TYPE, options.kernel_flags(), &*data) {
+        Ok(()) => Ok(device.into()),
+        Err(Errno::PERM) => fusermount::mount(pool, point, options),
+        Err(error) => Err(error.into()),
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl View {
+    /// Shows the same files at `point` too. Only root may.
+    pub fn bind(&self, point: &Path, options: &MountOptions) -> io::Result<()> {
+        rustix::mount::mount_bind(&self.point, point)?;
+        // A bind mount starts with the flags of its source.
+        let flags = options.kernel_flags() | MountFlags::BIND;
+        rustix::mount::mount_remount(point, flags, "").map_err(|error| {
+            let _ = rustix::mount::unmount(point, UnmountFlags::DETACH);
+            error.into()
+        })
+    }
 
-    #[test]
-    fn the_topmost_mount_counts_and_spaces_are_unescaped() {
-        let table = b"/my\\040pool /my\\040mnt fuse.mendfs rw 0 0\n/p /hidden fuse.mendfs rw 0 0\ntmpfs /hidden tmpfs rw 0 0\n";
-        assert_eq!(
-            find_pool(table, Path::new("/my mnt")),
-            Some("/my pool".into())
-        );
-        assert_eq!(find_pool(table, Path::new("/hidden")), None);
+    /// Gives this view and its mount new flags. Only root may.
+    pub fn remount(&self, options: &MountOptions) -> io::Result<()> {
+        Ok(rustix::mount::mount_remount(
+            &self.point,
+            options.kernel_flags(),
+            "",
+        )?)
+    }
+
+    /// The kernel unmounts whatever a path leads to, so the view must be uncovered.
+    pub fn unmount(&self, when_busy: WhenBusy) -> io::Result<()> {
+        let flags = match when_busy {
+            WhenBusy::Fail => UnmountFlags::NOFOLLOW,
+            WhenBusy::Detach => UnmountFlags::NOFOLLOW | UnmountFlags::DETACH,
+        };
+        match rustix::mount::unmount(&self.point, flags) {
+            Err(Errno::PERM) => fusermount::unmount(&self.point, when_busy),
+            other => Ok(other?),
+        }
+    }
+
+    /// Takes it out of the tree even if it is in use, unless another mount would go with it.
+    pub fn detach_alone(&self) -> io::Result<()> {
+        if let Some(inner) = self.inner_mount() {
+            return Err(io::Error::other(format!(
+                "something else is mounted at {}; unmount that first, or both with umount -l",
+                inner.display()
+            )));
+        }
+        if !self.is_uncovered() {
+            return Err(io::Error::other(
+                "another mount hides it; unmount that first",
+            ));
+        }
+        self.unmount(WhenBusy::Detach)
+    }
+
+    /// Lets the kernel read `bytes` ahead, in fewer and larger requests. Only root may.
+    pub(super) fn raise_readahead(&self, bytes: u32) -> io::Result<()> {
+        let setting = format!("/sys/class/bdi/{}/read_ahead_kb", self.device);
+        std::fs::write(setting, (bytes / 1024).to_string())
     }
 }

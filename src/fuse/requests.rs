@@ -15,6 +15,7 @@ use fuser::{
     ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
+use super::caller;
 use super::convert::{self, errno, ino, new_node};
 use super::latency::timed;
 use super::replies::{
@@ -140,7 +141,7 @@ impl fuser::Filesystem for Requests {
         changes.drop_set_id |= changes == Changes::default();
         let changed = self
             .fs
-            .set_attributes(ino(number), &changes, |gid| convert::in_group(request, gid));
+            .set_attributes(ino(number), &changes, |gid| caller::in_group(request, gid));
         answer!("setattr", reply, changed, stat => send_attributes(&self.fs, reply, &stat));
     }
 
@@ -411,8 +412,15 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        send_usage(reply, self.fs.usage());
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        if !caller::is_umount(request) {
+            return send_usage(reply, self.fs.usage());
+        }
+        // The kernel neither warns us of an unmount nor waits for us, so this is the only notice.
+        // umount(8) asks just to learn the type, and the kernel's "fuse" would make it skip our
+        // helper. Without an answer it reads the table of mounts, and runs the helper. The commit
+        // is for hosts that have none installed.
+        answer!("statfs", reply, self.fs.sync(), () => reply.error(Errno::EOPNOTSUPP));
     }
 
     fn setxattr(
@@ -430,7 +438,7 @@ impl fuser::Filesystem for Requests {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let in_group = |gid| convert::in_group(request, gid);
+        let in_group = |gid| caller::in_group(request, gid);
         answer!("setxattr", reply, self.fs.set_xattr(ino(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
     }
 

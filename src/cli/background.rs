@@ -1,0 +1,75 @@
+//! The processes that `mendfs mount` leaves behind: the daemon, and the watcher of `auto_unmount`.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use super::{Exit, logging, output};
+use crate::daemon::IS_DAEMON;
+use crate::error::{Error, Result};
+use crate::fuse::View;
+
+const READY: &str = "ready";
+
+pub(super) fn is_daemon() -> bool {
+    std::env::var_os(IS_DAEMON).is_some()
+}
+
+/// Runs this same command in the background, and waits until it has mounted or failed.
+pub(super) fn start_daemon() -> Result<Exit> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command
+        .arg0(std::env::args_os().next().unwrap_or_default())
+        .args(std::env::args_os().skip(1))
+        .env(IS_DAEMON, "1")
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
+    let mut child = command.spawn()?;
+    let mut said = String::new();
+    if let Some(out) = child.stdout.take() {
+        out.take(READY.len() as u64 + 1).read_to_string(&mut said)?;
+    }
+    if said == READY {
+        return Ok(Exit::Fine);
+    }
+    // It has said why on standard error, which it shares with us.
+    child.wait()?;
+    Ok(Exit::Error)
+}
+
+/// Lets the command that started this daemon return. Call it only once the pool is mounted: an
+/// automounter makes every process outside its own process group wait at the mount point.
+pub(super) fn leave_parent(log: Option<&File>) -> Result<()> {
+    rustix::process::setsid().map_err(io::Error::from)?;
+    output::print(READY)?;
+    Ok(logging::detach(log)?)
+}
+
+/// Starts a process that runs [`watch`]. It acts when the result is dropped, or when we die.
+pub(super) fn start_watcher(pool: &Path) -> Result<Child> {
+    let program = std::env::current_exe()?;
+    Command::new(&program)
+        .args(["unmount", "--watch-pool"])
+        .arg(pool)
+        .current_dir("/")
+        .process_group(0)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .map_err(Error::on("run", &program))
+}
+
+/// Waits for the end of standard input, and then removes the dead views of `pool`.
+pub(super) fn watch(pool: &Path) -> Result<Exit> {
+    io::copy(&mut io::stdin(), &mut io::sink())?;
+    let mut exit = Exit::Fine;
+    for view in View::all().iter().rev() {
+        if view.pool == pool && view.is_dead() && view.detach_alone().is_err() {
+            exit = Exit::Error;
+        }
+    }
+    Ok(exit)
+}

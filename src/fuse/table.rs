@@ -1,0 +1,189 @@
+//! The kernel's table of mounts, and the views of pools in it.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+use rustix::io::Errno;
+
+use super::MountOptions;
+
+pub(super) const FILESYSTEM_TYPE: &str = "fuse.mendfs";
+
+/// A place where a pool appears. A mount starts with one, and each bind mount adds another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct View {
+    pub pool: PathBuf,
+    pub point: PathBuf,
+    /// `MAJOR:MINOR`. All views of a mount share it. Once they are gone, it is given out again.
+    pub(super) device: String,
+    id: String,
+    /// The directory of the pool that appears at `point`.
+    root: PathBuf,
+    /// The view's own options, and then those of its mount.
+    options: [String; 2],
+}
+
+impl View {
+    /// Oldest first, covered ones included.
+    pub fn all() -> Vec<Self> {
+        parse(&read_table())
+            .filter_map(|line| line.view())
+            .collect()
+    }
+
+    /// The view that `point`, which must be resolved, leads to.
+    pub fn at(point: &Path) -> Option<Self> {
+        let mut views = Self::all().into_iter();
+        views.rfind(|view| view.point == point && view.is_uncovered())
+    }
+
+    /// Whether its path leads to it, and not to something that was mounted over it or a parent.
+    pub fn is_uncovered(&self) -> bool {
+        // With these flags the mount itself is not asked. It may be dead, hung or ourselves.
+        let flags = AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT | AtFlags::SYMLINK_NOFOLLOW;
+        rustix::fs::statx(CWD, &self.point, flags, StatxFlags::empty()).is_ok_and(|stat| {
+            format!("{}:{}", stat.stx_dev_major, stat.stx_dev_minor) == self.device
+        })
+    }
+
+    pub fn shows_whole_pool(&self) -> bool {
+        self.root == Path::new("/")
+    }
+
+    /// Whether the process that served it has gone. `stat` might answer from the cache.
+    pub fn is_dead(&self) -> bool {
+        matches!(
+            rustix::fs::statvfs(&self.point),
+            Err(Errno::NOTCONN | Errno::CONNABORTED)
+        )
+    }
+
+    /// Where something is mounted on one of its directories, if anything is.
+    pub fn inner_mount(&self) -> Option<PathBuf> {
+        let table = read_table();
+        let inner = parse(&table).find(|line| line.parent == self.id.as_bytes());
+        inner.map(|line| unescape(line.point))
+    }
+
+    /// The options that are in force at this view.
+    pub fn options(&self) -> MountOptions {
+        options_from(self.options.iter().flat_map(|list| list.split(',')))
+    }
+
+    /// The options that are in force at every view of its mount.
+    pub fn shared_options(&self) -> MountOptions {
+        options_from(self.options[1].split(','))
+    }
+}
+
+/// The pool that is mounted at `point`, which must be resolved, if one is.
+pub(crate) fn pool_mounted_at(point: &Path) -> Option<PathBuf> {
+    View::at(point).map(|view| view.pool)
+}
+
+fn options_from<'a>(words: impl Iterator<Item = &'a str>) -> MountOptions {
+    let mut options = MountOptions::default();
+    // The table has no word for this one. And one `ro` is enough, whatever the other list says.
+    options.set("strictatime");
+    for word in words.filter(|word| *word != "rw") {
+        options.set(word);
+    }
+    options
+}
+
+fn read_table() -> Vec<u8> {
+    std::fs::read("/proc/self/mountinfo").unwrap_or_default()
+}
+
+struct Line<'a> {
+    id: &'a [u8],
+    parent: &'a [u8],
+    device: &'a [u8],
+    root: &'a [u8],
+    point: &'a [u8],
+    kind: &'a [u8],
+    source: &'a [u8],
+    options: [&'a [u8]; 2],
+}
+
+impl Line<'_> {
+    fn view(&self) -> Option<View> {
+        let text = |field| String::from_utf8_lossy(field).into_owned();
+        (self.kind == FILESYSTEM_TYPE.as_bytes()).then(|| View {
+            pool: unescape(self.source),
+            point: unescape(self.point),
+            device: text(self.device),
+            id: text(self.id),
+            root: unescape(self.root),
+            options: self.options.map(text),
+        })
+    }
+}
+
+/// The format is in proc_pid_mountinfo(5).
+fn parse(table: &[u8]) -> impl Iterator<Item = Line<'_>> {
+    table.split(|byte| *byte == b'\n').filter_map(|line| {
+        let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
+        let [
+            id,
+            parent,
+            device,
+            root,
+            point,
+            own,
+            ..,
+            kind,
+            source,
+            shared,
+        ] = fields[..]
+        else {
+            return None;
+        };
+        Some(Line {
+            id,
+            parent,
+            device,
+            root,
+            point,
+            kind,
+            source,
+            options: [own, shared],
+        })
+    })
+}
+
+/// The table writes awkward bytes as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let digits = rest.get(..3).filter(|_| first == b'\\');
+        let escaped =
+            digits.and_then(|digits| u8::from_str_radix(std::str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_pools_are_views_and_spaces_are_unescaped() {
+        let table =
+            b"40 28 0:50 /a /my\\040mnt ro,relatime shared:7 - fuse.mendfs /my\\040pool rw,sync\n\
+            41 28 0:51 / /other rw - tmpfs tmpfs rw\n";
+        let views: Vec<_> = parse(table).filter_map(|line| line.view()).collect();
+        let [view] = &views[..] else {
+            panic!("{views:?}");
+        };
+        assert_eq!(view.pool, Path::new("/my pool"));
+        assert_eq!(view.point, Path::new("/my mnt"));
+        assert!(!view.shows_whole_pool());
+        assert!(view.options().fs().read_only);
+        assert!(!view.shared_options().fs().read_only);
+    }
+}
