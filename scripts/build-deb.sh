@@ -29,7 +29,9 @@ for helper in mount.mendfs mount.fuse.mendfs umount.fuse.mendfs; do
 done
 
 put() { install -D -m 644 "$1" "$usr/$2"; }
-put "$repo/packaging/mendfs@.service" lib/systemd/system/mendfs@.service
+for unit in mendfs@.service mendfs-serve@.service; do
+    put "$repo/packaging/$unit" "lib/systemd/system/$unit"
+done
 put "$repo/packaging/mount.mendfs.8" share/man/man8/mount.mendfs.8
 put "$repo/config.example.toml" share/doc/mendfs/config.example.toml
 put "$repo/docs/operations.md" share/doc/mendfs/operations.md

@@ -17,6 +17,11 @@ fn the_package_runs_outside_the_checkout_and_its_helpers_mount_and_flush() {
          root/usr/bin/mendfs extract pool out > /dev/null; cat out/file",
     );
     assert!(said.ends_with("everything is saved\nkept\n"), "{said}");
+    let units = lab.shell("cat root/usr/lib/systemd/system/mendfs{,-serve}@.service");
+    for key in ["Wants=", "After="] {
+        let waits = |line: &&str| line.starts_with(key) && line.contains("network-online.target");
+        assert_eq!(units.lines().filter(waits).count(), 2, "{units}");
+    }
     let page = lab.shell("zcat root/usr/share/man/man1/mendfs-replace.1.gz");
     assert!(page.contains(".SH EXAMPLES\n.nf\nmendfs replace"), "{page}");
 }
