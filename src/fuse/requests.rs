@@ -27,6 +27,8 @@ use crate::fs::{
 use crate::meta::{Ino, Kind};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// How many reads ahead and writes of mapped pages the kernel may have waiting.
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
@@ -84,7 +86,7 @@ impl fuser::Filesystem for Requests {
             }
         }
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
-        let _ = config.set_max_background(64);
+        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
         Ok(())
     }
 
@@ -123,17 +125,13 @@ impl fuser::Filesystem for Requests {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let (accessed, modified) = (
-            accessed.map(convert::set_time),
-            modified.map(convert::set_time),
-        );
         let mut changes = Changes {
             mode: mode.map(|mode| mode as u16),
             uid,
             gid,
             size,
-            accessed,
-            modified,
+            accessed: accessed.map(convert::set_time),
+            modified: modified.map(convert::set_time),
             drop_set_id,
         };
         // When all the kernel wants is the set-id bits gone, it sends a request with nothing in it.

@@ -131,7 +131,8 @@ fn writes_to_a_shared_mapping_are_seen_by_others_and_survive_a_crash_once_synced
 
 #[test]
 fn what_is_only_in_a_shared_mapping_is_never_taken_for_a_hole() {
-    let (lab, bytes) = (Lab::mounted(), noise(1, 300_001));
+    let lab = Lab::mounted();
+    let bytes = noise(1, 300_001);
     // Each on a file of its own, since one may make the kernel write the pages back.
     let copiers = [
         "cp mnt/$1 $1",

@@ -34,10 +34,8 @@ impl Submitter {
     fn new() -> Self {
         let mut context = 0;
         // SAFETY: the kernel writes one word, to a variable that outlives the call.
-        assert_eq!(
-            unsafe { libc::syscall(libc::SYS_io_setup, 1, &mut context) },
-            0
-        );
+        let result = unsafe { libc::syscall(libc::SYS_io_setup, 1, &mut context) };
+        assert_eq!(result, 0);
         Self(context)
     }
 
@@ -71,7 +69,8 @@ fn open_direct(lab: &Lab, flags: i32) -> File {
 #[test]
 fn a_completed_synchronous_write_survives_a_crash() {
     const LEN: usize = 1 << 20;
-    let (lab, submitter) = (Lab::mounted(), Submitter::new());
+    let lab = Lab::mounted();
+    let submitter = Submitter::new();
     lab.put("file", 0, LEN);
     let ways = [(libc::O_DSYNC, 0), (libc::O_SYNC, 0), (0, libc::RWF_DSYNC)];
     for (seed, (open_flags, write_flags)) in (1..).zip(ways) {
@@ -86,7 +85,8 @@ fn a_completed_synchronous_write_survives_a_crash() {
 #[test]
 fn a_read_that_starts_after_a_write_has_completed_sees_it() {
     const LEN: usize = 640 << 10;
-    let (lab, submitter) = (Lab::mounted(), Submitter::new());
+    let lab = Lab::mounted();
+    let submitter = Submitter::new();
     let path = lab.file("file");
     fs::write(&path, vec![0; LEN]).unwrap();
     let file = open_direct(&lab, 0);
