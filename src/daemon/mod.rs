@@ -89,6 +89,9 @@ pub(crate) fn run(
             write_back_mapped_pages(mount);
             mount.detach();
             drop(endings.recv_timeout(LET_GO_WITHIN));
+        } else {
+            // Views are left only if our threads failed while the kernel was still connected.
+            mount.detach();
         }
         announced
     })();
