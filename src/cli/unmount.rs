@@ -1,6 +1,5 @@
 //! `mendfs unmount`
 
-use std::fs::File;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -95,21 +94,19 @@ pub(super) fn unmount(view: &View, unsaved: Unsaved) -> Result<()> {
     saved.or_else(|error| fail!("it is unmounted, but the latest changes may be lost: {error}"))
 }
 
-/// For a mount whose process has died, or has its socket in a namespace that we may not enter.
+/// For a mount whose process has died, is in a network namespace that we may not enter, or belongs
+/// to a user whose socket we do not trust.
 fn unmount_out_of_reach(view: &View, unsaved: Unsaved) -> Result<()> {
-    if view.is_dead() {
-        return view
+    if unsaved == Unsaved::StayMounted && !view.is_dead() {
+        view.commit().map_err(stays_mounted)?;
+    }
+    match remove(view) {
+        // Nothing more can come of the files that are open on a dead mount.
+        Err(_) if view.is_dead() => view
             .detach_alone()
-            .map_err(Error::on("unmount", &view.point));
+            .map_err(Error::on("unmount", &view.point)),
+        other => other,
     }
-    if unsaved == Unsaved::StayMounted {
-        match File::open(&view.point).and_then(|directory| directory.sync_all()) {
-            // Another user's mount keeps even root out, and does not show whether it is dead.
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
-            saved => saved.map_err(stays_mounted)?,
-        }
-    }
-    remove(view)
 }
 
 fn stays_mounted(error: impl std::fmt::Display) -> Error {

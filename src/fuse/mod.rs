@@ -6,6 +6,7 @@ mod fusermount;
 mod latency;
 mod mounts;
 mod options;
+mod probe;
 mod replies;
 mod requests;
 mod table;

@@ -5,7 +5,6 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
-use rustix::io::Errno;
 
 use super::MountOptions;
 
@@ -52,19 +51,17 @@ impl View {
         self.root == Path::new("/")
     }
 
-    /// Whether the process that served it has gone. `stat` might answer from the cache.
-    pub fn is_dead(&self) -> bool {
-        matches!(
-            rustix::fs::statvfs(&self.point),
-            Err(Errno::NOTCONN | Errno::CONNABORTED)
-        )
-    }
-
     /// Where something is mounted on one of its directories, if anything is.
     pub fn inner_mount(&self) -> Option<PathBuf> {
         let table = read_table();
         let inner = parse(&table).find(|line| line.parent == self.id.as_bytes());
         inner.map(|line| unescape(line.point))
+    }
+
+    /// The number in an option such as `user_id=1000`, given its `prefix`.
+    pub(super) fn number(&self, prefix: &str) -> Option<u32> {
+        let mut words = self.options[1].split(',');
+        words.find_map(|word| word.strip_prefix(prefix)?.parse().ok())
     }
 
     /// The options that are in force at this view.

@@ -41,6 +41,7 @@ const PRELUDE: &str = r#"
     as_nobody() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
     give_pool_to_nobody() {
         mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse
+        mendfs mount pool mnt --daemon; chown nobody mnt; mendfs unmount mnt; soon ended
         chmod 755 .; chown -R nobody pool mnt other
     }
 "#;

@@ -50,8 +50,10 @@ fn umount_refuses_while_changes_cannot_be_saved_unless_forced() {
 }
 
 #[test]
-fn umount_removes_a_dead_mount() {
-    on_own_host(r#"mount_pool; stop_with KILL; umount "$PWD/mnt"; is "$(types mnt)" ''"#);
+fn umount_removes_a_dead_mount_even_if_files_are_open() {
+    on_own_host(
+        r#"mount_pool; exec 3> mnt/file; stop_with KILL; umount "$PWD/mnt"; is "$(types mnt)" ''"#,
+    );
 }
 
 #[test]
@@ -76,12 +78,25 @@ fn commands_reach_the_mount_from_another_network_namespace() {
 #[test]
 fn a_user_who_cannot_reach_the_socket_still_unmounts_durably() {
     on_own_host(
-        r#"mendfs mount pool mnt --daemon; chown nobody mnt; mendfs unmount mnt; give_pool_to_nobody
+        r#"give_pool_to_nobody
         as_nobody mendfs mount pool mnt --daemon; mount --bind mnt other; pid=$(daemon)
         export -f as_nobody
         unshare --net bash -ec 'as_nobody sh -ec "echo bytes > mnt/file; mendfs unmount mnt"'
         kill -KILL $pid; soon ended; is "$(types mnt)" ''
         mendfs extract pool out; is $(cat out/file) bytes"#,
+    );
+}
+
+/// The pool file is root's, so root does not trust the user's socket.
+#[test]
+fn root_unmounts_a_users_private_mount_durably_and_clears_a_dead_one() {
+    on_own_host(
+        r#"give_pool_to_nobody
+        echo 'nodes = ["pool/node-00", "pool/node-01", "pool/node-02"]' > pool.toml; chmod 644 pool.toml
+        as_nobody mendfs mount pool.toml mnt --daemon; mount --bind mnt other; pid=$(daemon)
+        as_nobody sh -c 'echo bytes > mnt/file'
+        umount "$PWD/mnt"; kill -KILL $pid; soon ended
+        mendfs mount pool other --daemon; is $(cat other/file) bytes"#,
     );
 }
 
