@@ -5,8 +5,10 @@ use std::path::Path;
 
 use crate::code::CodeError;
 use crate::fs::FsError;
+use crate::heal::{LedgerError, ScrubError};
+use crate::log::LogError;
+use crate::membership::{OpenError, RelocateError};
 use crate::meta::MetaError;
-use crate::store::{MoveError, StoreError};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -17,9 +19,15 @@ pub(crate) enum Error {
     #[error(transparent)]
     Code(#[from] CodeError),
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Open(#[from] OpenError),
     #[error(transparent)]
-    Move(#[from] MoveError),
+    Log(#[from] LogError),
+    #[error(transparent)]
+    Relocate(#[from] RelocateError),
+    #[error(transparent)]
+    Ledger(#[from] LedgerError),
+    #[error(transparent)]
+    Scrub(#[from] ScrubError),
     #[error(transparent)]
     Meta(#[from] MetaError),
     #[error(transparent)]

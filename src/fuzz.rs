@@ -1,50 +1,107 @@
 //! One entry to every decoder of stored bytes, for the fuzzer and for seeded tests.
 
 use crate::code::{Code, CodeSpec, Strategy};
-use crate::codec::{self, Wrapped};
-use crate::node::{ChunkFormat, NodeIndex, PoolId, Position, Record};
+use crate::format::encoding::{self, Wrapped};
+use crate::format::file_names::ShardName;
+use crate::format::keys::{Key, Space};
+use crate::format::ledger::LedgerRecord;
+use crate::format::{
+    AnchorCopy, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry, PageMapLeaf, PoolId,
+    Record, RecordKind, Root, SegmentRun, StoredRun, TreeRoot,
+};
+use crate::heal::Repair;
+use crate::layout::{Column, Position};
+
+const DECODERS: [fn(&[u8]); 8] = [
+    decode_record,
+    use_code,
+    scan_chunks,
+    decode_catalog,
+    show_ledger,
+    decode_wrapped_metadata,
+    decode_values,
+    parse_name,
+];
 
 /// Decodes `bytes` as whatever their first byte chooses. Must neither panic nor allocate much.
 pub fn decode_anything(bytes: &[u8]) {
-    let Some((choice, bytes)) = bytes.split_first() else {
-        return;
-    };
-    match choice % 8 {
-        0 => drop((
-            codec::unwrap::<Record>(bytes),
-            codec::unwrap::<Record>(&forge::<Record>(bytes)),
-        )),
-        1 => use_code(bytes),
-        2 => {
-            let format = ChunkFormat::new(PoolId([0; 16]), 10, 4);
-            format
-                .scan(bytes, Position::default(), NodeIndex::new(0))
-                .for_each(drop);
-        }
-        3 => crate::store::decode_records(bytes),
-        4 => crate::heal::decode_ledger(bytes),
-        5 => crate::meta::decode_journal(bytes),
-        6 => crate::meta::decode_values(bytes),
-        _ => crate::node::decode_name(&String::from_utf8_lossy(bytes)),
+    if let Some((choice, bytes)) = bytes.split_first() {
+        DECODERS[usize::from(*choice) % DECODERS.len()](bytes);
     }
 }
 
 /// `body` with a valid header and checksum, so that it gets as far as the decoder.
-pub(crate) fn forge<T: Wrapped>(body: &[u8]) -> Vec<u8> {
-    let mut bytes = [&T::MAGIC[..], &[1, 0, 0, 0, 0, 0], body].concat();
-    codec::append_checksum(&mut bytes);
+fn forge(magic: [u8; 8], version: u16, body: &[u8]) -> Vec<u8> {
+    let no_features = [0; 4];
+    let mut bytes = [&magic[..], &version.to_le_bytes(), &no_features, body].concat();
+    encoding::append_checksum(&mut bytes);
     bytes
 }
 
+fn unwrap_forged<T: Wrapped>(body: &[u8]) -> Option<T> {
+    encoding::unwrap(&forge(T::MAGIC, T::VERSION, body)).ok()
+}
+
+fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    encoding::decode(bytes, "input").ok()
+}
+
+fn decode_record(bytes: &[u8]) {
+    let kind = RecordKind::Anchor;
+    drop(Record::parse(bytes, kind));
+    drop(Record::parse(
+        &forge(Record::MAGIC, kind.version(), bytes),
+        kind,
+    ));
+    decode::<Identity>(bytes);
+}
+
 fn use_code(bytes: &[u8]) {
-    if let Ok(Ok(code)) =
-        codec::decode::<CodeSpec>(bytes, "code").map(|spec| Code::from_spec(&spec))
-    {
+    if let Some(Ok(code)) = decode::<CodeSpec>(bytes).map(|spec| Code::from_spec(&spec)) {
         let lost = code.parity().min(3);
         let nodes: Vec<_> = (0..code.nodes()).collect();
         code.plan(&nodes[..lost], &nodes[lost..], Strategy::Trace)
             .expect("a valid code has a plan");
     }
+}
+
+fn scan_chunks(bytes: &[u8]) {
+    let format = ChunkFormat::new(PoolId([0; 16]), 10, 4);
+    let chunks = format.scan(bytes, Position::default(), Column::new(0));
+    chunks.for_each(drop);
+}
+
+fn decode_catalog(bytes: &[u8]) {
+    let in_root = unwrap_forged::<Root>(bytes).map(|root| root.segments);
+    let in_anchor = decode::<AnchorCopy>(bytes).map(|copy| copy.anchor.recent);
+    for runs in in_root.into_iter().chain(in_anchor) {
+        drop(SegmentRun::unpack(&runs));
+    }
+}
+
+fn show_ledger(bytes: &[u8]) {
+    for entry in decode::<LedgerRecord>(bytes).unwrap_or_default().repairs {
+        drop(Repair::from(&entry).to_string());
+    }
+}
+
+fn decode_wrapped_metadata(bytes: &[u8]) {
+    unwrap_forged::<Journal>(bytes);
+    unwrap_forged::<TreeRoot>(bytes);
+}
+
+fn decode_values(bytes: &[u8]) {
+    decode::<Inode>(bytes);
+    decode::<Entry>(bytes);
+    decode::<ListedEntry>(bytes);
+    decode::<StoredRun>(bytes);
+    decode::<PageMapLeaf>(bytes);
+    drop(Key::new(Space::Counter).numbers_in::<4>(bytes));
+}
+
+fn parse_name(bytes: &[u8]) {
+    let name = String::from_utf8_lossy(bytes);
+    assert!(ShardName::parse(&name).is_none_or(|shard| shard.file_name() == name));
 }
 
 #[test]

@@ -3,20 +3,24 @@
 //! The library's public part is [`code`]: the Reed-Solomon codes and their repair plans. The
 //! filesystem is used through the `mendfs` command.
 //!
-//! Each module calls only those listed after it: `cli`, `daemon`, `pool`, `fuse`, `fs`, `meta`,
-//! `heal`, `store`, `net`, `node`, `code`, `simd`. All may use `clock`, `codec` and `signal`.
+//! The modules are layers, and each calls only those below it. `docs/design.md` lists them, and
+//! the order in which locks are taken.
 
 mod cli;
 mod clock;
 pub mod code;
-mod codec;
+mod content;
 mod daemon;
 mod error;
+mod format;
 mod fs;
 mod fuse;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 mod heal;
+mod layout;
+mod log;
+mod membership;
 mod meta;
 mod net;
 mod node;
@@ -25,7 +29,7 @@ mod signal;
 #[cfg(test)]
 mod sim;
 mod simd;
-mod store;
+mod task;
 
 #[doc(hidden)]
 pub use cli::main;

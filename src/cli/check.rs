@@ -6,6 +6,7 @@ use super::output::{BAD, count, paint, printable};
 use super::target::Target;
 use super::{Exit, output};
 use crate::error::Result;
+use crate::log::IfUnreadable;
 use crate::meta::Problem;
 use crate::pool::Pool;
 
@@ -34,11 +35,10 @@ impl Check {
     pub fn run(self) -> Result<Exit> {
         let spec = self.target.commit_and_load()?;
         // An older state could pass where the newest would not.
-        let rollback = false;
-        let pool = Pool::open_to_look(&spec, rollback)?;
+        let pool = Pool::open_to_read(&spec, IfUnreadable::Fail)?;
         let report = Report {
             inodes: pool.fs.usage().inodes,
-            problems: pool.fs.meta.check(),
+            problems: pool.content.check(),
         };
         if self.json {
             output::print_json(&report)

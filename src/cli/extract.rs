@@ -9,12 +9,13 @@ use super::output::{BAD, WARNING, count, paint, printable};
 use super::progress::Bar;
 use super::target::Target;
 use super::{Exit, output};
+use crate::content::Extents;
 use crate::error::{Error, Result, fail};
 use crate::fuse;
-use crate::heal::Progress;
+use crate::log::{IfUnreadable, LogError};
 use crate::node::resolve;
 use crate::pool::{self, Extracted, Pool};
-use crate::store::StoreError;
+use crate::task::Progress;
 
 /// Attributes tend to fail for every file alike.
 const EXAMPLES_SHOWN: usize = 3;
@@ -58,8 +59,8 @@ impl Extract {
                 into.display()
             );
         }
-        let pool = match Pool::open_to_look(&spec, self.rollback) {
-            Err(Error::Store(StoreError::NewestUnreadable { bring_back })) if !self.rollback => {
+        let pool = match Pool::open_to_read(&spec, IfUnreadable::from_flag(self.rollback)) {
+            Err(Error::Log(LogError::NewestUnreadable { bring_back })) if !self.rollback => {
                 fail!(
                     "the newest committed state cannot be read without {bring_back}; restore what they held, or add --rollback to extract an older state"
                 )
@@ -70,7 +71,7 @@ impl Extract {
         let total: u64 = pool
             .fs
             .meta
-            .read(|view| view.usage())
+            .read(|view| Extents(view).usage())
             .unwrap_or_default()
             .values()
             .sum();

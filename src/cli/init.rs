@@ -33,14 +33,14 @@ impl Init {
                 parity: self.parity,
             },
         )?;
-        let data = pool.store.geometry.data();
-        let parity = pool.store.geometry.parity();
+        let data = pool.log.geometry.data();
+        let parity = pool.log.geometry.parity();
         output::print(&format!(
             "Created a {data}+{parity} pool at {}. Any {parity} of its {} nodes may be lost.\n",
             spec.path.display(),
             data + parity
         ))?;
-        let warnings = overview::shared_devices(&pool.healer.health(None));
+        let warnings = overview::shared_devices(&pool.health());
         for warning in &warnings {
             output::print(&format!(
                 "{} {warning}\n",

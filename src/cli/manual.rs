@@ -57,13 +57,11 @@ fn page(command: &clap::Command) -> io::Result<Vec<u8>> {
     let man = Man::new(command.clone().after_help(None::<&str>));
     man.source(concat!("mendfs ", env!("CARGO_PKG_VERSION")))
         .render(&mut page)?;
-    let (extra, mut roff) = (
-        command
-            .get_after_help()
-            .map(ToString::to_string)
-            .unwrap_or_default(),
-        Roff::new(),
-    );
+    let extra = command
+        .get_after_help()
+        .map(ToString::to_string)
+        .unwrap_or_default();
+    let mut roff = Roff::new();
     for (title, body) in extra
         .split("\n\n")
         .filter_map(|section| section.split_once(":\n"))

@@ -9,6 +9,7 @@ use super::{Exit, background, remount, target};
 use crate::daemon;
 use crate::error::{Error, Result, fail};
 use crate::fuse::{self, MountOptions, View};
+use crate::log::IfUnreadable;
 use crate::node::{Access, resolve};
 use crate::pool::{OpenOptions, Pool, PoolSpec, Shape};
 
@@ -137,8 +138,8 @@ impl Mount {
             let pool = Pool::init(spec, Shape::default())?;
             log::info!(
                 "created a {}+{} pool at {}",
-                pool.store.geometry.data(),
-                pool.store.geometry.parity(),
+                pool.log.geometry.data(),
+                pool.log.geometry.parity(),
                 spec.path.display()
             );
         }
@@ -146,7 +147,7 @@ impl Mount {
             spec,
             OpenOptions {
                 access: Access::Own,
-                rollback: self.rollback,
+                if_unreadable: IfUnreadable::from_flag(self.rollback),
                 fs: options.fs(),
             },
         )

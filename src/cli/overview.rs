@@ -63,6 +63,7 @@ pub(super) fn render(status: &Status) -> String {
     text.extend(
         shared_devices(health)
             .iter()
+            .chain(&health.ledger_problem)
             .map(|warning| field("warning", warning)),
     );
     text + "\n" + &table(&health.nodes, &status.pool)
@@ -203,7 +204,7 @@ fn advice(status: &Status) -> Vec<String> {
 
 /// What it means that some nodes are on one device.
 pub(super) fn shared_devices(health: &Health) -> Vec<String> {
-    let warn = |group: &Vec<crate::node::NodeIndex>| {
+    let warn = |group: &Vec<crate::layout::NodeIndex>| {
         let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
         let outcome = match health.parity.checked_sub(nodes.len()) {
             None => "If it fails, all data is lost".to_owned(),

@@ -7,7 +7,7 @@ use super::output::{BOLD, count, paint};
 use super::{Exit, output};
 use crate::code::{Code, Scheme, Strategy};
 use crate::error::{Result, fail};
-use crate::node::{NodeIndex, NodeSet};
+use crate::layout::{NodeIndex, NodeSet};
 use crate::pool::{Shape, parse_scheme};
 
 const BITS_PER_BYTE: u64 = 8;

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::daemon::Activity;
-use crate::heal::Progress;
+use crate::task::Progress;
 
 /// Leaves room for the figures in 80 columns.
 const BAR_CELLS: usize = 16;

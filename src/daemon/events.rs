@@ -12,9 +12,9 @@ use rustix::process::{Pid, Signal};
 use super::Service;
 use super::protocol::{Moved, ScrubReport};
 use crate::heal::{Health, NodeState, PoolState};
-use crate::node::NodeSet;
+use crate::layout::NodeSet;
 
-const LOOK_EVERY: Duration = Duration::from_millis(250);
+const CHECK_EVERY: Duration = Duration::from_millis(250);
 const MAX_QUEUED: usize = 64;
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 
@@ -52,7 +52,7 @@ impl Service {
         let (Some(mount_point), Some(_)) = (&self.mount_point, &self.spec.settings.on_event) else {
             return;
         };
-        let current = self.pool.healer.health(None);
+        let current = self.pool.health();
         let (name, health, previous, nodes, message) = match event {
             Event::Health { now, previous } => {
                 let nodes = unwell(now);
@@ -79,8 +79,8 @@ impl Service {
             Event::Scrub(report) => {
                 let counts = self
                     .pool
-                    .store
-                    .geometry
+                    .log
+                    .membership
                     .all()
                     .iter()
                     .zip(&report.bad_chunks_by_node);
@@ -96,10 +96,8 @@ impl Service {
                 ("scrub", &current, Some(current.state), nodes, message)
             }
         };
-        let (pool, nodes) = (
-            self.spec.path.display(),
-            nodes.iter().map(|node| node.to_string()),
-        );
+        let pool = self.spec.path.display();
+        let nodes = nodes.iter().map(|node| node.to_string());
         let facts = vec![
             ("MENDFS_EVENT", name.into()),
             ("MENDFS_POOL", pool.to_string()),
@@ -132,9 +130,9 @@ fn unwell(health: &Health) -> NodeSet {
 
 /// Runs for as long as the mount does.
 pub(super) fn notice_changes(service: &Service) {
-    let mut last = (None, service.pool.store.geometry.parity(), NodeSet::EMPTY);
-    while service.spec.settings.on_event.is_some() && !service.stopping.wait(LOOK_EVERY) {
-        let now = service.pool.healer.health(None);
+    let mut last = (None, service.pool.log.geometry.parity(), NodeSet::EMPTY);
+    while service.spec.settings.on_event.is_some() && !service.stopping.wait(CHECK_EVERY) {
+        let now = service.pool.health();
         let (previous, can_lose, nodes) =
             std::mem::replace(&mut last, (Some(now.state), now.can_lose, unwell(&now)));
         if (previous.or(Some(PoolState::Healthy)), can_lose, nodes) != last {
@@ -153,7 +151,7 @@ pub(super) fn run_commands(service: &Service) {
     };
     let receiver = service.events.receiver.lock();
     loop {
-        match receiver.recv_timeout(LOOK_EVERY) {
+        match receiver.recv_timeout(CHECK_EVERY) {
             Ok(facts) => run(service, command, facts)
                 .unwrap_or_else(|error| log::warn!("on_event failed: {error}")),
             Err(_) if service.stopping.is_raised() => return,

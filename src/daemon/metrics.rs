@@ -21,24 +21,25 @@ pub(super) fn start(service: &Arc<Service>, address: SocketAddr) -> Result<()> {
         }
     };
     log::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-    let (service, totals) = (service.clone(), Mutex::new(RepairTotals::default()));
+    let service = service.clone();
+    let totals = Mutex::new(RepairTotals::default());
     Ok(http::serve(listener, move || {
         let mut page = Page::default();
-        let health = service.pool.healer.health(None);
+        let health = service.pool.health();
         page.pool(&health);
         page.gauge(
             "available_bytes",
             "Data that files can still take.",
-            service.pool.fs.meta.available_bytes(),
+            service.pool.content.available_bytes(),
         );
         page.gauge(
             "stored_bytes",
             "Data in the log, before parity.",
-            service.pool.store.stored_bytes(),
+            service.pool.log.stored_bytes(),
         );
         page.nodes(&health.nodes);
         let mut totals = totals.lock();
-        page.repairs(&totals.update(&service.pool.healer.ledger.repairs()));
+        page.repairs(&totals.update(&service.pool.healer.ledger.repairs_from(0)));
         page.operations();
         page.text
     })?)

@@ -8,6 +8,7 @@ mod mounted;
 mod namespaces;
 mod protocol;
 mod replace;
+mod scrub;
 mod service;
 mod systemd;
 mod workers;
@@ -54,8 +55,8 @@ pub(crate) fn run(
     ready: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     let nodes: Vec<_> = pool
-        .store
-        .roster
+        .log
+        .nodes()
         .view()
         .into_iter()
         .map(|node| node.location.into())

@@ -6,9 +6,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Strategy;
-use crate::heal::{Health, Progress, Repair};
-use crate::node::NodeIndex;
+use crate::heal::{Health, Repair};
+use crate::layout::NodeIndex;
 use crate::pool::{NodeSpec, PoolSpec};
+use crate::task::Progress;
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
 pub(super) const MAX_REPLY_BYTES: u64 = 256 << 20;

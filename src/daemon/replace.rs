@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 use super::Service;
 use super::events::Event;
 use super::protocol::Moved;
-use crate::error::{Error, Result, fail};
-use crate::heal::{NodeState, Progress};
-use crate::node::NodeIndex;
+use crate::error::{Result, fail};
+use crate::heal::{NodeState, Relocation};
+use crate::layout::NodeIndex;
+use crate::membership::{Depth, IfMissing, RelocateError};
 use crate::pool::{NodeSpec, PoolSpec};
+use crate::task::Ending;
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const CHECK_EVERY: Duration = Duration::from_millis(500);
 /// How long to wait when no spare could be used.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
@@ -21,18 +23,18 @@ impl Service {
         &self,
         node: usize,
         to: &NodeSpec,
-        may_create: bool,
+        if_missing: IfMissing,
         proceed: &dyn Fn() -> bool,
     ) -> Result<Moved> {
         let Some(_only_one) = self.replacing.try_lock() else {
             fail!("another node is being moved; wait for that, which `mendfs status` shows");
         };
-        let store = &self.pool.store;
-        store.look();
-        let Some(old) = store.roster.view().into_iter().nth(node) else {
+        let log = &self.pool.log;
+        log.poll_nodes(Depth::Quick);
+        let Some(old) = log.nodes().view().into_iter().nth(node) else {
             fail!(
                 "there is no node {node}; the nodes are 0 to {}",
-                store.geometry.nodes() - 1
+                log.membership.all().len() - 1
             );
         };
         if let Some(mount_point) = self.mount_point.as_ref().filter(|point| {
@@ -54,19 +56,15 @@ impl Service {
             self.spec.check_rewirable(&old, to)?;
         }
 
-        let mut moving = store.begin_move(old.index, self.spec.destination(to, may_create)?)?;
+        let destination = self.spec.destination(to, if_missing)?;
+        let mut moving = Relocation::begin(log, old.index, destination)?;
         log::info!("moving node {node} from {from} to {to}");
-        let began = Instant::now();
-        let copied = moving.copy(|done, left| {
-            *self.moving.lock() = Some(Progress::after(began.elapsed(), done, left));
-            proceed()
-        });
-        let in_place = moving.in_place;
-        let finished = copied.map_err(Error::from).and_then(|()| {
-            moving.finish(|| (!in_place).then(|| self.spec.rewire(&from, to)).transpose())
-        });
-        *self.moving.lock() = None;
-        let left_behind = finished?.filter(|_| old.present);
+        if self.pool.run(&mut moving, proceed)? == Ending::Stopped {
+            return Err(RelocateError::Stopped.into());
+        }
+        let in_place = moving.is_in_place();
+        let rewire = || (!in_place).then(|| self.spec.rewire(&from, to)).transpose();
+        let left_behind = moving.finish(rewire)?.filter(|_| old.present);
         log::info!("node {node} is now at {to}");
         Ok(Moved {
             node: old.index,
@@ -86,14 +84,16 @@ impl Service {
 
     /// Moves `node` to the first spare that will have it. Otherwise says why none would.
     fn use_spare(&self, node: NodeIndex) -> std::result::Result<(), Vec<String>> {
-        if !self.pool.store.has_enough_shards() {
+        if !self.pool.log.catalog.has_enough_shards() {
             return Err(vec![
                 "some data can only come back with the nodes that are away".into(),
             ]);
         }
         let mut refusals = Vec::new();
         for spare in self.spares() {
-            match self.move_node(node.get(), &spare, false, &|| !self.stopping.is_raised()) {
+            match self.move_node(node.get(), &spare, IfMissing::Refuse, &|| {
+                !self.stopping.is_raised()
+            }) {
                 Ok(moved) => {
                     self.announce(Event::Spare(&moved));
                     return Ok(());
@@ -115,17 +115,19 @@ pub(super) fn take_spares_into_use(service: &Service) {
     else {
         return;
     };
-    let (mut away_since, mut complained, mut rest) = (BTreeMap::new(), Vec::new(), LOOK_EVERY);
+    let mut away_since = BTreeMap::new();
+    let mut complained = Vec::new();
+    let mut rest = CHECK_EVERY;
     while !service
         .stopping
-        .wait(std::mem::replace(&mut rest, LOOK_EVERY))
+        .wait(std::mem::replace(&mut rest, CHECK_EVERY))
     {
         use NodeState::{Failing, Foreign, Hung, Missing, Offline, ReadOnly, Unreachable};
-        if service.pool.store.roster.writable_set() == service.pool.store.geometry.all() {
+        if service.pool.log.nodes().writable_set() == service.pool.log.membership.all() {
             away_since.clear();
             continue;
         }
-        for node in service.pool.healer.health(None).nodes {
+        for node in service.pool.health().nodes {
             if !matches!(
                 node.state,
                 Missing | Offline | Foreign | Failing | Hung | ReadOnly | Unreachable
@@ -148,7 +150,8 @@ pub(super) fn take_spares_into_use(service: &Service) {
                 {
                     log::warn!("cannot use a spare for node {}: {refusal}", node.index);
                 }
-                (complained, rest) = (refusals, RETRY_AFTER.min(patience));
+                complained = refusals;
+                rest = RETRY_AFTER.min(patience);
             }
         }
     }

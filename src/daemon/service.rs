@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::events::{self, Event};
-use super::protocol::{Activity, ReplaceReport, Reply, Request, ScrubReport, Status};
-use crate::code::Strategy;
+use super::events;
+use super::protocol::{Activity, ReplaceReport, Reply, Request, Status};
 use crate::error::{Result, fail};
-use crate::heal::{PoolState, Progress, Scrub, Step};
+use crate::membership::{Depth, IfMissing};
 use crate::pool::{Pool, PoolSpec};
 use crate::signal::Signal;
+use crate::task::TaskKind;
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
@@ -30,11 +30,8 @@ pub(crate) struct Service {
     /// How closing went, once it is over.
     pub(super) outcome: Mutex<Option<std::result::Result<(), String>>>,
     pub(super) closed: Signal,
-    /// A scrub has been asked for, so a scheduled one should give way.
-    pub(super) scrubbing: Mutex<()>,
     /// Held while a node is moved.
     pub(super) replacing: Mutex<()>,
-    pub(super) moving: Mutex<Option<Progress>>,
     pub(super) events: events::Queue,
 }
 
@@ -49,9 +46,7 @@ impl Service {
             stopping: Signal::default(),
             outcome: Mutex::new(None),
             closed: Signal::default(),
-            scrubbing: Mutex::new(()),
             replacing: Mutex::new(()),
-            moving: Mutex::new(None),
             events: events::Queue::new(),
         }
     }
@@ -66,7 +61,8 @@ impl Service {
         let proceed = || !abandoned.load(Ordering::SeqCst) && !self.stopping.is_raised();
         std::thread::scope(|scope| {
             let (sender, result) = mpsc::channel();
-            let (abandoned, proceed) = (&abandoned, &proceed);
+            let abandoned = &abandoned;
+            let proceed = &proceed;
             scope.spawn(move || drop(sender.send(self.carry_out(request, proceed, abandoned))));
             loop {
                 match result.recv_timeout(REPORT_EVERY) {
@@ -88,11 +84,11 @@ impl Service {
         if self.stopping.is_raised() {
             return Some(Activity::Closing);
         }
-        let health = self.pool.healer.health(None);
-        let moving = self.moving.lock().map(Activity::Moving);
+        let progress = |kind| self.pool.tasks.progress(kind);
+        let moving = progress(TaskKind::Move).map(Activity::Moving);
         moving
-            .or(health.scrub.map(Activity::Scrubbing))
-            .or(health.heal.map(Activity::Healing))
+            .or(progress(TaskKind::Scrub).map(Activity::Scrubbing))
+            .or(progress(TaskKind::Heal).map(Activity::Healing))
     }
 
     fn carry_out(
@@ -101,49 +97,34 @@ impl Service {
         proceed: &dyn Fn() -> bool,
         abandoned: &AtomicBool,
     ) -> Result<Reply> {
+        let pool = &self.pool;
+        let ledger = &pool.healer.ledger;
+        let first_repair = ledger.next_unfinished();
+        let usual_scheme = self.spec.settings.heal_scheme;
         Ok(match request {
             Request::Status => {
-                self.pool.store.look_closely(true);
+                pool.log.poll_nodes(Depth::Audit);
                 Reply::Status(self.status())
             }
-            Request::Repairs => Reply::Repairs(self.pool.healer.ledger.repairs()),
+            Request::Repairs => Reply::Repairs(ledger.repairs()?),
             Request::Heal { scheme } => {
-                let repairs = self
-                    .pool
-                    .healer
-                    .heal_all(scheme.unwrap_or(self.spec.settings.heal_scheme), proceed);
+                pool.heal_all(scheme.unwrap_or(usual_scheme), proceed);
                 Reply::Healed {
-                    repairs,
+                    repairs: ledger.repairs_from(first_repair),
                     status: self.status_if_finished(proceed)?,
                 }
             }
-            Request::Scrub => {
-                let _only_one = self.scrubbing.lock();
-                // So that what was written a moment ago is on the drives, and is checked too.
-                self.pool
-                    .fs
-                    .sync()
-                    .unwrap_or_else(|error| log::warn!("{error}"));
-                let report = self.scrub(
-                    self.pool.healer.begin_scrub(false),
-                    Some(self.spec.settings.heal_scheme),
-                    |_| proceed(),
-                )?;
-                Reply::Scrubbed {
-                    report,
-                    status: self.status_if_finished(proceed)?,
-                }
-            }
+            Request::Scrub => Reply::Scrubbed {
+                report: self.scrub(proceed)?,
+                status: self.status_if_finished(proceed)?,
+            },
             Request::Replace { node, location } => {
-                let healer = &self.pool.healer;
-                let first_repair = healer.ledger.next_unfinished();
-                let moved = self.move_node(*node, location, true, proceed)?;
-                healer.heal_all(self.spec.settings.heal_scheme, proceed);
+                let moved = self.move_node(*node, location, IfMissing::Create, proceed)?;
+                pool.heal_all(usual_scheme, proceed);
                 if !proceed() {
                     fail!("node {node} was moved, but is not whole yet; `mendfs heal` goes on");
                 }
-                let mut repairs = healer.ledger.repairs();
-                repairs.retain(|repair| repair.id >= first_repair);
+                let repairs = ledger.repairs_from(first_repair);
                 Reply::Replaced {
                     report: ReplaceReport { moved, repairs },
                     status: self.status(),
@@ -163,12 +144,11 @@ impl Service {
 
     fn status(&self) -> Status {
         let text = |path: &PathBuf| path.display().to_string();
-        let replace = *self.moving.lock();
         Status {
             mount_point: self.mount_point.as_ref().map(text),
-            replace,
+            replace: self.pool.tasks.progress(TaskKind::Move),
             spares: self.spares().iter().map(ToString::to_string).collect(),
-            ..Status::at_rest(&self.spec, self.pool.healer.health(None))
+            ..Status::at_rest(&self.spec, self.pool.health())
         }
     }
 
@@ -177,62 +157,5 @@ impl Service {
             fail!("it was stopped before it had finished; run it again to go on");
         }
         Ok(self.status())
-    }
-
-    /// Runs `scrub`, and heals what it finds unless that is left to the background, at its own rate.
-    /// `proceed` is told the bytes just read, and may wait.
-    pub(super) fn scrub(
-        &self,
-        mut scrub: Scrub<'_>,
-        heal_by: Option<Strategy>,
-        mut proceed: impl FnMut(u64) -> bool,
-    ) -> Result<ScrubReport> {
-        let Pool { store, healer, fs } = &self.pool;
-        let (began, first_repair) = (store.clock.uptime(), healer.ledger.next_unfinished());
-        let complete = loop {
-            match scrub.step() {
-                Step::Idle => break true,
-                Step::Worked(bytes) if proceed(bytes) => {}
-                Step::Waiting if !store.is_settled() && proceed(0) => {
-                    store.clock.sleep(REPORT_EVERY);
-                    store.look();
-                }
-                _ => break false,
-            }
-        };
-        let findings = scrub.finish();
-        if !complete {
-            let failed = healer.health(None).state == PoolState::Failed;
-            fail!(
-                "the scrub could not finish{}",
-                if failed {
-                    ", because too many nodes are gone; see `mendfs status`"
-                } else {
-                    ""
-                }
-            );
-        }
-        if let Some(scheme) = heal_by {
-            healer.heal_all(scheme, || proceed(0));
-        }
-        let damaged = fs.files_in(&findings.wounds)?;
-        let mut repairs = healer.ledger.repairs();
-        repairs.retain(|repair| repair.id >= first_repair);
-        let report = ScrubReport {
-            checked_bytes: findings.checked_bytes,
-            bad_chunks: findings.bad_chunks.iter().sum(),
-            bad_chunks_by_node: findings.bad_chunks,
-            lost_stripes: findings.wounds.values().map(Vec::len).sum(),
-            damaged_files: damaged
-                .iter()
-                .map(|path| path.display().to_string())
-                .collect(),
-            repairs,
-            seconds: (store.clock.uptime() - began).as_secs_f64(),
-        };
-        if report.bad_chunks > 0 || report.lost_stripes > 0 {
-            self.announce(Event::Scrub(&report));
-        }
-        Ok(report)
     }
 }

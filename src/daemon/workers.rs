@@ -5,15 +5,24 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use super::scrub::ScheduledScrub;
 use super::{Service, events, replace};
 use crate::error::Result;
-use crate::heal::Step;
+use crate::fs::{Checkpoint, Reclaim};
+use crate::membership::Depth;
 use crate::node::GRACE;
+use crate::signal::Signal;
+use crate::task::{Step, Task};
 
-const LOOK_EVERY: Duration = Duration::from_millis(250);
+const POLL_EVERY: Duration = Duration::from_millis(250);
 /// Well within the five seconds that are promised.
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
-const TIDY_EVERY: Duration = Duration::from_millis(500);
+const UPKEEP_EVERY: Duration = Duration::from_millis(500);
+const SCRUB_CHECK_EVERY: Duration = Duration::from_secs(1);
+const REST_AFTER_ERROR: Duration = Duration::from_secs(5);
+/// Time spent idle earns a throttled task this much credit at most.
+const MAX_CREDIT: Duration = Duration::from_secs(1);
+const CHECK_FOR_EXIT_EVERY: Duration = Duration::from_millis(2);
 const HEAL_EVERY: Duration = Duration::from_millis(100);
 
 type Work = fn(&Service);
@@ -24,18 +33,19 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
-    /// What a command needs while it works on a pool: that nodes are watched, and can join.
+    /// What a command needs while it works on a pool: that nodes are polled, and can join.
     pub fn for_command(service: &Arc<Service>) -> io::Result<Self> {
-        Self::start(service, &[("watch", watch), ("flush", flush)])
+        Self::start(service, &[("poll", poll), ("flush", flush)])
     }
 
     pub fn for_mount(service: &Arc<Service>) -> io::Result<Self> {
         Self::start(
             service,
             &[
-                ("watch", watch),
+                ("poll", poll),
                 ("flush", flush),
-                ("tidy", tidy),
+                ("checkpoint", checkpoint),
+                ("reclaim", reclaim),
                 ("heal", heal),
                 ("scrub", scrub),
                 ("spares", replace::take_spares_into_use),
@@ -62,15 +72,15 @@ impl Workers {
     pub fn stop(self, saved: impl FnOnce()) -> Result<()> {
         let service = &self.service;
         service.stopping.raise();
-        service.pool.store.flush_wanted.raise();
+        service.pool.log.flush_wanted().raise();
         service.pool.fs.meta.checkpoint_wanted.raise();
         // One that waits on a hung drive is left behind. Whatever it does later is safe to cut off.
         let deadline = Instant::now() + GRACE;
         while self.threads.iter().any(|thread| !thread.is_finished()) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(CHECK_FOR_EXIT_EVERY);
         }
         let closed = service.pool.close().inspect(|()| saved());
-        service.pool.store.release();
+        service.pool.log.pause().release_nodes();
         *service.outcome.lock() = Some(closed.as_ref().copied().map_err(|error| error.to_string()));
         service.closed.raise();
         closed
@@ -110,32 +120,33 @@ impl Throttle {
         }
     }
 
-    /// How long to rest after `bytes` more. Time spent idle earns at most a second of credit.
+    /// How long to rest after `bytes` more.
     fn rest_after(&mut self, bytes: u64) -> Duration {
-        let (Some(rate), now) = (self.rate, Instant::now()) else {
+        let Some(rate) = self.rate else {
             return Duration::ZERO;
         };
-        let earliest = now.checked_sub(Duration::from_secs(1)).unwrap_or(now);
+        let now = Instant::now();
+        let earliest = now.checked_sub(MAX_CREDIT).unwrap_or(now);
         self.free_at =
             self.free_at.max(earliest) + Duration::from_secs_f64(bytes as f64 / rate as f64);
         self.free_at.saturating_duration_since(now)
     }
 }
 
-fn watch(service: &Service) {
-    while !service.stopping.wait(LOOK_EVERY) {
-        service.pool.store.look();
+fn poll(service: &Service) {
+    while !service.stopping.wait(POLL_EVERY) {
+        service.pool.log.poll_nodes(Depth::Quick);
     }
 }
 
 fn flush(service: &Service) {
-    let (store, mut complaints) = (&service.pool.store, Complaints::default());
+    let log = &service.pool.log;
+    let mut complaints = Complaints::default();
     let mut commit_at = Instant::now() + COMMIT_EVERY;
     loop {
-        store
-            .flush_wanted
-            .wait(commit_at.saturating_duration_since(Instant::now()));
-        store.flush_wanted.lower();
+        let wanted = log.flush_wanted();
+        wanted.wait(commit_at.saturating_duration_since(Instant::now()));
+        wanted.lower();
         if service.stopping.is_raised() {
             return;
         }
@@ -144,66 +155,83 @@ fn flush(service: &Service) {
             commit_at = Instant::now() + COMMIT_EVERY;
             committed = service.pool.fs.sync();
         }
-        complaints.note("commit", committed.and(store.tend().map_err(Into::into)));
+        let flushed = log.flush_if_due().map_err(Into::into);
+        complaints.note("commit", committed.and(flushed));
     }
 }
 
-fn tidy(service: &Service) {
-    let (fs, mut complaints) = (&service.pool.fs, Complaints::default());
-    while !service.stopping.is_raised() {
-        fs.meta.checkpoint_wanted.lower();
-        let damaged = service.pool.healer.wounds().into_keys().collect();
-        match complaints.note("reclaim space", fs.tidy(&damaged)) {
-            Some(true) => {}
-            Some(false) => drop(fs.meta.checkpoint_wanted.wait(TIDY_EVERY)),
-            None => drop(service.stopping.wait(TIDY_EVERY * 10)),
+/// How a task is run in the background.
+struct Pace<'a> {
+    /// Completes "cannot …", for the log.
+    doing: &'static str,
+    bytes_per_second: Option<u64>,
+    /// How long to rest when there is nothing to do, and what cuts that short.
+    rest: Duration,
+    wake: Option<&'a Signal>,
+}
+
+impl Pace<'_> {
+    fn unlimited(doing: &'static str, rest: Duration) -> Self {
+        Self {
+            doing,
+            bytes_per_second: None,
+            rest,
+            wake: None,
         }
     }
+}
+
+/// Keeps a task going for as long as the mount runs.
+fn drive(service: &Service, mut task: impl Task, pace: Pace<'_>) {
+    let mut throttle = Throttle::new(pace.bytes_per_second);
+    let mut complaints = Complaints::default();
+    let stopping = &service.stopping;
+    while !stopping.is_raised() {
+        match complaints.note(pace.doing, service.pool.tasks.step(&mut task)) {
+            Some(Step::Worked(bytes)) => stopping.wait(throttle.rest_after(bytes)),
+            Some(Step::Waiting | Step::Idle) => pace.wake.unwrap_or(stopping).wait(pace.rest),
+            None => stopping.wait(REST_AFTER_ERROR),
+        };
+        pace.wake.inspect(|wake| wake.lower());
+    }
+}
+
+fn checkpoint(service: &Service) {
+    let fs = &service.pool.fs;
+    let pace = Pace {
+        wake: Some(&fs.meta.checkpoint_wanted),
+        ..Pace::unlimited("make a checkpoint", UPKEEP_EVERY)
+    };
+    drive(service, Checkpoint(fs), pace);
+}
+
+fn reclaim(service: &Service) {
+    let pool = &service.pool;
+    let damaged = || pool.healer.lost_stripes().0.into_keys().collect();
+    let pace = Pace::unlimited("reclaim space", UPKEEP_EVERY);
+    drive(service, Reclaim::new(&pool.fs, damaged), pace);
 }
 
 fn heal(service: &Service) {
-    let mut throttle = Throttle::new(service.spec.settings.heal_rate);
-    loop {
-        let rest = match service.pool.healer.step(service.spec.settings.heal_scheme) {
-            Step::Worked(bytes) => throttle.rest_after(bytes),
-            Step::Waiting | Step::Idle => HEAL_EVERY,
-        };
-        if service.stopping.wait(rest) {
-            return;
-        }
-    }
+    let settings = &service.spec.settings;
+    let pace = Pace {
+        bytes_per_second: settings.heal_rate,
+        ..Pace::unlimited("heal", HEAL_EVERY)
+    };
+    drive(
+        service,
+        service.pool.healer.task(settings.heal_scheme),
+        pace,
+    );
 }
 
 fn scrub(service: &Service) {
-    let Some(interval) = service.spec.settings.scrub_interval else {
-        return;
+    let settings = &service.spec.settings;
+    let pace = Pace {
+        bytes_per_second: settings.scrub_rate,
+        ..Pace::unlimited("scrub", SCRUB_CHECK_EVERY)
     };
-    let (healer, mut throttle) = (
-        &service.pool.healer,
-        Throttle::new(service.spec.settings.scrub_rate),
-    );
-    while !service.stopping.wait(Duration::from_secs(1)) {
-        let can_run = !service.scrubbing.is_locked() && service.pool.store.is_writable();
-        if !can_run || !healer.scrub_is_due(interval) {
-            continue;
-        }
-        log::info!("scrub started");
-        let proceed = |bytes| {
-            !service.stopping.wait(throttle.rest_after(bytes)) && !service.scrubbing.is_locked()
-        };
-        match service.scrub(healer.begin_scrub(true), None, proceed) {
-            Ok(report) => {
-                log::info!(
-                    "scrub finished: {} checked, {} bad chunks",
-                    bytesize::ByteSize(report.checked_bytes),
-                    report.bad_chunks
-                );
-                report
-                    .damaged_files
-                    .iter()
-                    .for_each(|path| log::error!("part of {path} is beyond repair"));
-            }
-            Err(error) => log::info!("{error}; it will go on later"),
-        }
+    if let Some(interval) = settings.scrub_interval {
+        drive(service, ScheduledScrub::new(service, interval), pace);
     }
 }

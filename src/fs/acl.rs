@@ -3,7 +3,8 @@
 
 use super::error::refuse_if;
 use super::{FsError, Result};
-use crate::meta::{Ino, Inode, Kind, Txn};
+use crate::content::Txn;
+use crate::format::{Ino, Inode, Kind};
 
 pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
 pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";

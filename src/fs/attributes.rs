@@ -4,7 +4,8 @@ use super::data::MAX_FILE_BYTES;
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Atime, Fs, Result, Stat, acl, load};
-use crate::meta::{Ino, Inode, Kind, Need, Timestamp, Txn};
+use crate::content::{Need, Txn};
+use crate::format::{Ino, Inode, Kind, Timestamp};
 
 const CAPABILITY: &[u8] = b"security.capability";
 const DAY_SECONDS: i64 = 24 * 60 * 60;
@@ -13,6 +14,14 @@ const DAY_SECONDS: i64 = 24 * 60 * 60;
 pub(crate) enum SetTime {
     Now,
     To(Timestamp),
+}
+
+/// What a change does to a file's set-id bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SetId {
+    Keep,
+    /// As a change by an unprivileged caller must.
+    Drop,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,10 +63,16 @@ impl Fs {
             if inode.kind != Kind::Directory
                 && (disowned || changes.size.is_some() || changes.drop_set_id)
             {
-                let set_id = changes.drop_set_id || disowned;
+                let set_id = match changes.drop_set_id || disowned {
+                    true => SetId::Drop,
+                    false => SetId::Keep,
+                };
                 drop_privileges(txn, ino, inode, set_id)?;
                 // An outsider clears the set-group-id bit even where it grants nothing.
-                if set_id && inode.mode & libc::S_ISGID as u16 != 0 && !in_group(inode.gid) {
+                if set_id == SetId::Drop
+                    && inode.mode & libc::S_ISGID as u16 != 0
+                    && !in_group(inode.gid)
+                {
                     inode.mode &= !(libc::S_ISGID as u16);
                 }
             }
@@ -94,29 +109,25 @@ impl Fs {
             Atime::Always => true,
         };
         if due && !self.is_read_only() && self.meta.accepts_changes_now() {
-            drop(self.meta.update(Need::Room(0), |txn| -> Result<()> {
-                txn.put_inode(
-                    ino,
-                    &Inode {
-                        accessed: now,
-                        ..load(txn.view(), ino)?
-                    },
-                );
+            drop(self.content.update(Need::Room(0), |txn| -> Result<()> {
+                let mut inode = load(txn.view(), ino)?;
+                inode.accessed = now;
+                txn.put_inode(ino, &inode);
                 Ok(())
             }));
         }
     }
 }
 
-/// A file whose contents or owner change loses its capabilities, and with `set_id`, those bits too.
+/// A file whose contents or owner change loses its capabilities, and perhaps its set-id bits.
 pub(super) fn drop_privileges(
     txn: &mut Txn<'_>,
     ino: Ino,
     inode: &mut Inode,
-    set_id: bool,
+    set_id: SetId,
 ) -> Result<()> {
     txn.set_xattr(ino, inode, CAPABILITY, None)?;
-    if set_id {
+    if set_id == SetId::Drop {
         // Without group execute, the set-group-id bit grants nothing, and stays.
         let group = if inode.mode & libc::S_IXGRP as u16 != 0 {
             libc::S_ISGID

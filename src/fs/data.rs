@@ -3,12 +3,14 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::attributes::drop_privileges;
+use super::attributes::{SetId, drop_privileges};
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::holes::{Allocate, Size, gaps};
 use super::{Fs, FsError, Result, load};
-use crate::meta::{Ino, Inode, Kind, Need, Piece, Run, Txn};
+use crate::content::{Extents, Need, Piece, Run, Txn};
+use crate::format::{Ino, Inode, Kind};
+use crate::meta::Leftover;
 
 pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most runs that one transaction removes. A file may have millions.
@@ -20,13 +22,12 @@ const MAX_COPY_BYTES: u64 = 64 << 20;
 impl Fs {
     /// Up to `len` bytes from `offset` on: fewer only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
-        let store = &self.meta.store;
         let mut failed = None;
         loop {
             let (inode, range, pieces) =
                 self.pieces(ino, offset..offset.saturating_add(len as u64))?;
             self.read_ahead(ino, &range, inode.size);
-            let written = pieces.iter().map(|piece| piece.offset..piece.end());
+            let written = pieces.iter().map(Piece::range);
             for hole in gaps(range.clone(), written) {
                 self.in_use.note_cached_hole(ino, hole);
             }
@@ -34,20 +35,18 @@ impl Fs {
             let read = pieces.iter().try_for_each(|piece| {
                 let out =
                     &mut bytes[(piece.offset - offset) as usize..][..piece.extent.len as usize];
-                store
-                    .read_into(piece.extent, out)
-                    .map_err(|error| (piece.extent.segment(), error))
+                self.content
+                    .read(piece, out)
+                    .map_err(|error| (*piece, error))
             });
             match read {
                 Ok(()) => {
                     self.note_access(ino, &inode);
                     return Ok(bytes);
                 }
-                // The segment was reclaimed under us, so the bytes have moved.
-                Err((segment, _))
-                    if store.segment(segment).is_none() && failed != Some(segment) =>
-                {
-                    failed = Some(segment)
+                // Its segment was reclaimed under us.
+                Err((piece, _)) if self.content.has_moved(&piece) && failed != Some(piece) => {
+                    failed = Some(piece)
                 }
                 Err((_, error)) => return Err(error.into()),
             }
@@ -64,18 +63,17 @@ impl Fs {
             let inode = load(view, ino)?;
             require_file(&inode)?;
             let range = range.start..range.end.min(inode.size).max(range.start);
-            let pieces = view.pieces(ino, range.clone())?;
+            let pieces = Extents(view).pieces(ino, range.clone())?;
             let pieces = pieces
                 .iter()
-                .map(|piece| piece.clip(&self.meta.store.geometry, range.clone()))
+                .map(|piece| self.content.clip(piece, range.clone()))
                 .collect();
             Ok((inode, range, pieces))
         })
     }
 
-    /// With `drop_set_id`, the caller is unprivileged, and the file loses its set-id bits.
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_set_id: bool) -> Result<()> {
-        self.write_as(Subject::Write, (ino, offset), bytes, drop_set_id)
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], set_id: SetId) -> Result<()> {
+        self.write_as(Subject::Write, (ino, offset), bytes, set_id)
     }
 
     fn write_as(
@@ -83,7 +81,7 @@ impl Fs {
         subject: Subject,
         (ino, offset): (Ino, u64),
         bytes: &[u8],
-        drop_set_id: bool,
+        set_id: SetId,
     ) -> Result<()> {
         let end = checked_end(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
@@ -100,18 +98,18 @@ impl Fs {
             inode.allocated = inode.allocated.saturating_add(bytes.len() as u64);
             inode.size = inode.size.max(end);
             inode.touch(self.now());
-            drop_privileges(txn, ino, inode, drop_set_id)
+            drop_privileges(txn, ino, inode, set_id)
         })
     }
 
     fn need_to_write(&self, ino: Ino, range: Range<u64>) -> Result<Need> {
         let len = range.end - range.start;
-        if self.meta.held_bytes() == 0 {
+        if !self.content.has_preallocations() {
             return Ok(Need::Room(len));
         }
         let runs = self
             .meta
-            .read(|view| view.runs(ino, range.clone(), usize::MAX))?;
+            .read(|view| Extents(view).runs(ino, range.clone(), usize::MAX))?;
         let preallocated = runs.iter().filter(|run| run.written().is_none());
         let unpaid = gaps(range, preallocated.map(Run::range));
         let unpaid: u64 = unpaid.iter().map(|gap| gap.end - gap.start).sum();
@@ -167,7 +165,7 @@ impl Fs {
             }
         });
         let bytes = self.read(source, from, (end - from) as usize)?;
-        self.write_as(Subject::Inode(target), (target, to), &bytes, false)
+        self.write_as(Subject::Inode(target), (target, to), &bytes, SetId::Keep)
             .map(|()| bytes.len() as u64)
     }
 
@@ -220,7 +218,7 @@ pub(super) fn trim(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode) -> Result<usi
     inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);
     let more = unmapped.runs == RUNS_AT_A_TIME;
     if std::mem::replace(&mut inode.trimming, more) != more && inode.links > 0 {
-        txn.set_leftover(ino, more);
+        txn.set_leftover(ino, if more { Leftover::Yes } else { Leftover::No });
     }
     Ok(unmapped.runs)
 }

@@ -1,7 +1,7 @@
 //! Which changes must be durable before their call returns. Every change passes through here.
 
 use super::{Fs, Result};
-use crate::meta::Ino;
+use crate::format::Ino;
 
 /// What a mount commits before the call returns, without being asked by `fsync`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

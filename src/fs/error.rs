@@ -1,7 +1,8 @@
 //! Why a filesystem call failed, and the errno that says so.
 
+use crate::log::LogError;
+use crate::membership::WriteError;
 use crate::meta::MetaError;
-use crate::store::StoreError;
 
 pub(crate) type Result<T> = std::result::Result<T, FsError>;
 
@@ -14,8 +15,8 @@ pub(crate) enum FsError {
     Meta(#[from] MetaError),
 }
 
-impl From<StoreError> for FsError {
-    fn from(error: StoreError) -> Self {
+impl From<LogError> for FsError {
+    fn from(error: LogError) -> Self {
         Self::Meta(error.into())
     }
 }
@@ -24,8 +25,11 @@ impl FsError {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Refused(errno) => *errno,
-            Self::Meta(MetaError::Store(StoreError::NoSpace)) => libc::ENOSPC,
-            Self::Meta(MetaError::Store(StoreError::ReadOnly | StoreError::Fenced)) => libc::EROFS,
+            Self::Meta(MetaError::Log(LogError::Write(error))) => match error {
+                WriteError::NoSpace => libc::ENOSPC,
+                WriteError::ReadOnly | WriteError::Fenced => libc::EROFS,
+                WriteError::NoQuorum { .. } => libc::EIO,
+            },
             Self::Meta(_) => libc::EIO,
         }
     }

@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
-use super::attributes::drop_privileges;
+use super::attributes::{SetId, drop_privileges};
 use super::data::{RUNS_AT_A_TIME, checked_end, require_file};
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::in_use::whole_pages;
 use super::{Fs, FsError, Result, Stat, load};
-use crate::meta::{Ino, Inode, Kind, Need, Run, Txn};
+use crate::content::{Extents, Need, Run, Txn};
+use crate::format::{Ino, Inode, Kind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Seek {
@@ -70,7 +71,7 @@ impl Fs {
                     inode.size = inode.size.max(rest.end);
                 }
                 inode.touch(self.now());
-                drop_privileges(txn, ino, inode, false)?;
+                drop_privileges(txn, ino, inode, SetId::Keep)?;
                 Ok(step)
             })?;
             wanted = wanted.saturating_sub(step.bytes_in_holes);
@@ -86,7 +87,7 @@ impl Fs {
         while !rest.is_empty() {
             let runs = self
                 .meta
-                .read(|view| view.runs(ino, rest.clone(), RUNS_AT_A_TIME))?;
+                .read(|view| Extents(view).runs(ino, rest.clone(), RUNS_AT_A_TIME))?;
             let covered = covered_by(&runs, &rest);
             rest.start = covered.end;
             bytes += total(&gaps(covered, runs.iter().map(Run::range)));
@@ -142,14 +143,14 @@ impl Fs {
         };
         self.meta.read(|view| {
             load(view, ino)?;
-            let mut runs = view.runs(ino, range.clone(), limit)?;
+            let mut runs = Extents(view).runs(ino, range.clone(), limit)?;
             let known_until = match runs.last() {
                 Some(last) if runs.len() == limit => last.range().end.min(range.end),
                 _ => range.end,
             };
             let around = widen(range.start..known_until);
-            runs.extend(view.runs(ino, around.start..range.start, usize::MAX)?);
-            runs.extend(view.runs(ino, known_until..around.end, usize::MAX)?);
+            runs.extend(Extents(view).runs(ino, around.start..range.start, usize::MAX)?);
+            runs.extend(Extents(view).runs(ino, known_until..around.end, usize::MAX)?);
 
             let written = runs.iter().filter(|run| run.written().is_some());
             let mut data: Vec<_> = written.map(|run| widen(run.range())).collect();
@@ -173,7 +174,7 @@ fn allocate_some(
     range: Range<u64>,
     how: Allocate,
 ) -> Result<Step> {
-    let runs = txn.view().runs(ino, range.clone(), RUNS_AT_A_TIME)?;
+    let runs = txn.extents().runs(ino, range.clone(), RUNS_AT_A_TIME)?;
     let range = covered_by(&runs, &range);
     let holes = gaps(range.clone(), runs.iter().map(Run::range));
     let step = Step {

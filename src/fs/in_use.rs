@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use crate::meta::Ino;
+use crate::format::Ino;
 
 /// With more than this in one file, the closest two are joined. That only hides a hole.
 const MAX_CACHED_HOLES: usize = 32;

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::error::refuse_if;
 use super::{Fs, Result, load};
-use crate::meta::{Entry, Ino, Kind};
+use crate::format::{Entry, Ino, Kind};
 
 /// A listing's first two positions are `.` and `..`.
 const DOTS: u64 = 2;

@@ -18,21 +18,26 @@ mod upkeep;
 mod walk;
 mod xattrs;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub(crate) use attributes::{Changes, SetTime};
+pub(crate) use attributes::{Changes, SetId, SetTime};
 pub(crate) use durability::Synchronous;
 pub(crate) use error::{FsError, Result};
 pub(crate) use holes::{Allocate, Seek, Size};
 pub(crate) use in_use::OpenMode;
 pub(crate) use listing::ListingId;
-pub(crate) use names::NewNode;
+pub(crate) use names::{Expected, NewNode};
 pub(crate) use rename::RenameMode;
+pub(crate) use upkeep::{Checkpoint, Reclaim};
 pub(crate) use xattrs::XattrMode;
 
-use crate::meta::{Ino, Inode, Kind, Meta, Need, Timestamp, Txn, View};
+use crate::clock::Clock;
+use crate::content::{Content, Need, Txn};
+use crate::format::{Ino, Inode, Kind, Timestamp};
+use crate::meta::{Meta, View};
 use durability::Subject;
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
@@ -89,7 +94,9 @@ pub(crate) struct Usage {
 }
 
 pub(crate) struct Fs {
-    pub meta: Meta,
+    content: Arc<Content>,
+    pub meta: Arc<Meta>,
+    clock: Arc<dyn Clock>,
     options: Mutex<FsOptions>,
     /// An inode that has lost its last name lives on for as long as it is in use.
     in_use: in_use::InUse,
@@ -104,9 +111,11 @@ pub(crate) struct Fs {
 }
 
 impl Fs {
-    pub fn new(meta: Meta, options: FsOptions) -> Self {
+    pub fn new(content: Arc<Content>, clock: Arc<dyn Clock>, options: FsOptions) -> Self {
         Self {
-            meta,
+            meta: content.meta.clone(),
+            content,
+            clock,
             options: Mutex::new(options),
             in_use: in_use::InUse::default(),
             listings: Mutex::default(),
@@ -133,7 +142,7 @@ impl Fs {
             return Ok(());
         }
         let root = Inode::new(Kind::Directory, 0o755, owner.uid, owner.gid, self.now());
-        self.meta
+        self.content
             .update(Need::Nothing, |txn| Ok(txn.add_inode(&root).map(drop)?))
     }
 
@@ -151,18 +160,14 @@ impl Fs {
 
     pub fn usage(&self) -> Usage {
         // `df` should work on a pool that has failed, too.
-        let (_, inodes) = self
+        let counts = self
             .meta
             .read(|view| view.inode_counts())
             .unwrap_or_default();
         Usage {
-            used_bytes: self
-                .meta
-                .store
-                .stored_bytes()
-                .saturating_add(self.meta.held_bytes()),
-            available_bytes: self.meta.available_bytes(),
-            inodes,
+            used_bytes: self.content.used_bytes(),
+            available_bytes: self.content.available_bytes(),
+            inodes: counts.now,
         }
     }
 
@@ -195,7 +200,7 @@ impl Fs {
     }
 
     fn now(&self) -> Timestamp {
-        self.meta.store.clock.since_1970().into()
+        self.clock.since_1970().into()
     }
 
     /// Makes a change for a caller, first freeing what space can be freed if there is too little.
@@ -206,21 +211,18 @@ impl Fs {
         mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
     ) -> Result<T> {
         error::refuse_if(self.is_read_only(), libc::EROFS)?;
-        self.last_change_ms.store(
-            self.meta.store.clock.uptime().as_millis() as u64,
-            Ordering::Relaxed,
-        );
+        self.last_change_ms
+            .store(self.clock.uptime().as_millis() as u64, Ordering::Relaxed);
         // Even removing things takes room, until what they held has been reclaimed.
         let wanted = if need == Need::Nothing {
             Need::Little
         } else {
             need
         };
-        if !self.meta.has_room_for(wanted) {
-            self.meta.store.admit()?;
-            self.make_room(wanted);
+        if !self.content.has_room_for(wanted) {
+            self.make_room(wanted)?;
         }
-        let changed = self.meta.update(need, |txn| {
+        let changed = self.content.update(need, |txn| {
             // The last commit may have been made while this call was waiting.
             error::refuse_if(self.is_read_only(), libc::EROFS)?;
             change(txn)

@@ -5,13 +5,31 @@ use std::sync::atomic::Ordering;
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Credentials, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load};
-use crate::meta::{Entry, Ino, Inode, Kind, Need, Timestamp, Txn, View};
+use crate::content::{Need, Txn};
+use crate::format::{Entry, Ino, Inode, Kind, Timestamp};
+use crate::meta::{Leftover, View};
 
 const MAX_LINK_TARGET_BYTES: usize = 4095;
 /// As on ext4.
 const MAX_LINKS: u32 = 65_000;
 /// Roughly what a name and an inode take.
 pub(super) const NAME_COST: Need = Need::Room(1024);
+
+/// What a name must lead to, for a call to remove or replace it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Expected {
+    Directory,
+    NonDirectory,
+}
+
+impl From<Kind> for Expected {
+    fn from(kind: Kind) -> Self {
+        match kind {
+            Kind::Directory => Self::Directory,
+            _ => Self::NonDirectory,
+        }
+    }
+}
 
 pub(crate) struct NewNode<'a> {
     pub kind: Kind,
@@ -60,8 +78,9 @@ impl Fs {
                 new.owner.gid,
                 now,
             );
-            (inode.device, inode.size, inode.parent) =
-                (new.device, new.link_target.len() as u64, directory);
+            inode.device = new.device;
+            inode.size = new.link_target.len() as u64;
+            inode.parent = directory;
             if parent.mode & libc::S_ISGID as u16 != 0 {
                 inode.gid = parent.gid;
                 if new.kind == Kind::Directory {
@@ -81,7 +100,7 @@ impl Fs {
                 }
                 None => {
                     inode.links = 0;
-                    txn.set_leftover(ino, true);
+                    txn.set_leftover(ino, Leftover::Yes);
                 }
             }
             txn.put_inode(ino, &inode);
@@ -92,10 +111,8 @@ impl Fs {
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
         self.change(Subject::Names, NAME_COST, |txn| {
-            let (mut inode, mut parent) = (
-                load(txn.view(), ino)?,
-                load_directory(txn.view(), directory)?,
-            );
+            let mut inode = load(txn.view(), ino)?;
+            let mut parent = load_directory(txn.view(), directory)?;
             refuse_if(inode.kind == Kind::Directory, libc::EPERM)?;
             refuse_if(inode.links >= MAX_LINKS, libc::EMLINK)?;
             inode.changed = self.now();
@@ -108,7 +125,7 @@ impl Fs {
                 inode.changed,
             )?;
             if inode.links == 0 && !inode.trimming {
-                txn.set_leftover(ino, false);
+                txn.set_leftover(ino, Leftover::No);
             }
             inode.links += 1;
             txn.put_inode(directory, &parent);
@@ -118,12 +135,12 @@ impl Fs {
         })
     }
 
-    /// `rmdir` if `is_directory`, otherwise `unlink`.
-    pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+    pub fn remove(&self, directory: Ino, name: &[u8], expected: Expected) -> Result<()> {
         self.change(Subject::Names, Need::Nothing, |txn| {
-            let (now, mut parent) = (self.now(), load_directory(txn.view(), directory)?);
+            let now = self.now();
+            let mut parent = load_directory(txn.view(), directory)?;
             let entry = find(txn.view(), directory, name)?;
-            self.drop_link(txn, entry, is_directory, now)?;
+            self.drop_link(txn, entry, expected, now)?;
             txn.remove_entry(directory, &mut parent, name, entry);
             count_subdirectory(&mut parent, entry.kind, -1);
             parent.touch(now);
@@ -137,24 +154,24 @@ impl Fs {
         &self,
         txn: &mut Txn<'_>,
         entry: Entry,
-        is_directory: bool,
+        expected: Expected,
         now: Timestamp,
     ) -> Result<()> {
         let mut inode = load(txn.view(), entry.ino)?;
-        match (inode.kind == Kind::Directory, is_directory) {
-            (true, false) => return Err(FsError::Refused(libc::EISDIR)),
-            (false, true) => return Err(FsError::Refused(libc::ENOTDIR)),
-            (true, true) => refuse_if(inode.size > 0, libc::ENOTEMPTY)?,
-            (false, false) => {}
-        }
-        inode.links = if is_directory {
-            0
-        } else {
-            inode.links.saturating_sub(1)
+        inode.links = match expected {
+            Expected::Directory => {
+                refuse_if(inode.kind != Kind::Directory, libc::ENOTDIR)?;
+                refuse_if(inode.size > 0, libc::ENOTEMPTY)?;
+                0
+            }
+            Expected::NonDirectory => {
+                refuse_if(inode.kind == Kind::Directory, libc::EISDIR)?;
+                inode.links.saturating_sub(1)
+            }
         };
         inode.changed = now;
         if inode.links == 0 {
-            txn.set_leftover(entry.ino, true);
+            txn.set_leftover(entry.ino, Leftover::Yes);
             self.reap_wanted.store(true, Ordering::SeqCst);
         }
         txn.put_inode(entry.ino, &inode);

@@ -8,7 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::Fs;
-use crate::meta::Ino;
+use crate::format::Ino;
 
 const STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const MAX_AHEAD: u64 = 32 << 20;
@@ -42,7 +42,8 @@ impl Readahead {
         if read.start.abs_diff(stream.reached) > SLACK.min(4 * len) {
             *stream = Stream::default();
         }
-        (stream.run, stream.reached) = (stream.run + len, stream.reached.max(read.end));
+        stream.run += len;
+        stream.reached = stream.reached.max(read.end);
         let ahead = stream.run.saturating_mul(4).min(MAX_AHEAD);
         if stream.run < MIN_RUN || stream.prefetched > stream.reached.saturating_add(ahead / 2) {
             return None;
@@ -60,7 +61,7 @@ impl Fs {
             .flatten();
         if let Some(Ok((_, _, pieces))) = wanted.map(|range| self.pieces(ino, range)) {
             let long = pieces.iter().filter(|piece| piece.extent.len >= MIN_PIECE);
-            long.for_each(|piece| self.meta.store.prefetch(piece.extent));
+            long.for_each(|piece| self.content.prefetch(piece));
         }
     }
 }
@@ -71,7 +72,8 @@ mod tests {
 
     #[test]
     fn a_stream_is_prefetched_without_gaps_and_random_reads_are_not() {
-        let (readahead, step) = (Readahead::new(), 128 << 10);
+        let readahead = Readahead::new();
+        let step = 128 << 10;
         let wanted: Vec<_> = (0..400)
             .filter_map(|at| readahead.after(Ino(5), &(at * step..(at + 1) * step)))
             .collect();

@@ -4,7 +4,9 @@ use super::durability::Subject;
 use super::error::refuse_if;
 use super::names::{check_name, count_subdirectory, find, load_directory};
 use super::{Fs, Result, load};
-use crate::meta::{Entry, Ino, Inode, Kind, Need, Timestamp, Txn, View};
+use crate::content::{Need, Txn};
+use crate::format::{Entry, Ino, Inode, Kind, Timestamp};
+use crate::meta::View;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RenameMode {
@@ -25,10 +27,8 @@ impl Fs {
             let now = self.now();
             load_directory(txn.view(), from)?;
             load_directory(txn.view(), to)?;
-            let (source, target) = (
-                find(txn.view(), from, old_name)?,
-                txn.view().entry(to, new_name)?,
-            );
+            let source = find(txn.view(), from, old_name)?;
+            let target = txn.view().entry(to, new_name)?;
             refuse_if(
                 mode == RenameMode::NoReplace && target.is_some(),
                 libc::EEXIST,
@@ -59,7 +59,7 @@ impl Fs {
                 }
                 _ => {
                     if let Some(target) = target {
-                        self.drop_link(txn, target, source.kind == Kind::Directory, now)?;
+                        self.drop_link(txn, target, source.kind.into(), now)?;
                     }
                     alter(txn, from, now, |txn, parent| {
                         txn.remove_entry(from, parent, old_name, source)
@@ -110,14 +110,15 @@ fn rehome(txn: &mut Txn<'_>, entry: Entry, directory: Ino, now: Timestamp) -> Re
     if entry.kind == Kind::Directory && inode.parent != directory {
         refuse_if(lies_within(txn.view(), directory, entry.ino)?, libc::EINVAL)?;
     }
-    (inode.parent, inode.changed) = (directory, now);
+    inode.parent = directory;
+    inode.changed = now;
     txn.put_inode(entry.ino, &inode);
     Ok(())
 }
 
 fn lies_within(view: View<'_>, mut directory: Ino, ancestor: Ino) -> Result<bool> {
     // No path is longer than there are inodes, unless the parents have gone round in a circle.
-    for _ in 0..=view.inode_counts()?.1 {
+    for _ in 0..=view.inode_counts()?.now {
         if directory == ancestor || directory == Ino::ROOT {
             return Ok(directory == ancestor);
         }

@@ -1,13 +1,15 @@
-//! The work that follows deletions: removing nameless inodes, and giving their space back.
+//! A mount's own work: checkpoints, removing nameless inodes, and giving space back.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::data::{RUNS_AT_A_TIME, trim};
-use super::{Fs, Result};
-use crate::meta::{Ino, Need, Urgency};
-use crate::node::SegmentId;
+use super::{Fs, FsError, Result};
+use crate::content::{Need, Urgency};
+use crate::format::Ino;
+use crate::layout::SegmentId;
+use crate::task::{Amount, Step, Task, TaskKind};
 
 /// With no change for this long, the mount counts as idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
@@ -15,63 +17,129 @@ const INODES_AT_A_TIME: usize = 256;
 /// How often a write that finds the pool full tries to make room, before it gives up.
 const MAX_ROUNDS_FOR_ROOM: usize = 16;
 
-impl Fs {
-    /// Does one round of whatever is due. Says whether another round may find more to do.
-    pub fn tidy(&self, damaged: &BTreeSet<SegmentId>) -> Result<bool> {
-        if self.is_read_only() || !self.meta.store.is_writable() {
-            return Ok(false);
+/// Checkpoints, as a task. A step makes one, if one is due.
+pub(crate) struct Checkpoint<'a>(pub &'a Fs);
+
+impl Task for Checkpoint<'_> {
+    const KIND: TaskKind = TaskKind::Checkpoint;
+    type Error = FsError;
+
+    fn step(&mut self) -> Result<Step> {
+        if self.amount().is_none() {
+            return Ok(Step::Idle);
         }
-        self.meta.checkpoint_if_due()?;
-        self.reap()?;
+        self.0.meta.checkpoint_if_due()?;
+        Ok(Step::Worked(0))
+    }
+
+    fn amount(&self) -> Option<Amount> {
+        let fs = self.0;
+        let is_due = fs.may_do_upkeep() && fs.meta.checkpoint_is_due();
+        is_due.then(|| Amount::left(fs.meta.changed_bytes() as u64))
+    }
+}
+
+/// Reclaiming space, as a task. A step removes dead inodes, and then runs one round.
+pub(crate) struct Reclaim<'a, D> {
+    fs: &'a Fs,
+    damaged: D,
+    amount: Option<Amount>,
+}
+
+impl<'a, D: FnMut() -> BTreeSet<SegmentId>> Reclaim<'a, D> {
+    /// `damaged` gives the segments that are to be emptied whatever their waste.
+    pub fn new(fs: &'a Fs, damaged: D) -> Self {
+        Self {
+            fs,
+            damaged,
+            amount: None,
+        }
+    }
+}
+
+impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
+    const KIND: TaskKind = TaskKind::Reclaim;
+    type Error = FsError;
+
+    fn step(&mut self) -> Result<Step> {
+        let fs = self.fs;
+        let so_far = self.amount.take().unwrap_or_default();
+        if !fs.may_do_upkeep() {
+            return Ok(Step::Idle);
+        }
+        fs.reap()?;
+        let Some(round) = fs.content.reclaim(fs.urgency(), &(self.damaged)())? else {
+            return Ok(Step::Idle);
+        };
+        self.amount = Some(Amount {
+            done_bytes: so_far.done_bytes + round.freed_bytes,
+            left_bytes: round.waste_left,
+        });
+        Ok(Step::Worked(round.read_bytes))
+    }
+
+    fn amount(&self) -> Option<Amount> {
+        self.amount
+    }
+}
+
+impl Fs {
+    fn may_do_upkeep(&self) -> bool {
+        !self.is_read_only() && self.content.is_writable()
+    }
+
+    fn urgency(&self) -> Urgency {
         let last_change = Duration::from_millis(self.last_change_ms.load(Ordering::Relaxed));
-        let idle = self.meta.store.clock.uptime() >= last_change + IDLE_AFTER;
-        Ok(self
-            .meta
-            .reclaim(if idle { Urgency::Idle } else { Urgency::Busy }, damaged)?)
+        if self.clock.uptime() >= last_change + IDLE_AFTER {
+            Urgency::Idle
+        } else {
+            Urgency::Busy
+        }
     }
 
     /// Makes everything durable, and leaves the log so that the next mount has nothing to replay.
     pub fn close(&self) -> Result<()> {
         self.closed.store(true, Ordering::SeqCst);
         self.sync()?;
-        let store = &self.meta.store;
-        if store.is_writable() {
-            // All is safe in the journal by now. The rest only saves the next mount some work.
-            let tidied = (|| -> Result<()> {
-                if !self.options().read_only && self.meta.has_room_for(Need::Little) {
-                    self.meta.checkpoint_over(0)?;
-                }
-                Ok(store.finish()?)
-            })();
-            tidied.unwrap_or_else(|error| {
-                log::warn!(
-                    "everything is saved, but the next mount must replay the journal: {error}"
-                )
-            });
+        // All is safe in the journal by now. The rest only saves the next mount some work.
+        if self.content.is_writable()
+            && let Err(error) = self.leave_nothing_to_replay()
+        {
+            log::warn!("everything is saved, but the next mount must replay the journal: {error}");
         }
         Ok(())
     }
 
+    fn leave_nothing_to_replay(&self) -> Result<()> {
+        if !self.options().read_only && self.content.has_room_for(Need::Little) {
+            self.meta.checkpoint_over(0)?;
+        }
+        Ok(self.content.finish()?)
+    }
+
     /// Reclaims space until there is room for `need`, or no more is to be had.
-    pub(super) fn make_room(&self, need: Need) {
+    pub(super) fn make_room(&self, need: Need) -> Result<()> {
         let urgency = match need {
             Need::Preallocated(_) => Urgency::Promised,
             _ => Urgency::Full,
         };
-        // The last measurement may be from before someone else freed space on the drives.
-        self.meta.store.look();
+        self.content.measure_room()?;
         for _ in 0..MAX_ROUNDS_FOR_ROOM {
-            if self.meta.has_room_for(need) {
-                return;
+            if self.content.has_room_for(need) {
+                break;
             }
-            // Only what is durable is in the store's list of segments.
+            // Only what is durable is in the catalog.
             let round = self.reap().and_then(|()| self.sync());
-            match round.and_then(|()| Ok(self.meta.reclaim(urgency, &BTreeSet::new())?)) {
-                Ok(true) => {}
-                Ok(false) => return,
-                Err(error) => return log::warn!("cannot make room: {error}"),
+            match round.and_then(|()| Ok(self.content.reclaim(urgency, &BTreeSet::new())?)) {
+                Ok(Some(_)) => {}
+                Ok(None) => break,
+                Err(error) => {
+                    log::warn!("cannot make room: {error}");
+                    break;
+                }
             }
         }
+        Ok(())
     }
 
     /// Removes the inodes that have neither a name nor a user, and extents beyond any file's end.
@@ -98,8 +166,9 @@ impl Fs {
         if leftovers.is_empty() {
             return Ok(None);
         }
-        self.meta.update(Need::Nothing, |txn| {
-            let (mut reached, mut pieces) = (after, 0);
+        self.content.update(Need::Nothing, |txn| {
+            let mut reached = after;
+            let mut pieces = 0;
             for ino in leftovers {
                 if let Some(mut inode) = txn.view().inode(ino)? {
                     let dead = inode.links == 0 && !self.in_use.is_referenced(ino);

@@ -1,14 +1,13 @@
 //! Walking the whole tree, and finding the files that damage has hit.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{Fs, FsError, Result};
-use crate::meta::{Entry, Ino, Kind};
-use crate::node::{SegmentId, ShardOffset};
+use crate::format::{Entry, Ino, Kind};
+use crate::heal::LostStripes;
 
 const ENTRIES_AT_A_TIME: usize = 1024;
 
@@ -21,7 +20,8 @@ impl Fs {
         path: &Path,
         mut visit: impl FnMut(&Path, std::result::Result<Entry, FsError>),
     ) {
-        let (mut pending, mut seen) = (vec![(top, path.to_owned(), 0)], BTreeSet::from([top]));
+        let mut pending = vec![(top, path.to_owned(), 0)];
+        let mut seen = BTreeSet::from([top]);
         while let Some((directory, path, after)) = pending.pop() {
             let entries = match self
                 .meta
@@ -51,40 +51,12 @@ impl Fs {
         }
     }
 
-    /// The paths of the files that have bytes in the given stretches of shards, and of the
-    /// directories that cannot be listed.
-    pub fn files_in(
-        &self,
-        stretches: &BTreeMap<SegmentId, Vec<Range<ShardOffset>>>,
-    ) -> Result<Vec<PathBuf>> {
-        let geometry = &self.meta.store.geometry;
-        let mut hit = BTreeSet::new();
-        for (segment, stretches) in stretches {
-            let mut after = None;
-            loop {
-                let occupants = self
-                    .meta
-                    .read(|view| view.occupants(*segment, after, ENTRIES_AT_A_TIME))?;
-                let Some((ino, piece)) = occupants.last() else {
-                    break;
-                };
-                after = Some((*ino, piece.offset));
-                for (ino, piece) in occupants {
-                    let (first, last) = (
-                        piece.extent.stripe.offset,
-                        geometry.last_stripe(piece.extent).offset,
-                    );
-                    if stretches
-                        .iter()
-                        .any(|stretch| first < stretch.end && stretch.start <= last)
-                    {
-                        hit.insert(ino);
-                    }
-                }
-            }
-        }
+    /// The paths of the files that have bytes in the `lost` stripes, and of the directories that
+    /// cannot be listed.
+    pub fn files_in(&self, lost: &LostStripes) -> Result<Vec<PathBuf>> {
+        let hit = self.content.files_in(lost)?;
         let mut paths = Vec::new();
-        if !stretches.is_empty() {
+        if !lost.0.is_empty() {
             self.walk(Ino::ROOT, Path::new("/"), |path, entry| {
                 if !entry.is_ok_and(|entry| !hit.contains(&entry.ino)) {
                     paths.push(path.to_owned());

@@ -3,7 +3,8 @@
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::{Fs, FsError, MAX_NAME_BYTES, Result, acl, load};
-use crate::meta::{Ino, Need};
+use crate::content::Need;
+use crate::format::Ino;
 
 /// The kernel's limits: on one value, and on the list of an inode's names.
 const MAX_VALUE_BYTES: usize = 64 << 10;

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, Owner, TimeOrNow};
 
+use crate::format::{Ino, Kind, Timestamp};
 use crate::fs::{Allocate, Credentials, FsError, NewNode, OpenMode, Result, SetTime, Size, Stat};
-use crate::meta::{Ino, Kind, Timestamp};
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
 /// What `stat` advises programs to read and write at a time: every call is a round trip to us.

@@ -5,8 +5,8 @@ use std::time::Duration;
 use fuser::{Errno, FileAttr, Generation, ReplyAttr, ReplyEntry, ReplyStatfs, ReplyXattr};
 
 use super::convert::{BLOCK_BYTES, attributes, errno, generation};
+use crate::format::{Ino, Inode, Kind, Timestamp};
 use crate::fs::{Fs, MAX_NAME_BYTES, Result, Stat, Usage};
-use crate::meta::{Ino, Inode, Kind, Timestamp};
 
 /// Every change comes through the kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);

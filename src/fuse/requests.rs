@@ -21,10 +21,11 @@ use super::latency::timed;
 use super::replies::{
     answer, describe, send_attributes, send_entry, send_no_entry, send_usage, send_xattr,
 };
+use crate::format::{Ino, Kind};
 use crate::fs::{
-    Changes, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, Stat, XattrMode,
+    Changes, Expected, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, SetId, Stat,
+    XattrMode,
 };
-use crate::meta::{Ino, Kind};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// How many reads ahead and writes of mapped pages the kernel may have waiting.
@@ -255,11 +256,11 @@ impl fuser::Filesystem for Requests {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!("unlink", reply, self.fs.remove(ino(parent), name.as_bytes(), false), () => reply.ok());
+        answer!("unlink", reply, self.fs.remove(ino(parent), name.as_bytes(), Expected::NonDirectory), () => reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!("rmdir", reply, self.fs.remove(ino(parent), name.as_bytes(), true), () => reply.ok());
+        answer!("rmdir", reply, self.fs.remove(ino(parent), name.as_bytes(), Expected::Directory), () => reply.ok());
     }
 
     fn rename(
@@ -330,8 +331,12 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        answer!("write", reply, self.fs.write(ino(number), offset, bytes, drop_set_id), () => reply.written(bytes.len() as u32));
+        let set_id = if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            SetId::Drop
+        } else {
+            SetId::Keep
+        };
+        answer!("write", reply, self.fs.write(ino(number), offset, bytes, set_id), () => reply.written(bytes.len() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -6,9 +6,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Healer, Progress};
-use crate::node::{NodeIndex, NodeSet};
-use crate::store::{Condition, ErrorCounts, NodeView, Store};
+use super::Healer;
+use crate::layout::{NodeIndex, NodeSet};
+use crate::log::Log;
+use crate::membership::{Condition, ErrorCounts, NodeView, WriteError};
+use crate::task::{Progress, TaskKind, Tasks};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -90,12 +92,16 @@ pub(crate) struct Health {
     /// How many more nodes can be lost, whichever they are.
     pub can_lose: usize,
     pub bytes_to_heal: u64,
-    /// Stretches of the log that the healer has found to be beyond repair.
+    /// Stripes that the healer has found to be beyond repair.
     pub lost_stripes: usize,
     /// Why the pool cannot be read or written, where the nodes' states do not say.
     pub problem: Option<String>,
+    /// Why past repairs and error counts are unknown, if they are.
+    pub ledger_problem: Option<String>,
     pub heal: Option<Progress>,
     pub scrub: Option<Progress>,
+    pub reclaim: Option<Progress>,
+    pub checkpoint: Option<Progress>,
     pub last_scrub_unix_seconds: Option<u64>,
     /// Groups of nodes that are on one filesystem, and so would be lost together.
     pub shared_devices: Vec<Vec<NodeIndex>>,
@@ -119,89 +125,101 @@ pub(crate) struct NodeHealth {
     pub errors: ErrorCounts,
 }
 
-impl Healer {
-    /// As of the store's last look. `problem` is why recovery failed, if it did.
-    pub fn health(&self, problem: Option<String>) -> Health {
-        let store: &Store = &self.store;
-        let geometry = &store.geometry;
-        let views = store.roster.view();
-        let present: NodeSet = views
-            .iter()
-            .filter(|node| node.present)
-            .map(|node| node.index)
-            .collect();
-        // A pool cannot be opened from nodes that have lost their records.
-        let dependable = views.iter().filter(|node| node.present && node.has_records);
-        let dependable: NodeSet = dependable.map(|node| node.index).collect();
-        let mut fewest = (dependable & store.witnesses()).len();
-        let (mut shard_bytes, mut lacking) = (0, vec![0; geometry.nodes()]);
-        store.for_each_segment(|_, segment| {
-            let holders = segment.holders & present;
-            fewest = fewest.min((holders & dependable).len());
-            shard_bytes += segment.len.bytes();
-            (geometry.all() - holders)
-                .iter()
-                .for_each(|node| lacking[node.get()] += segment.len.bytes());
-        });
-        let lost_stripes = self.wounds().values().map(Vec::len).sum();
-        let (meter, scrub) = {
-            let shown = self.shown.lock();
-            (shown.healing, shown.scrubbing)
-        };
+impl Health {
+    /// As of the last poll of the nodes. `problem` is why recovery failed, if it did.
+    pub fn assess(healer: &Healer, tasks: &Tasks, problem: Option<String>) -> Self {
+        let log = &*healer.log;
+        let geometry = &log.geometry;
+        let views = log.nodes().view();
+        let coverage = Coverage::of(log, &views);
+        let heal = tasks.progress(TaskKind::Heal);
         let describe = |(view, lacking): (NodeView, &u64)| {
-            NodeHealth::new(view, shard_bytes - lacking, *lacking, meter.is_some())
+            NodeHealth::new(view, coverage.shard_bytes - lacking, *lacking, heal)
         };
-        let nodes: Vec<_> = views.into_iter().zip(&lacking).map(describe).collect();
+        let nodes = views.into_iter().zip(&coverage.lacking_bytes);
+        let nodes: Vec<_> = nodes.map(describe).collect();
 
-        let count = |states: &[NodeState]| {
-            nodes
-                .iter()
-                .filter(|node| states.contains(&node.state))
-                .count()
+        let lost_stripes = healer.lost_stripes().count(&geometry.chunks);
+        let is_readable = log.membership.quorum.can_read(coverage.present);
+        let state = if problem.is_some() || !is_readable || lost_stripes > 0 {
+            PoolState::Failed
+        } else {
+            state_if_readable(log, &nodes, heal)
         };
-        // A missing directory is about to be made again, so it counts towards the quorum.
-        let writable = count(&[
-            NodeState::Healthy,
-            NodeState::Incomplete,
-            NodeState::Healing,
-            NodeState::Missing,
-        ]);
-        let unreadable = problem.is_some() || present.len() < geometry.data() || lost_stripes > 0;
-        let state = match () {
-            () if unreadable => PoolState::Failed,
-            () if writable < geometry.quorum() || store.is_fenced() => PoolState::ReadOnly,
-            () if meter.is_some() => PoolState::Healing,
-            () if count(&[NodeState::Healthy]) < nodes.len() => PoolState::Degraded,
-            () => PoolState::Healthy,
-        };
-        let healing = nodes.iter().filter(|node| node.state == NodeState::Healing);
-        Health {
+        let fenced = log.membership.is_fenced().then_some(WriteError::Fenced);
+        Self {
             state,
             data: geometry.data(),
             parity: geometry.parity(),
-            can_lose: if unreadable {
-                0
-            } else {
-                fewest.saturating_sub(geometry.data())
+            can_lose: match state {
+                PoolState::Failed => 0,
+                _ => coverage.fewest_holders.saturating_sub(geometry.data()),
             },
-            bytes_to_heal: lacking.iter().sum(),
+            bytes_to_heal: coverage.lacking_bytes.iter().sum(),
             lost_stripes,
-            problem: problem.or_else(|| {
-                store
-                    .is_fenced()
-                    .then(|| crate::store::StoreError::Fenced.to_string())
-            }),
-            heal: meter.map(|meter| {
-                meter.read(
-                    healing.map(|node| node.bytes_to_heal).sum(),
-                    store.clock.uptime(),
-                )
-            }),
-            scrub,
-            last_scrub_unix_seconds: self.ledger.scrub_mark().finished_unix_seconds,
+            problem: problem.or(fenced.map(|error| error.to_string())),
+            ledger_problem: healer.ledger.problem().map(|error| error.to_string()),
+            heal,
+            scrub: tasks.progress(TaskKind::Scrub),
+            reclaim: tasks.progress(TaskKind::Reclaim),
+            checkpoint: tasks.progress(TaskKind::Checkpoint),
+            last_scrub_unix_seconds: healer.ledger.scrub_mark().finished_unix_seconds,
             shared_devices: shared_devices(&nodes),
             nodes,
         }
+    }
+}
+
+/// How well the nodes that are there cover the segments.
+struct Coverage {
+    present: NodeSet,
+    /// The fewest nodes that anything needed to open and read the pool is on.
+    fewest_holders: usize,
+    shard_bytes: u64,
+    /// Indexed by node.
+    lacking_bytes: Vec<u64>,
+}
+
+impl Coverage {
+    fn of(log: &Log, views: &[NodeView]) -> Self {
+        let present = views.iter().filter(|node| node.present);
+        // A pool cannot be opened from nodes that have lost their records.
+        let dependable = present.clone().filter(|node| node.has_records);
+        let dependable: NodeSet = dependable.map(|node| node.index).collect();
+        let all = log.membership.all();
+        let mut coverage = Self {
+            present: present.map(|node| node.index).collect(),
+            fewest_holders: (dependable & log.witnesses()).len(),
+            shard_bytes: 0,
+            lacking_bytes: vec![0; views.len()],
+        };
+        log.catalog.for_each(|_, segment| {
+            let holders = (segment.holders & dependable).len();
+            coverage.fewest_holders = coverage.fewest_holders.min(holders);
+            coverage.shard_bytes += segment.len.bytes();
+            for node in (all - (segment.holders & coverage.present)).iter() {
+                coverage.lacking_bytes[node.get()] += segment.len.bytes();
+            }
+        });
+        coverage
+    }
+}
+
+fn state_if_readable(log: &Log, nodes: &[NodeHealth], heal: Option<Progress>) -> PoolState {
+    use NodeState::{Healing, Healthy, Incomplete, Missing};
+    // A missing directory is about to be made again, so it counts towards the quorum.
+    let writable = nodes
+        .iter()
+        .filter(|node| matches!(node.state, Healthy | Incomplete | Healing | Missing));
+    let writable = writable.map(|node| node.index).collect();
+    if !log.membership.quorum.can_write(writable) || log.membership.is_fenced() {
+        PoolState::ReadOnly
+    } else if heal.is_some() {
+        PoolState::Healing
+    } else if nodes.iter().all(|node| node.state == Healthy) {
+        PoolState::Healthy
+    } else {
+        PoolState::Degraded
     }
 }
 
@@ -222,7 +240,7 @@ fn shared_devices(nodes: &[NodeHealth]) -> Vec<Vec<NodeIndex>> {
 }
 
 impl NodeHealth {
-    fn new(view: NodeView, used_bytes: u64, bytes_to_heal: u64, healing: bool) -> Self {
+    fn new(view: NodeView, used_bytes: u64, bytes_to_heal: u64, heal: Option<Progress>) -> Self {
         let read_only = view.site.as_ref().is_some_and(|site| site.read_only);
         let (state, detail) = match view.condition {
             Condition::Ready | Condition::Settling if !view.present => (NodeState::Missing, None),
@@ -234,7 +252,7 @@ impl NodeHealth {
             Condition::Ready | Condition::Settling if bytes_to_heal == 0 => {
                 (NodeState::Healthy, None)
             }
-            Condition::Ready if healing => (NodeState::Healing, None),
+            Condition::Ready if heal.is_some() => (NodeState::Healing, None),
             Condition::Ready | Condition::Settling => (NodeState::Incomplete, None),
             Condition::Vacant => (NodeState::Missing, None),
             Condition::DriveGone(drive) => (

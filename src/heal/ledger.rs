@@ -1,282 +1,309 @@
-//! The ledger, and the rest of what the healer remembers. Every node keeps a whole copy, outside
-//! the log, so that it can be read and written when the log cannot.
+//! The ledger: repairs, error counts, and how far scrubbing has got. Every node keeps a whole copy,
+//! outside the log, so that it can be read and written when the log cannot.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::Repair;
-use super::mend::Done;
-use crate::codec;
-use crate::node::{Lane, MAX_RECORD_BYTES, NodeSet, RecordKind, SegmentId};
-use crate::store::{ErrorCounts, Members, Store};
+use super::job::JobReport;
+use super::{Repair, repair};
+use crate::format::ledger::{ErrorEntry, LedgerRecord, RepairEntry, ScrubMark};
+use crate::format::{MAX_RECORD_BYTES, RecordKind, encoding};
+use crate::layout::NodeSet;
+use crate::log::Log;
+use crate::membership::{ErrorCounts, Members};
+use crate::node::Lane;
 
 const MAX_ENTRIES: usize = 1000;
 /// Figures that keep changing are saved this often.
 const SAVE_EVERY: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Book {
-    repairs: Vec<Repair>,
-    /// Indexed by node. Empty until there has been an error.
-    errors: Vec<ErrorCounts>,
-    scrub: ScrubMark,
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum LedgerError {
+    #[error(
+        "the ledger is damaged on {0} and no node has a sound copy, so past repairs and error counts are unknown; no file is affected, and `mendfs scrub` starts a new ledger"
+    )]
+    Damaged(NodeSet),
+    #[error("the ledger on {0} was written by a later release, and is left alone; upgrade mendfs")]
+    Newer(NodeSet),
 }
 
-/// How far scrubbing has got. A later mark is greater.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct ScrubMark {
-    pub finished_unix_seconds: Option<u64>,
-    /// Where a scrub that is under way goes on.
-    pub resume_at: Option<SegmentId>,
+/// How the entries that are being added to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Finished,
+    Stopped,
 }
 
 pub(crate) struct Ledger {
-    store: Arc<Store>,
-    current: Mutex<Current>,
+    log: Arc<Log>,
+    /// Held while the nodes are written. Its purpose is one save at a time.
     saved: Mutex<Saved>,
+    current: Mutex<Current>,
 }
 
 struct Current {
-    book: Book,
+    record: LedgerRecord,
     /// The entries being added to, by id, and when each began.
     open: BTreeMap<u64, Duration>,
+    problem: Option<LedgerError>,
 }
 
 struct Saved {
-    book: Book,
+    record: LedgerRecord,
     on: Members,
     at: Duration,
 }
 
+/// What the nodes hold.
+struct Copies {
+    merged: LedgerRecord,
+    /// The members whose copy is just that.
+    up_to_date: Members,
+    problem: Option<LedgerError>,
+}
+
 impl Ledger {
     /// Merges the copies of all nodes that can be read.
-    pub fn load(store: Arc<Store>) -> Self {
-        let (book, on) = read_book(&store);
-        for (node, errors) in store.geometry.all().iter().zip(&book.errors) {
-            store.roster.charge(node, *errors);
+    pub fn load(log: Arc<Log>) -> Self {
+        let copies = read_copies(&log);
+        for (node, errors) in log.membership.all().iter().zip(&copies.merged.errors) {
+            let errors = ErrorCounts {
+                read: errors.read,
+                write: errors.write,
+                checksum: errors.checksum,
+            };
+            log.nodes().charge(node, errors);
         }
-        let saved = Saved {
-            book: book.clone(),
-            on,
-            at: Duration::ZERO,
-        };
         Self {
-            store,
-            current: Mutex::new(Current {
-                book,
-                open: BTreeMap::new(),
+            log,
+            saved: Mutex::new(Saved {
+                record: copies.merged.clone(),
+                on: copies.up_to_date,
+                at: Duration::ZERO,
             }),
-            saved: Mutex::new(saved),
+            current: Mutex::new(Current {
+                record: copies.merged,
+                open: BTreeMap::new(),
+                problem: copies.problem,
+            }),
         }
     }
 
+    /// Why past entries are missing, if they are.
+    pub fn problem(&self) -> Option<LedgerError> {
+        self.current.lock().problem.clone()
+    }
+
     /// Oldest first.
-    pub fn repairs(&self) -> Vec<Repair> {
-        self.current.lock().book.repairs.clone()
+    pub fn repairs(&self) -> Result<Vec<Repair>, LedgerError> {
+        self.problem().map_or_else(|| Ok(self.repairs_from(0)), Err)
+    }
+
+    /// The entries with ids from `first` on.
+    pub fn repairs_from(&self, first: u64) -> Vec<Repair> {
+        let current = self.current.lock();
+        let entries = current.record.repairs.iter();
+        let entries = entries.filter(|entry| entry.id >= first);
+        entries.map(Repair::from).collect()
     }
 
     /// The nodes of the entries being added to.
     pub(super) fn open_nodes(&self) -> NodeSet {
-        let Current { book, open } = &*self.current.lock();
-        let open = book
-            .repairs
-            .iter()
-            .filter(|repair| open.contains_key(&repair.id));
-        open.fold(NodeSet::EMPTY, |nodes, repair| nodes | repair.node_set())
+        let Current { record, open, .. } = &*self.current.lock();
+        let entries = record.repairs.iter();
+        let entries = entries.filter(|entry| open.contains_key(&entry.id));
+        entries.flat_map(|entry| &entry.nodes).copied().collect()
     }
 
     /// The id of the oldest entry that can still change.
     pub fn next_unfinished(&self) -> u64 {
-        let current = self.current.lock();
-        current
-            .open
-            .keys()
-            .next()
-            .copied()
-            .unwrap_or_else(|| current.book.next_id())
+        let Current { record, open, .. } = &*self.current.lock();
+        open.keys().next().copied().unwrap_or(next_id(record))
     }
 
     /// Books a job that began at `began`.
-    pub(super) fn add(&self, done: &Done, began: Duration) {
-        let Current { book, open } = &mut *self.current.lock();
-        let found = book
-            .repairs
-            .iter()
-            .rposition(|repair| open.contains_key(&repair.id) && repair.is_for(&done.plan));
-        let at = found.unwrap_or_else(|| {
-            let repair = Repair::begin(
-                book.next_id(),
-                self.store.clock.since_1970().as_secs(),
-                &done.plan,
-            );
-            log::info!("repair started: {}; {}", repair.node_set(), repair.method);
-            open.insert(repair.id, began);
-            book.trim(MAX_ENTRIES - 1);
-            book.repairs.push(repair);
-            book.repairs.len() - 1
+    pub(super) fn add(&self, job: &JobReport, began: Duration) {
+        let clock = &self.log.clock;
+        let layout = &self.log.geometry.layout;
+        let Current { record, open, .. } = &mut *self.current.lock();
+        let new = repair::new_entry(next_id(record), clock.since_1970(), &job.plan, layout);
+        let found = record.repairs.iter().rposition(|entry| {
+            open.contains_key(&entry.id) && entry.method == new.method && entry.nodes == new.nodes
         });
-        let repair = &mut book.repairs[at];
-        repair.add(done, self.store.geometry.data());
-        repair.seconds = (self.store.clock.uptime() - open[&repair.id]).as_secs_f64();
+        let at = found.unwrap_or_else(|| {
+            let nodes: NodeSet = new.nodes.iter().copied().collect();
+            log::info!("repair started: {nodes}; {}", new.method);
+            open.insert(new.id, began);
+            trim(record, MAX_ENTRIES - 1);
+            record.repairs.push(new);
+            record.repairs.len() - 1
+        });
+        let entry = &mut record.repairs[at];
+        repair::book(entry, job, layout);
+        entry.seconds = (clock.uptime() - open[&entry.id]).as_secs_f64();
     }
 
-    /// Ends the open entries, and saves them.
-    pub(super) fn close(&self, finished: bool) {
+    /// Ends the entries being added to, and saves them.
+    pub(super) fn close_entries(&self, outcome: Outcome) {
         let mut current = self.current.lock();
         let open = std::mem::take(&mut current.open);
-        for repair in current
-            .book
-            .repairs
-            .iter_mut()
-            .filter(|repair| open.contains_key(&repair.id))
-        {
-            repair.finished = finished;
-            log::info!(
-                "repair {}: {repair}",
-                if finished { "finished" } else { "stopped" }
-            );
+        let entries = current.record.repairs.iter_mut();
+        for entry in entries.filter(|entry| open.contains_key(&entry.id)) {
+            entry.finished = outcome == Outcome::Finished;
+            let ending = match outcome {
+                Outcome::Finished => "finished",
+                Outcome::Stopped => "stopped",
+            };
+            log::info!("repair {ending}: {}", Repair::from(&*entry));
         }
         drop(current);
-        self.save(!open.is_empty());
+        if open.is_empty() {
+            self.save_if_due();
+        } else {
+            self.save();
+        }
     }
 
     pub(super) fn scrub_mark(&self) -> ScrubMark {
-        self.current.lock().book.scrub
+        self.current.lock().record.scrub
     }
 
     pub(super) fn set_scrub_mark(&self, mark: ScrubMark) {
-        self.current.lock().book.scrub = mark;
+        self.current.lock().record.scrub = mark;
     }
 
     /// Finds out again which nodes have a good copy.
     pub(super) fn verify(&self) {
-        let (book, on) = read_book(&self.store);
+        let copies = read_copies(&self.log);
         let mut saved = self.saved.lock();
-        (saved.book, saved.on) = (book, on);
+        saved.record = copies.merged;
+        saved.on = copies.up_to_date;
     }
 
-    /// Writes the book to the nodes that lack it. Unless `now`, changes may wait a few seconds.
-    pub(super) fn save(&self, now: bool) {
-        let (mut saved, writable) = (self.saved.lock(), self.store.roster.writable());
-        let uptime = self.store.clock.uptime();
-        if now || uptime >= saved.at + SAVE_EVERY {
-            let errors: Vec<_> = self
-                .store
-                .roster
-                .view()
-                .iter()
-                .map(|node| node.errors)
-                .collect();
-            let book = &mut self.current.lock().book;
-            if errors
-                .iter()
-                .any(|counts| *counts != ErrorCounts::default())
-            {
-                book.errors = errors;
+    /// Writes the ledger to the nodes that lack it.
+    pub(super) fn save(&self) {
+        self.save_unless_within(Duration::ZERO);
+    }
+
+    /// Likewise, but changes may wait a few seconds.
+    pub(super) fn save_if_due(&self) {
+        self.save_unless_within(SAVE_EVERY);
+    }
+
+    fn save_unless_within(&self, delay: Duration) {
+        let membership = &self.log.membership;
+        let mut saved = self.saved.lock();
+        let now = self.log.clock.uptime();
+        if now >= saved.at + delay {
+            let record = self.record_to_save();
+            if record != saved.record {
+                saved.record = record;
+                saved.on = Members::default();
             }
-            while codec::encode(book).len() > MAX_RECORD_BYTES / 2 {
-                book.trim(book.repairs.len() / 2);
-            }
-            if *book != saved.book {
-                (saved.book, saved.on) = (book.clone(), Members::default());
-            }
-            saved.at = uptime;
+            saved.at = now;
         }
-        let (done, lacking): (Vec<_>, Vec<_>) = writable
-            .iter()
-            .cloned()
-            .partition(|member| saved.on.has(member));
-        if !lacking.is_empty() && saved.book != Book::default() && !self.store.is_fenced() {
-            let written = self.store.write_record(
-                &lacking.into_iter().collect(),
-                RecordKind::Ledger,
-                codec::encode(&saved.book),
-            );
-            saved.on = written.iter().cloned().chain(done).collect();
+        let writable = membership.nodes.writable();
+        let done = writable.also_in(&saved.on);
+        let lacking = writable.among(writable.set() - done.set());
+        let is_left_alone = matches!(self.problem(), Some(LedgerError::Newer(_)));
+        let is_blank = saved.record == LedgerRecord::default();
+        if lacking.is_empty() || is_blank || is_left_alone || membership.is_fenced() {
+            return;
+        }
+        let written = membership.write_record(&lacking, &saved.record);
+        saved.on = written.iter().chain(done.iter()).cloned().collect();
+        if !written.is_empty() {
+            self.current.lock().problem = None;
         }
     }
-}
 
-impl Book {
-    fn next_id(&self) -> u64 {
-        self.repairs
-            .last()
-            .map_or(1, |repair| repair.id.saturating_add(1))
-    }
-
-    fn trim(&mut self, keep: usize) {
-        self.repairs
-            .drain(..self.repairs.len().saturating_sub(keep));
-    }
-
-    /// Takes from `other` whatever it knows more of.
-    fn merge(&mut self, other: &Self) {
-        let progress = |repair: &Repair| {
-            (
-                repair.started_unix_seconds,
-                repair.moved_bytes(),
-                repair.finished,
-            )
+    fn record_to_save(&self) -> LedgerRecord {
+        let entry = |errors: ErrorCounts| ErrorEntry {
+            read: errors.read,
+            write: errors.write,
+            checksum: errors.checksum,
         };
-        for repair in &other.repairs {
-            match self
-                .repairs
-                .binary_search_by_key(&repair.id, |held| held.id)
-            {
-                Ok(at) if progress(repair) > progress(&self.repairs[at]) => {
-                    self.repairs[at] = repair.clone()
-                }
-                Ok(_) => {}
-                Err(at) => self.repairs.insert(at, repair.clone()),
-            }
+        let nodes = self.log.nodes().view();
+        let errors: Vec<_> = nodes.iter().map(|node| entry(node.errors)).collect();
+        let record = &mut self.current.lock().record;
+        if errors.iter().any(|counts| *counts != ErrorEntry::default()) {
+            record.errors = errors;
         }
-        self.trim(MAX_ENTRIES);
-        self.errors.resize(
-            self.errors.len().max(other.errors.len()),
-            ErrorCounts::default(),
-        );
-        for (held, counts) in self.errors.iter_mut().zip(&other.errors) {
-            *held = ErrorCounts {
-                read: held.read.max(counts.read),
-                write: held.write.max(counts.write),
-                checksum: held.checksum.max(counts.checksum),
-            };
+        while encoding::encode(record).len() > MAX_RECORD_BYTES / 2 {
+            trim(record, record.repairs.len() / 2);
         }
-        self.scrub = self.scrub.max(other.scrub);
+        record.clone()
     }
 }
 
-/// The merged book, and the nodes whose copy is just that.
-fn read_book(store: &Store) -> (Book, Members) {
-    let readable = store.roster.readable();
-    let answers = readable.call_each(Lane::Repair, readable.majority(), |_, node| {
-        let record = node.read_record(RecordKind::Ledger)?;
-        Ok(record.and_then(|record| codec::decode::<Book>(&record.body, "ledger").ok()))
-    });
-    let copies: Vec<_> = answers
-        .into_iter()
-        .filter_map(|(member, book)| Some((member, book.ok()??)))
-        .collect();
-    let mut merged = Book::default();
-    copies.iter().for_each(|(_, book)| merged.merge(book));
-    let on = copies
-        .into_iter()
-        .filter(|(_, book)| *book == merged)
-        .map(|(member, _)| member)
-        .collect();
-    (merged, on)
+fn next_id(record: &LedgerRecord) -> u64 {
+    let last = record.repairs.last();
+    last.map_or(1, |entry| entry.id.saturating_add(1))
 }
 
-#[cfg(any(test, fuzzing))]
-pub(crate) fn decode_ledger(bytes: &[u8]) {
-    if let Ok(book) = codec::decode::<Book>(bytes, "ledger") {
-        Book::default().merge(&book);
-        book.repairs
-            .iter()
-            .for_each(|repair| drop(repair.to_string()));
+fn trim(record: &mut LedgerRecord, keep: usize) {
+    let excess = record.repairs.len().saturating_sub(keep);
+    record.repairs.drain(..excess);
+}
+
+/// Takes from `other` whatever it knows more of.
+fn merge(record: &mut LedgerRecord, other: &LedgerRecord) {
+    let progress = |entry: &RepairEntry| {
+        let moved = entry.helper_bytes.saturating_add(entry.exchange_bytes);
+        (entry.started_unix_seconds, moved, entry.finished)
+    };
+    let held = &mut record.repairs;
+    for entry in &other.repairs {
+        match held.binary_search_by_key(&entry.id, |held| held.id) {
+            Ok(at) if progress(entry) > progress(&held[at]) => held[at] = entry.clone(),
+            Ok(_) => {}
+            Err(at) => held.insert(at, entry.clone()),
+        }
+    }
+    trim(record, MAX_ENTRIES);
+    let nodes = record.errors.len().max(other.errors.len());
+    record.errors.resize(nodes, ErrorEntry::default());
+    for (held, counts) in record.errors.iter_mut().zip(&other.errors) {
+        held.read = held.read.max(counts.read);
+        held.write = held.write.max(counts.write);
+        held.checksum = held.checksum.max(counts.checksum);
+    }
+    record.scrub = record.scrub.max(other.scrub);
+}
+
+fn read_copies(log: &Log) -> Copies {
+    let readable = log.nodes().readable();
+    let answers = readable.call_each(Lane::Repair, readable.majority(), |_, node| {
+        node.read_record(RecordKind::Ledger)
+    });
+    let mut sound = Vec::new();
+    let mut damaged = NodeSet::EMPTY;
+    let mut newer = NodeSet::EMPTY;
+    for (member, answer) in answers {
+        match answer.map(|record| record.map(|record| record.decode::<LedgerRecord>())) {
+            Ok(None) => {}
+            Ok(Some(Ok(copy))) => sound.push((member, copy)),
+            Err(error) if error.kind() == ErrorKind::Unsupported => newer.insert(member.index),
+            // A node that does not answer may have no copy at all.
+            Err(error) if error.kind() == ErrorKind::TimedOut => {}
+            Ok(Some(Err(_))) | Err(_) => damaged.insert(member.index),
+        }
+    }
+    let problem = if !newer.is_empty() {
+        Some(LedgerError::Newer(newer))
+    } else {
+        (sound.is_empty() && !damaged.is_empty()).then_some(LedgerError::Damaged(damaged))
+    };
+    let mut merged = LedgerRecord::default();
+    sound.iter().for_each(|(_, copy)| merge(&mut merged, copy));
+    let up_to_date = sound.into_iter().filter(|(_, copy)| *copy == merged);
+    Copies {
+        up_to_date: up_to_date.map(|(member, _)| member).collect(),
+        merged,
+        problem,
     }
 }

@@ -5,8 +5,9 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crate::code::{Plan, Strategy};
-use crate::node::{NodeIndex, NodeSet};
-use crate::store::{Geometry, Member, Store};
+use crate::layout::{ColumnSet, Layout, NodeIndex, NodeSet};
+use crate::log::Log;
+use crate::membership::Member;
 
 const MAX_CACHED_PLANS: usize = 256;
 /// How long repairs go around a helper that has let one down.
@@ -16,7 +17,7 @@ const AVOID_FOR: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub(super) struct Plans {
     /// Planning is slow, and one plan serves every segment with the same losses.
-    made: BTreeMap<(NodeSet, NodeSet, u8), Option<Arc<Plan>>>,
+    made: BTreeMap<(ColumnSet, ColumnSet, u8), Option<Arc<Plan>>>,
     /// Helpers that could not be reached or would not help, and until when to do without each.
     avoided: BTreeMap<NodeIndex, (Weak<Member>, Duration)>,
 }
@@ -24,18 +25,18 @@ pub(super) struct Plans {
 impl Plans {
     pub fn get(
         &mut self,
-        geometry: &Geometry,
-        lost: NodeSet,
-        available: NodeSet,
+        layout: &Layout,
+        lost: ColumnSet,
+        available: ColumnSet,
         strategy: Strategy,
     ) -> Option<Arc<Plan>> {
         if self.made.len() >= MAX_CACHED_PLANS {
             self.made.clear();
         }
         let plan = || {
-            geometry
+            layout
                 .code
-                .plan(&lost.positions(), &available.positions(), strategy)
+                .plan(&lost.numbers(), &available.numbers(), strategy)
                 .ok()
                 .map(Arc::new)
         };
@@ -45,15 +46,16 @@ impl Plans {
             .clone()
     }
 
-    pub fn avoid(&mut self, store: &Store, helper: &Arc<Member>) {
-        let until = store.clock.uptime() + AVOID_FOR;
+    pub fn avoid(&mut self, log: &Log, helper: &Arc<Member>) {
+        let until = log.clock.uptime() + AVOID_FOR;
         self.avoided
             .insert(helper.index, (Arc::downgrade(helper), until));
     }
 
     /// A node that has been attached again since, after a restart say, gets a fresh chance.
-    pub fn avoided(&mut self, store: &Store) -> NodeSet {
-        let (now, readable) = (store.clock.uptime(), store.roster.readable());
+    pub fn avoided(&mut self, log: &Log) -> NodeSet {
+        let now = log.clock.uptime();
+        let readable = log.nodes().readable();
         self.avoided.retain(|_, (member, until)| {
             now < *until && member.upgrade().is_some_and(|member| readable.has(&member))
         });

@@ -1,16 +1,29 @@
 //! Reads every stored byte from the drives, and hands what is wrong to the healer.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Duration;
 
-use super::ledger::ScrubMark;
-use super::mend::{resume_after_gap, window_len};
-use super::progress::Meter;
-use super::{Healer, Step, Wounds};
-use crate::node::{
-    Chunk, Lane, NodeSet, Position, SegmentId, ShardOffset, StripeMap, note_stripes,
-};
-use crate::store::{Geometry, Members};
+use super::window::{resume_after_gap, window_len};
+use super::{Healer, Ledger, LostStripes};
+use crate::format::ledger::ScrubMark;
+use crate::format::{Chunk, Geometry};
+use crate::layout::{Column, ColumnSet, Position, SegmentId, ShardOffset};
+use crate::log::Log;
+use crate::membership::{Depth, Members};
+use crate::node::{Lane, StripeMap, note_stripes};
+use crate::task::{Amount, Step, Task, TaskKind};
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the scrub could not finish, because too many nodes are gone; see `mendfs status`")]
+pub(crate) struct ScrubError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Start {
+    AtTheBeginning,
+    /// Where an unfinished scrub stopped, if there is one.
+    Resume,
+}
 
 #[derive(Default)]
 pub(crate) struct ScrubFindings {
@@ -18,200 +31,214 @@ pub(crate) struct ScrubFindings {
     /// Indexed by node.
     pub bad_chunks: Vec<u64>,
     /// Stripes that too few nodes have, or whose chunks are sound and yet no codeword.
-    pub wounds: Wounds,
+    pub lost: LostStripes,
+    pub took: Duration,
 }
 
-/// One pass over the segments that there were when it began.
+/// One pass over the segments that there were when it began. A step checks one window.
 pub(crate) struct Scrub<'a> {
-    healer: &'a Healer,
+    log: &'a Log,
+    ledger: &'a Ledger,
     segments: VecDeque<(SegmentId, ShardOffset)>,
-    left_bytes: u64,
     at: ShardOffset,
-    /// The nodes that claimed a whole shard of the current segment, and their bad chunks in it.
-    claimed: NodeSet,
+    /// The columns that claimed a whole shard of the current segment, and their bad chunks in it.
+    claimed: ColumnSet,
     bad_chunks: Vec<u64>,
-    meter: Meter,
+    /// The ledger's mark, as this pass last saw it.
+    mark: ScrubMark,
+    began: Duration,
+    amount: Amount,
     findings: ScrubFindings,
 }
 
-impl Healer {
-    /// Whether a scrub is under way, or the last ended more than `interval` ago.
-    pub fn scrub_is_due(&self, interval: Duration) -> bool {
-        let mark = self.ledger.scrub_mark();
-        let last = mark
-            .finished_unix_seconds
-            .map_or(self.store.created(), Duration::from_secs);
-        mark.resume_at.is_some() || self.store.clock.since_1970() >= last.saturating_add(interval)
+impl Task for Scrub<'_> {
+    const KIND: TaskKind = TaskKind::Scrub;
+    type Error = ScrubError;
+
+    fn step(&mut self) -> Result<Step, ScrubError> {
+        let log = self.log;
+        let Some(&(id, end)) = self.segments.front() else {
+            return Ok(Step::Idle);
+        };
+        if !log.is_settled() {
+            return Ok(Step::Waiting);
+        }
+        let members = log.nodes().readable();
+        if !log.membership.quorum.can_read(members.set()) {
+            return Err(ScrubError);
+        }
+        let layout = &log.geometry.layout;
+        let from = self.at;
+        let checked_before = self.findings.checked_bytes;
+        self.at = match log.catalog.get(id) {
+            None => end,
+            Some(segment) => {
+                if from == ShardOffset::ZERO {
+                    self.claimed = layout.columns_on(segment.holders | segment.damaged);
+                    members.evict(id, end);
+                }
+                self.check_window(&members, id.at(from), end)
+            }
+        };
+        let gone_through = self.at.since(from) * layout.width();
+        self.amount.advance(gone_through as u64);
+        if self.at >= end {
+            self.end_segment(&members, id);
+        }
+        Ok(Step::Worked(self.findings.checked_bytes - checked_before))
     }
 
-    /// With `resume`, goes on from where an unfinished scrub stopped.
-    pub fn begin_scrub(&self, resume: bool) -> Scrub<'_> {
-        let store = &self.store;
-        store.look_closely(true);
-        self.ledger.verify();
-        let first = self
-            .ledger
-            .scrub_mark()
-            .resume_at
-            .filter(|_| resume)
-            .unwrap_or_default();
-        let segments = store.segments().into_iter().filter(|(id, _)| *id >= first);
-        let segments: VecDeque<_> = segments.map(|(id, segment)| (id, segment.len)).collect();
-        let nodes = store.geometry.nodes();
-        Scrub {
-            healer: self,
-            left_bytes: segments
-                .iter()
-                .map(|(_, len)| len.bytes() * nodes as u64)
-                .sum(),
+    fn amount(&self) -> Option<Amount> {
+        (!self.segments.is_empty()).then_some(self.amount)
+    }
+}
+
+impl<'a> Scrub<'a> {
+    /// Whether a scrub is under way, or the last ended more than `interval` ago.
+    pub fn is_due(healer: &Healer, interval: Duration) -> bool {
+        let log = &healer.log;
+        let mark = healer.ledger.scrub_mark();
+        let last = mark.finished_unix_seconds.map(Duration::from_secs);
+        let last = last.unwrap_or(log.membership.created());
+        mark.resume_at.is_some() || log.clock.since_1970() >= last.saturating_add(interval)
+    }
+
+    pub fn begin(healer: &'a Healer, start: Start) -> Self {
+        let log = &*healer.log;
+        log.poll_nodes(Depth::Audit);
+        healer.ledger.verify();
+        let mark = healer.ledger.scrub_mark();
+        let first = mark.resume_at.filter(|_| start == Start::Resume);
+        let segments = log.catalog.list_from(first.unwrap_or_default());
+        let segments: VecDeque<_> = segments.iter().map(|(id, it)| (*id, it.len)).collect();
+        let width = log.geometry.layout.width();
+        let shard_bytes: u64 = segments.iter().map(|(_, len)| len.bytes()).sum();
+        Self {
+            log,
+            ledger: &healer.ledger,
             segments,
             at: ShardOffset::ZERO,
-            claimed: NodeSet::EMPTY,
-            bad_chunks: vec![0; nodes],
-            meter: Meter::new(store.clock.uptime()),
+            claimed: ColumnSet::EMPTY,
+            bad_chunks: vec![0; width],
+            mark,
+            began: log.clock.uptime(),
+            amount: Amount::left(shard_bytes * width as u64),
             findings: ScrubFindings {
-                bad_chunks: vec![0; nodes],
+                bad_chunks: vec![0; log.membership.all().len()],
                 ..ScrubFindings::default()
             },
         }
     }
-}
 
-impl Scrub<'_> {
-    /// Checks one window.
-    pub fn step(&mut self) -> Step {
-        let store = &self.healer.store;
-        let Some(&(id, end)) = self.segments.front() else {
-            return Step::Idle;
-        };
-        let members = store.roster.readable();
-        if !store.is_settled() || members.len() < store.geometry.data() {
-            return Step::Waiting;
-        }
-        let (from, checked_before) = (self.at, self.findings.checked_bytes);
-        self.at = match store.segment(id) {
-            None => end,
-            Some(segment) => {
-                if from == ShardOffset::ZERO {
-                    self.claimed = segment.holders | segment.suspects;
-                    members.evict(id, end);
-                }
-                self.check_window(
-                    &members,
-                    Position {
-                        segment: id,
-                        offset: from,
-                    },
-                    end,
-                )
-            }
-        };
-        let done = self.at.since(from) as u64 * store.geometry.nodes() as u64;
-        self.meter.done_bytes += done;
-        self.left_bytes = self.left_bytes.saturating_sub(done);
-        self.healer.shown.lock().scrubbing =
-            Some(self.meter.read(self.left_bytes, store.clock.uptime()));
-        if self.at >= end {
-            self.end_segment(&members, id);
-        }
-        Step::Worked(self.findings.checked_bytes - checked_before)
+    /// Whether another pass has run since this one last took a step.
+    pub fn is_overtaken(&self) -> bool {
+        self.ledger.scrub_mark() != self.mark
     }
 
     /// Ends the pass. It counts as done only if it got to the end.
     pub fn finish(mut self) -> ScrubFindings {
-        let (store, ledger) = (&self.healer.store, &self.healer.ledger);
+        let log = self.log;
         if self.segments.is_empty() {
-            let finished_unix_seconds = Some(store.clock.since_1970().as_secs());
-            ledger.set_scrub_mark(ScrubMark {
-                finished_unix_seconds,
+            self.ledger.set_scrub_mark(ScrubMark {
+                finished_unix_seconds: Some(log.clock.since_1970().as_secs()),
                 resume_at: None,
             });
         }
-        ledger.save(true);
-        self.healer.shown.lock().scrubbing = None;
-        self.findings
-            .wounds
-            .retain(|id, _| store.segment(*id).is_some());
+        self.ledger.save();
+        let lost = &mut self.findings.lost.0;
+        lost.retain(|id, _| log.catalog.get(*id).is_some());
+        self.findings.took = log.clock.uptime() - self.began;
         self.findings
     }
 
     fn end_segment(&mut self, members: &Members, id: SegmentId) {
-        let (store, ledger) = (&self.healer.store, &self.healer.ledger);
-        for member in members.iter().filter(|_| store.segment(id).is_some()) {
-            let bad = self.bad_chunks[member.index.get()];
-            if bad > 0 {
+        let log = self.log;
+        let layout = &log.geometry.layout;
+        for column in layout.columns().iter() {
+            let bad = std::mem::take(&mut self.bad_chunks[column.get()]);
+            if let Some(member) = members.get(layout.node_of(column))
+                && bad > 0
+                && log.catalog.get(id).is_some()
+            {
                 self.findings.bad_chunks[member.index.get()] += bad;
-                store.report_damage(member, id, bad);
+                log.report_damage(member, id, bad);
             }
         }
-        self.bad_chunks.fill(0);
         self.segments.pop_front();
         self.at = ShardOffset::ZERO;
-        let resume_at = Some(self.segments.front().map_or(id, |(next, _)| *next));
-        ledger.set_scrub_mark(ScrubMark {
-            resume_at,
-            ..ledger.scrub_mark()
-        });
+        self.mark = ScrubMark {
+            resume_at: Some(self.segments.front().map_or(id, |(next, _)| *next)),
+            ..self.ledger.scrub_mark()
+        };
+        self.ledger.set_scrub_mark(self.mark);
     }
 
     /// Returns where the next window begins.
     fn check_window(&mut self, members: &Members, from: Position, end: ShardOffset) -> ShardOffset {
-        let store = &self.healer.store;
-        let geometry = &*store.geometry;
+        let geometry = &*self.log.geometry;
         let len = window_len(geometry).min(end.since(from.offset));
-        let mut shards = Vec::new();
-        for (member, answer) in
-            members.call_each(Lane::Repair, members.majority(), move |_, node| {
-                node.read(from, len)
-            })
-        {
-            match answer {
-                Ok(bytes) => shards.push((member.index, bytes)),
-                Err(error) => store.report_read_error(&member, from.segment, &error),
-            }
-        }
+        let shards = self.read_window(members, from, len);
+        let answered: ColumnSet = shards.iter().map(|(column, _)| *column).collect();
         let mut found = StripeMap::new();
-        let mut chunks: Vec<Vec<Chunk<'_>>> = vec![Vec::new(); geometry.nodes()];
-        for (node, bytes) in &shards {
-            self.findings.checked_bytes += bytes.len() as u64;
-            chunks[node.get()] = geometry.format.scan(bytes, from, *node).collect();
-            note_stripes(
-                &mut found,
-                *node,
-                chunks[node.get()].iter().map(|chunk| chunk.stripe),
-            );
+        let mut chunks: Vec<Vec<Chunk<'_>>> = vec![Vec::new(); geometry.layout.width()];
+        for (column, bytes) in &shards {
+            let sound = &mut chunks[column.get()];
+            sound.extend(geometry.chunks.scan(bytes, from, *column));
+            note_stripes(&mut found, *column, sound.iter().map(|chunk| chunk.stripe));
         }
 
-        let answered: NodeSet = shards.iter().map(|(node, _)| *node).collect();
-        let mut judge = |stretch: std::ops::Range<ShardOffset>, have: NodeSet, sound: bool| {
-            ((self.claimed & answered) - have)
-                .iter()
-                .for_each(|node| self.bad_chunks[node.get()] += 1);
-            if !sound {
-                self.findings
-                    .wounds
-                    .entry(from.segment)
-                    .or_default()
-                    .push(stretch);
-            }
-        };
         let mut at = from.offset;
         for (stripe, have) in found.values() {
             if stripe.at.offset > at {
-                judge(at..stripe.at.offset, NodeSet::EMPTY, false);
+                self.note_bad(answered);
+                self.note_lost(from.segment, at..stripe.at.offset);
             }
-            at = geometry.format.end_of(stripe);
-            judge(
-                stripe.at.offset..at,
-                *have,
-                is_codeword(geometry, &chunks, stripe.at, *have),
-            );
+            at = geometry.chunks.end_of(stripe);
+            self.note_bad(answered - *have);
+            if !is_codeword(geometry, &chunks, stripe.at, *have) {
+                self.note_lost(from.segment, stripe.at.offset..at);
+            }
         }
         if at == from.offset {
             at = resume_after_gap(geometry, from.offset.plus(len), end);
-            judge(from.offset..at, NodeSet::EMPTY, false);
+            self.note_bad(answered);
+            self.note_lost(from.segment, from.offset..at);
         }
         at
+    }
+
+    fn read_window(
+        &mut self,
+        members: &Members,
+        from: Position,
+        len: usize,
+    ) -> Vec<(Column, Vec<u8>)> {
+        let log = self.log;
+        let answers = members.call_each(Lane::Repair, members.majority(), move |_, node| {
+            node.read(from, len)
+        });
+        let mut shards = Vec::new();
+        for (member, answer) in answers {
+            match answer {
+                Ok(bytes) => {
+                    self.findings.checked_bytes += bytes.len() as u64;
+                    shards.extend(log.geometry.layout.column_on(member.index).zip(Some(bytes)));
+                }
+                Err(error) => log.report_read_error(&member, from.segment, &error),
+            }
+        }
+        shards
+    }
+
+    /// Counts a bad chunk for each of the `lacking` columns that should have had one.
+    fn note_bad(&mut self, lacking: ColumnSet) {
+        for column in (lacking & self.claimed).iter() {
+            self.bad_chunks[column.get()] += 1;
+        }
+    }
+
+    fn note_lost(&mut self, id: SegmentId, range: Range<ShardOffset>) {
+        self.findings.lost.0.entry(id).or_default().push(range);
     }
 }
 
@@ -220,20 +247,14 @@ fn is_codeword(
     geometry: &Geometry,
     chunks: &[Vec<Chunk<'_>>],
     at: Position,
-    have: NodeSet,
+    have: ColumnSet,
 ) -> bool {
-    let nodes: Vec<_> = geometry
-        .slots(at.segment)
-        .filter(|node| have.contains(*node))
-        .collect();
-    let payloads = nodes.iter().filter_map(|node| {
-        let held = &chunks[node.get()];
-        Some(
-            held[held
-                .binary_search_by_key(&at, |chunk| chunk.stripe.at)
-                .ok()?]
-            .payload,
-        )
+    let slots = geometry.layout.slots(at.segment);
+    let columns: Vec<_> = slots.filter(|column| have.contains(*column)).collect();
+    let payloads = columns.iter().filter_map(|column| {
+        let held = &chunks[column.get()];
+        let found = held.binary_search_by_key(&at, |chunk| chunk.stripe.at);
+        Some(held[found.ok()?].payload)
     });
     let payloads: Vec<&[u8]> = payloads.collect();
     let Some((inputs, stored)) = payloads.split_at_checked(geometry.data()) else {
@@ -244,11 +265,8 @@ fn is_codeword(
     }
     let mut computed = vec![0; stored.len() * inputs[0].len()];
     let mut outputs: Vec<_> = computed.chunks_exact_mut(inputs[0].len()).collect();
-    geometry
-        .interpolator(&nodes[..inputs.len()], &nodes[inputs.len()..])
-        .apply(inputs, &mut outputs);
-    outputs
-        .iter()
-        .zip(stored)
-        .all(|(computed, stored)| computed == stored)
+    let (known, wanted) = columns.split_at(inputs.len());
+    let encoder = geometry.layout.interpolator(known, wanted);
+    encoder.apply(inputs, &mut outputs);
+    outputs == stored
 }

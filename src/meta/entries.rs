@@ -1,27 +1,9 @@
 //! Directory entries. Each is stored under its name, for lookups, and under a cookie that it keeps
 //! for life, so that a listing can go on from any point however the directory has changed.
 
-use serde::{Deserialize, Serialize};
-use serde_bytes::ByteBuf;
-
-use super::keys::{Key, Part};
-use super::kv::decode;
-use super::{Ino, Inode, Kind, Result, Txn, View};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    pub ino: Ino,
-    pub kind: Kind,
-    /// From 1, in the order of creation.
-    pub cookie: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Listed {
-    ino: Ino,
-    kind: Kind,
-    name: ByteBuf,
-}
+use super::{Result, Txn, View, decode};
+use crate::format::keys::{Key, Part};
+use crate::format::{Entry, Ino, Inode, Kind, ListedEntry};
 
 impl View<'_> {
     pub fn entry(self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
@@ -38,7 +20,8 @@ impl View<'_> {
         let prefix = Key::part(directory, Part::EntryInOrder);
         let found = self.scan(&prefix.clone().number(after).end(), &prefix.end(), limit)?;
         let entries = found.iter().map(|(key, value)| {
-            let ([cookie], Listed { ino, kind, name }) = (prefix.numbers_in(key)?, decode(value)?);
+            let [cookie] = prefix.numbers_in(key)?;
+            let ListedEntry { ino, kind, name } = decode(value)?;
             Ok((name.into_vec(), Entry { ino, kind, cookie }))
         });
         entries.collect()
@@ -70,7 +53,7 @@ impl Txn<'_> {
 
     /// Makes an existing name lead elsewhere. It keeps its place in the listing.
     pub fn put_entry(&mut self, directory: Ino, name: &[u8], entry: Entry) {
-        let listed = Listed {
+        let listed = ListedEntry {
             ino: entry.ino,
             kind: entry.kind,
             name: name.to_vec().into(),

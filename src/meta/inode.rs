@@ -1,99 +1,14 @@
 //! Inodes, and what hangs off them besides names and extents: link targets and xattrs.
 
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
-
-use super::keys::{Key, Part, Space};
 use super::{Result, Txn, View};
+use crate::format::keys::{Key, Part, Space};
+use crate::format::{Ino, Inode, InodeCounts};
 
-/// Never reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Ino(pub u64);
-
-impl Ino {
-    pub const ROOT: Self = Self(1);
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Kind {
-    File,
-    Directory,
-    Symlink,
-    Fifo,
-    Socket,
-    CharDevice,
-    BlockDevice,
-}
-
-/// Since 1970, as in a `timespec`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Timestamp {
-    pub seconds: i64,
-    pub nanos: u32,
-}
-
-impl From<Duration> for Timestamp {
-    fn from(since_1970: Duration) -> Self {
-        Self {
-            seconds: since_1970.as_secs() as i64,
-            nanos: since_1970.subsec_nanos(),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Inode {
-    pub kind: Kind,
-    /// The permission, set-id and sticky bits.
-    pub mode: u16,
-    pub uid: u32,
-    pub gid: u32,
-    pub links: u32,
-    pub device: u32,
-    /// Bytes, or for a directory, entries.
-    pub size: u64,
-    /// The bytes that are written or preallocated.
-    pub allocated: u64,
-    pub accessed: Timestamp,
-    pub modified: Timestamp,
-    pub changed: Timestamp,
-    pub born: Timestamp,
-    /// A directory's parent.
-    pub parent: Ino,
-    /// The cookie of a directory's latest entry.
-    pub last_cookie: u64,
-    pub xattrs: u32,
-    /// It was cut shorter, and extents beyond `size` have yet to be removed.
-    pub trimming: bool,
-}
-
-impl Inode {
-    pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32, now: Timestamp) -> Self {
-        Self {
-            kind,
-            mode,
-            uid,
-            gid,
-            links: if kind == Kind::Directory { 2 } else { 1 },
-            device: 0,
-            size: 0,
-            allocated: 0,
-            accessed: now,
-            modified: now,
-            changed: now,
-            born: now,
-            parent: Ino::ROOT,
-            last_cookie: 0,
-            xattrs: 0,
-            trimming: false,
-        }
-    }
-
-    /// Notes a change of contents.
-    pub fn touch(&mut self, now: Timestamp) {
-        (self.modified, self.changed) = (now, now);
-    }
+/// Whether an inode has no name left, or has extents beyond its size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Leftover {
+    Yes,
+    No,
 }
 
 impl View<'_> {
@@ -125,21 +40,22 @@ impl View<'_> {
         let entries = self.scan(&prefix.clone().number(after.0).end(), &prefix.end(), limit)?;
         entries
             .iter()
-            .map(|(key, _)| prefix.numbers_in(key).map(|[ino]| Ino(ino)))
+            .map(|(key, _)| Ok(Ino(prefix.numbers_in::<1>(key)?[0])))
             .collect()
     }
 
-    /// How many inodes there have ever been, and how many there are.
-    pub fn inode_counts(self) -> Result<(u64, u64)> {
+    pub fn inode_counts(self) -> Result<InodeCounts> {
         Ok(self.get(&Key::new(Space::Counter))?.unwrap_or_default())
     }
 }
 
 impl Txn<'_> {
     pub fn add_inode(&mut self, inode: &Inode) -> Result<Ino> {
-        let (ever, now) = self.view().inode_counts()?;
-        let ino = Ino(ever.saturating_add(1));
-        self.put(Key::new(Space::Counter), &(ino.0, now.saturating_add(1)));
+        let mut counts = self.view().inode_counts()?;
+        counts.ever = counts.ever.saturating_add(1);
+        counts.now = counts.now.saturating_add(1);
+        self.put(Key::new(Space::Counter), &counts);
+        let ino = Ino(counts.ever);
         self.put_inode(ino, inode);
         Ok(ino)
     }
@@ -157,18 +73,18 @@ impl Txn<'_> {
         )? {
             self.delete(Key::from(&*key));
         }
-        let (ever, now) = self.view().inode_counts()?;
-        self.put(Key::new(Space::Counter), &(ever, now.saturating_sub(1)));
-        self.set_leftover(ino, false);
+        let mut counts = self.view().inode_counts()?;
+        counts.now = counts.now.saturating_sub(1);
+        self.put(Key::new(Space::Counter), &counts);
+        self.set_leftover(ino, Leftover::No);
         Ok(())
     }
 
-    pub fn set_leftover(&mut self, ino: Ino, leftover: bool) {
+    pub fn set_leftover(&mut self, ino: Ino, leftover: Leftover) {
         let key = Key::new(Space::Leftover).number(ino.0);
-        if leftover {
-            self.put(key, &())
-        } else {
-            self.delete(key)
+        match leftover {
+            Leftover::Yes => self.put(key, &()),
+            Leftover::No => self.delete(key),
         }
     }
 

@@ -1,90 +1,56 @@
-//! Inodes, names, extents and attributes, on an ordered key-value store that lives in the log.
+//! The metadata: an ordered key-value store that lives in the log, and the inodes and names in it.
 //!
 //! A change goes to an overlay in memory. A commit appends the changed keys as one small journal
 //! record. Now and then a checkpoint folds the overlay into a B-tree, and the journal starts over.
 
+mod backlog;
 mod check;
 mod checkpoint;
 mod entries;
-mod extents;
 mod inode;
-mod keys;
-mod kv;
 mod overlay;
 mod pages;
-mod reclaim;
 mod tree;
+mod txn;
+mod view;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use check::Problem;
-pub(crate) use entries::Entry;
-pub(crate) use extents::{Piece, Run};
-pub(crate) use inode::{Ino, Inode, Kind, Timestamp};
-pub(crate) use kv::{Txn, View};
-pub(crate) use reclaim::Urgency;
-#[cfg(any(test, fuzzing))]
-pub(crate) use {overlay::decode_journal, tree::decode_values};
+pub(crate) use check::{Problem, Problems, check_inodes};
+pub(crate) use inode::Leftover;
+pub(crate) use txn::Txn;
+pub(crate) use view::{KeyValue, View, decode};
 
-use crate::codec::DecodeError;
-use crate::node::Position;
+use crate::format::DecodeError;
+use crate::layout::{Position, SegmentId};
+use crate::log::{Log, LogError, Replay};
 use crate::signal::Signal;
-use crate::store::{Replay, Store, StoreError};
-use checkpoint::Backlog;
+use backlog::{Backlog, Pressure};
 use overlay::Overlay;
-use tree::Tree;
-
-/// Changes are journalled once there are this many bytes of them, so that no record is huge.
-const MAX_UNCOMMITTED_BYTES: usize = 1 << 20;
+use tree::{Rewrite, Tree};
 
 pub(crate) type Result<T> = std::result::Result<T, MetaError>;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum MetaError {
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Log(#[from] LogError),
     #[error(transparent)]
     Format(#[from] DecodeError),
     #[error("the metadata cannot be used: {0}")]
     Tree(String),
 }
 
-/// What a change asks of the pool's free space.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Need {
-    /// It stores this many more bytes. It may not touch the reserve.
-    Room(u64),
-    /// It writes this many bytes into room that was held for them.
-    Preallocated(u64),
-    /// It only alters what is there. It may use half of the reserve.
-    Little,
-    /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
-    Moving(u64),
-    /// It leads to space being freed, so it is never refused.
-    Nothing,
-}
-
-impl Need {
-    pub fn preallocating(bytes: u64) -> Self {
-        Self::Room(room_held_for(bytes))
-    }
-}
-
-/// Written 4 KiB at a time and in any order, a file needs up to an eighth more for its extents.
-fn room_held_for(preallocated: u64) -> u64 {
-    preallocated.saturating_add(preallocated / 8)
-}
-
 pub(crate) struct Meta {
-    pub store: Arc<Store>,
-    tree: Tree,
-    /// Held for a whole checkpoint or round of reclaiming.
-    janitor: Mutex<reclaim::Memory>,
-    /// Held for a whole checkpoint.
+    log: Arc<Log>,
+    /// Held for a whole checkpoint. Its purpose is one at a time.
     checkpointing: Mutex<()>,
+    /// Gives a view or a transaction one unchanging state, also while it reads pages of the tree.
     state: RwLock<State>,
+    tree: Tree,
     /// Raised when there is enough for a checkpoint.
     pub checkpoint_wanted: Signal,
 }
@@ -96,152 +62,135 @@ struct State {
     /// The end of the latest commit, if this process has made any.
     committed: Option<Position>,
     backlog: Backlog,
-    /// Where in which file the latest data ended.
-    last_filled: Option<(Ino, u64)>,
-    preallocated: u64,
+}
+
+impl State {
+    fn view<'a>(&'a self, tree: &'a Tree) -> View<'a> {
+        View::new(&self.active, self.frozen.as_deref(), tree)
+    }
+
+    /// Appends what has changed since the last commit. Returns where the latest commit ends.
+    fn commit(&mut self, log: &Log) -> Result<Option<Position>> {
+        if let Some(record) = self.active.take_journal() {
+            self.committed = Some(log.commit(&record)?);
+            self.backlog.add_commit(record.len());
+        }
+        Ok(self.committed)
+    }
+
+    fn pressure(&self, log: &Log) -> Pressure {
+        self.backlog.pressure(&self.active, log.appended_bytes())
+    }
 }
 
 impl Meta {
-    pub fn open(store: Arc<Store>, replay: Replay) -> Result<Self> {
-        let tree =
-            Tree::open(store.clone(), replay.metadata.as_deref()).map_err(|error| match error {
-                MetaError::Store(StoreError::Unreadable { lacking, .. }) => {
-                    StoreError::RootUnreadable {
-                        bring_back: lacking,
-                    }
-                    .into()
-                }
-                other => other,
-            })?;
-        let (mut active, backlog) = (Overlay::default(), Backlog::recovered(&replay));
-        replay
-            .journal
-            .into_iter()
-            .try_for_each(|record| active.replay(&record))?;
-        let preallocated = View {
-            active: &active,
-            frozen: None,
-            tree: &tree,
+    pub fn open(log: Arc<Log>, replay: Replay) -> Result<Self> {
+        let tree = Tree::open(log.clone(), replay.metadata.as_deref());
+        let tree = tree.map_err(|error| match error {
+            MetaError::Log(error) => error.while_opening().into(),
+            other => other,
+        })?;
+        let mut active = Overlay::default();
+        for record in &replay.journal {
+            active.replay(record)?;
         }
-        .preallocated()?;
         Ok(Self {
-            store,
-            tree,
-            janitor: Mutex::default(),
+            log,
             checkpointing: Mutex::new(()),
             state: RwLock::new(State {
                 active,
                 frozen: None,
                 committed: None,
-                backlog,
-                last_filled: None,
-                preallocated,
+                backlog: Backlog::recovered(&replay),
             }),
+            tree,
             checkpoint_wanted: Signal::default(),
         })
     }
 
     pub fn read<T>(&self, action: impl FnOnce(View<'_>) -> T) -> T {
-        let state = self.state.read();
-        action(View {
-            active: &state.active,
-            frozen: state.frozen.as_deref(),
-            tree: &self.tree,
-        })
+        action(self.state.read().view(&self.tree))
     }
 
-    /// Makes a change, all of it or none. It is durable after the next [`Meta::sync`].
-    pub fn update<T, E: From<MetaError>>(
-        &self,
-        need: Need,
-        change: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
-    ) -> std::result::Result<T, E> {
-        self.store.admit().map_err(MetaError::from)?;
-        self.keep_backlog_bounded()?;
+    /// Begins a change, once the log and the backlog have room for one.
+    pub fn begin(&self) -> Result<Txn<'_>> {
+        self.log.admit()?;
+        match self.pressure() {
+            Pressure::Low => {}
+            Pressure::CheckpointDue => self.checkpoint_wanted.raise(),
+            Pressure::WritersWait => self.checkpoint_if_due()?,
+        }
+        Ok(Txn::new(self))
+    }
 
-        let state = &mut *self.state.write();
-        if !self.has_room(state, need) {
-            return Err(MetaError::Store(StoreError::NoSpace).into());
-        }
-        let mut txn = Txn::new(
-            &mut state.active,
-            state.frozen.as_ref(),
-            &self.tree,
-            &self.store,
-            &mut state.last_filled,
-            state.preallocated,
-        );
-        let result = change(&mut txn)?;
-        state.preallocated = txn.preallocated;
-        txn.finish();
-        if state.active.uncommitted_bytes() >= MAX_UNCOMMITTED_BYTES {
-            self.commit(state)?;
-        }
-        Ok(result)
+    /// Whether a change would go through without waiting for the nodes.
+    pub fn accepts_changes_now(&self) -> bool {
+        self.log.admits_now() && self.pressure() < Pressure::WritersWait
     }
 
     /// Returns once every change so far is durable.
     pub fn sync(&self) -> Result<()> {
-        let committed = self.commit(&mut self.state.write())?;
-        committed.map_or(Ok(()), |end| Ok(self.store.sync(end)?))
+        let committed = self.state.write().commit(&self.log)?;
+        committed.map_or(Ok(()), |end| Ok(self.log.sync(end)?))
     }
 
-    fn commit(&self, state: &mut State) -> Result<Option<Position>> {
-        if let Some(record) = state.active.take_journal() {
-            state.committed = Some(self.store.commit(&record)?);
-            state.backlog.add_commit(record.len());
+    fn pressure(&self) -> Pressure {
+        self.state.read().pressure(&self.log)
+    }
+
+    pub fn checkpoint_is_due(&self) -> bool {
+        self.pressure() >= Pressure::CheckpointDue
+    }
+
+    /// The memory that the changes since the last checkpoint take.
+    pub fn changed_bytes(&self) -> usize {
+        self.state.read().active.bytes()
+    }
+
+    pub fn checkpoint_if_due(&self) -> Result<()> {
+        self.checkpoint_if(|| self.checkpoint_is_due(), Rewrite::Changes, &[])
+    }
+
+    /// Makes a checkpoint if more than `bytes` of memory hold changes.
+    pub fn checkpoint_over(&self, bytes: usize) -> Result<()> {
+        self.checkpoint_if(|| self.changed_bytes() > bytes, Rewrite::Changes, &[])
+    }
+
+    /// Makes a checkpoint that gives up the tree's unused pages.
+    pub fn compact(&self) -> Result<()> {
+        self.checkpoint_if(|| true, Rewrite::Compacted, &[])
+    }
+
+    /// Makes a checkpoint that moves the tree's pages out of the `leaving` segments, and drops
+    /// those of them that are `unused` otherwise. They must be sealed.
+    pub fn vacate(&self, leaving: &BTreeSet<SegmentId>, unused: &[SegmentId]) -> Result<()> {
+        self.checkpoint_if(|| true, Rewrite::OutOf(leaving), unused)
+    }
+
+    fn checkpoint_if(
+        &self,
+        wanted: impl FnOnce() -> bool,
+        rewrite: Rewrite<'_>,
+        unused: &[SegmentId],
+    ) -> Result<()> {
+        let _only_one = self.checkpointing.lock();
+        if wanted() {
+            checkpoint::make(self, rewrite, unused)?;
         }
-        Ok(state.committed)
+        Ok(())
     }
 
-    /// The data that files can still take.
-    pub fn available_bytes(&self) -> u64 {
-        let state = self.state.read();
-        self.unpromised_bytes(&state)
-            .saturating_sub(self.reserve(&state))
+    /// The bytes that the tree takes in each segment.
+    pub fn tree_usage(&self) -> BTreeMap<SegmentId, u64> {
+        self.tree.usage()
     }
 
-    /// The room that is held for preallocated bytes.
-    pub fn held_bytes(&self) -> u64 {
-        room_held_for(self.state.read().preallocated)
+    pub fn tree_bytes(&self) -> u64 {
+        self.tree.stored_bytes()
     }
 
-    fn unpromised_bytes(&self, state: &State) -> u64 {
-        self.store
-            .free_bytes()
-            .saturating_sub(room_held_for(state.preallocated))
-    }
-
-    pub fn has_room_for(&self, need: Need) -> bool {
-        self.has_room(&self.state.read(), need)
-    }
-
-    fn has_room(&self, state: &State, need: Need) -> bool {
-        match need {
-            Need::Room(bytes) => {
-                self.unpromised_bytes(state) >= self.reserve(state).saturating_add(bytes)
-            }
-            Need::Preallocated(bytes) => {
-                self.has_room(state, Need::Moving(self.store.segment_bytes() + bytes))
-            }
-            Need::Little => self.unpromised_bytes(state) >= self.reserve(state) / 2,
-            Need::Moving(bytes) => {
-                self.store.free_bytes() >= self.checkpoint_reserve(state) + bytes
-            }
-            Need::Nothing => true,
-        }
-    }
-
-    /// What is kept back so that a full pool can still free space: room to move a segment or two,
-    /// and for the checkpoint after that.
-    fn reserve(&self, state: &State) -> u64 {
-        2 * self.store.segment_bytes() + (1 << 20) + self.checkpoint_reserve(state)
-    }
-
-    /// At worst, a checkpoint writes the whole tree anew.
-    fn checkpoint_reserve(&self, state: &State) -> u64 {
-        let changes =
-            state.active.bytes() + state.frozen.as_ref().map_or(0, |frozen| frozen.bytes());
-        self.tree.stored_bytes() + 2 * changes as u64 + (128 << 10)
+    /// Whether [`Meta::compact`] would give much back.
+    pub fn is_bloated(&self) -> bool {
+        self.tree.is_bloated()
     }
 }

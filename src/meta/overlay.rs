@@ -3,26 +3,16 @@
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Bound;
 
-use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::keys::Key;
-use crate::codec::{self, DecodeError, Wrapped};
+use crate::format::keys::Key;
+use crate::format::{DecodeError, Journal, encoding};
 
 /// What an entry takes in memory besides its key and value.
 const ENTRY_OVERHEAD: usize = 112;
 
 /// `None` means that the key has been removed.
 pub(super) type Value = Option<Vec<u8>>;
-
-/// What one commit changed: each key once, with its latest value.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Journal(Vec<(ByteBuf, Option<ByteBuf>)>);
-
-impl Wrapped for Journal {
-    const MAGIC: [u8; 8] = *b"mendJRNL";
-    const NAME: &'static str = "journal";
-}
 
 #[derive(Default)]
 pub(super) struct Overlay {
@@ -129,11 +119,11 @@ impl Overlay {
             Some((key.to_vec().into(), change.value.clone().map(ByteBuf::from)))
         });
         let journal = Journal(changed.collect());
-        (!journal.0.is_empty()).then(|| codec::wrap(&journal))
+        (!journal.0.is_empty()).then(|| encoding::wrap(&journal))
     }
 
     pub fn replay(&mut self, record: &[u8]) -> Result<(), DecodeError> {
-        for (key, value) in codec::unwrap::<Journal>(record)?.0 {
+        for (key, value) in encoding::unwrap::<Journal>(record)?.0 {
             self.put(
                 &key,
                 Change {
@@ -165,9 +155,4 @@ impl Change {
     fn len(&self) -> usize {
         self.value.as_ref().map_or(0, Vec::len)
     }
-}
-
-#[cfg(any(test, fuzzing))]
-pub(crate) fn decode_journal(bytes: &[u8]) {
-    drop(Overlay::default().replay(&crate::fuzz::forge::<Journal>(bytes)));
 }

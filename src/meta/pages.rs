@@ -1,7 +1,7 @@
 //! The file that redb believes it has, kept as pages in the log.
 //!
 //! A page is never rewritten in place: a map says where the latest copy of each lies. A saved map
-//! is therefore a snapshot, and redb's own syncs have nothing to do.
+//! therefore never changes, and redb's own syncs have nothing to do.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -10,27 +10,19 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use redb::BackendError;
-use serde::{Deserialize, Serialize};
 
 use super::Result;
-use crate::codec::{self, DecodeError};
-use crate::node::SegmentId;
-use crate::store::{Store, Twins};
+use crate::format::{
+    DecodeError, LEAF_PAGES, PAGE_BYTES, PageMapLeaf, PageMapRoot, Twins, encoding,
+};
+use crate::layout::SegmentId;
+use crate::log::Log;
 
-const PAGE_BYTES: usize = 4096;
-const LEAF_PAGES: usize = 256;
 /// Changed pages go to the log once there are this many.
 const MAX_DIRTY_PAGES: usize = 512;
 
 /// A page, some of its bytes, and where those are in a caller's buffer.
 type Part = (usize, Range<usize>, Range<usize>);
-
-/// Where the leaves of a page map are. It is part of a checkpoint's root.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct SavedPages {
-    file_len: u64,
-    leaves: Vec<Option<Twins>>,
-}
 
 #[derive(Clone, Default)]
 pub(super) struct PageMap {
@@ -40,8 +32,7 @@ pub(super) struct PageMap {
 
 #[derive(Clone)]
 struct Leaf {
-    /// `None` for a page of zeros. Trailing zeros are not stored either.
-    pages: Arc<Vec<Option<Twins>>>,
+    pages: Arc<PageMapLeaf>,
     /// Where this leaf is in the log, unless it has changed since.
     saved: Option<Twins>,
 }
@@ -56,17 +47,17 @@ impl Default for Leaf {
 }
 
 impl PageMap {
-    pub fn load(store: &Store, saved: &SavedPages) -> Result<Self> {
+    pub fn load(log: &Log, saved: &PageMapRoot) -> Result<Self> {
         saved
             .leaves
             .iter()
             .flatten()
-            .for_each(|twins| store.prefetch(twins[0]));
+            .for_each(|twins| log.prefetch(twins[0]));
         let load_leaf = |saved: &Option<Twins>| -> Result<Leaf> {
             let Some(twins) = *saved else {
                 return Ok(Leaf::default());
             };
-            let pages: Vec<Option<Twins>> = codec::decode(&store.read_twins(twins)?, "page map")?;
+            let pages: PageMapLeaf = encoding::decode(&log.read_twins(twins)?, "page map")?;
             if pages.len() != LEAF_PAGES {
                 return Err(DecodeError::Damaged("page map").into());
             }
@@ -117,7 +108,7 @@ impl PageMap {
 
 #[derive(Clone)]
 pub(super) struct Pages {
-    store: Arc<Store>,
+    log: Arc<Log>,
     state: Arc<RwLock<State>>,
 }
 
@@ -129,9 +120,9 @@ struct State {
 }
 
 impl Pages {
-    pub fn new(store: Arc<Store>, map: PageMap) -> Self {
+    pub fn new(log: Arc<Log>, map: PageMap) -> Self {
         Self {
-            store,
+            log,
             state: Arc::new(RwLock::new(State {
                 map,
                 dirty: BTreeMap::new(),
@@ -140,12 +131,16 @@ impl Pages {
         }
     }
 
-    pub fn allow_spilling(&self, allowed: bool) {
-        self.state.write().may_spill = allowed;
+    /// Runs `checkpoint`, during which changed pages may go to the log.
+    pub fn while_spilling<T>(&self, checkpoint: impl FnOnce() -> T) -> T {
+        self.state.write().may_spill = true;
+        let result = checkpoint();
+        self.state.write().may_spill = false;
+        result
     }
 
     /// Appends all that has changed, and all that can be read of what lies in `leaving`.
-    pub fn save(&self, leaving: &BTreeSet<SegmentId>) -> Result<(PageMap, SavedPages)> {
+    pub fn save(&self, leaving: &BTreeSet<SegmentId>) -> Result<(PageMap, PageMapRoot)> {
         let is_leaving = |twins: Twins| {
             twins
                 .iter()
@@ -174,12 +169,12 @@ impl Pages {
             .collect();
         let encoded: Vec<_> = changed
             .iter()
-            .map(|leaf| codec::encode(&*leaf.pages))
+            .map(|leaf| encoding::encode(&*leaf.pages))
             .collect();
-        for (leaf, twins) in changed.iter_mut().zip(self.store.append_twice(&encoded)?) {
+        for (leaf, twins) in changed.iter_mut().zip(self.log.append_twice(&encoded)?) {
             leaf.saved = Some(twins);
         }
-        let saved = SavedPages {
+        let saved = PageMapRoot {
             file_len: map.file_len,
             leaves: map.leaves.iter().map(|leaf| leaf.saved).collect(),
         };
@@ -194,7 +189,7 @@ impl Pages {
         let twins = state.map.get(page);
         drop(state);
         let mut bytes = twins
-            .map(|twins| self.store.read_twins(twins))
+            .map(|twins| self.log.read_twins(twins))
             .transpose()?
             .unwrap_or_default();
         bytes.resize(PAGE_BYTES, 0);
@@ -210,7 +205,7 @@ impl Pages {
     }
 
     fn spill(&self) -> Result<()> {
-        self.store.admit()?;
+        self.log.admit()?;
         let State { map, dirty, .. } = &mut *self.state.write();
         let used = |bytes: &[u8]| {
             bytes
@@ -223,7 +218,7 @@ impl Pages {
             .map(|(page, bytes)| (*page, &bytes[..used(bytes)]));
         let (empty, filled): (Vec<_>, Vec<_>) = trimmed.partition(|(_, bytes)| bytes.is_empty());
         let places = self
-            .store
+            .log
             .append_twice(&filled.iter().map(|(_, bytes)| *bytes).collect::<Vec<_>>())?;
         empty.iter().for_each(|(page, _)| map.set(*page, None));
         filled
@@ -239,7 +234,8 @@ impl Pages {
         if offset.saturating_add(len as u64) > self.state.read().map.file_len {
             return Err(DecodeError::Damaged("metadata tree").into());
         }
-        let (mut parts, mut done) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut done = 0;
         while done < len {
             let at = offset + done as u64;
             let within = (at % PAGE_BYTES as u64) as usize;

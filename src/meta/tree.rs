@@ -5,39 +5,39 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
-use serde::{Deserialize, Serialize};
 
 use super::overlay::Overlay;
-use super::pages::{PageMap, Pages, SavedPages};
+use super::pages::{PageMap, Pages};
 use super::{MetaError, Result};
-use crate::codec::{self, Wrapped};
-use crate::node::SegmentId;
-use crate::store::Store;
+use crate::format::{TreeRoot, encoding};
+use crate::layout::SegmentId;
+use crate::log::Log;
 
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("mendfs");
 const CACHE_BYTES: usize = 32 << 20;
 /// What redb stores for an entry besides its key and value.
 const ENTRY_OVERHEAD: u64 = 8;
+/// Less than this in unused pages is not worth compacting.
+const TOLERATED_BLOAT: u64 = 128 << 10;
 
 pub(super) type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
-/// The metadata's part of a checkpoint's root.
-#[derive(Default, Serialize, Deserialize)]
-struct TreeRoot {
-    pages: SavedPages,
-    entry_bytes: u64,
-}
-
-impl Wrapped for TreeRoot {
-    const MAGIC: [u8; 8] = *b"mendTREE";
-    const NAME: &'static str = "metadata root";
+/// What a checkpoint writes.
+#[derive(Clone, Copy)]
+pub(super) enum Rewrite<'a> {
+    /// The pages that have changed.
+    Changes,
+    /// Those, and the pages that lie in these segments.
+    OutOf(&'a BTreeSet<SegmentId>),
+    /// A tree without unused pages.
+    Compacted,
 }
 
 pub(super) struct Tree {
-    store: Arc<Store>,
+    log: Arc<Log>,
     /// Held while `current` is replaced.
     saved: Mutex<Saved>,
-    current: RwLock<Snapshot>,
+    current: RwLock<OpenTree>,
     size: Mutex<Size>,
 }
 
@@ -55,13 +55,13 @@ struct Size {
 }
 
 #[derive(Clone)]
-struct Snapshot {
+struct OpenTree {
     table: Arc<Table>,
     database: Arc<Database>,
     pages: Pages,
 }
 
-impl Snapshot {
+impl OpenTree {
     fn new(database: Arc<Database>, pages: Pages) -> Result<Self> {
         let table = Arc::new(database.begin_read()?.open_table(TABLE)?);
         Ok(Self {
@@ -73,16 +73,16 @@ impl Snapshot {
 }
 
 impl Tree {
-    pub fn open(store: Arc<Store>, root: Option<&[u8]>) -> Result<Self> {
-        let root: TreeRoot = root.map(codec::unwrap).transpose()?.unwrap_or_default();
+    pub fn open(log: Arc<Log>, root: Option<&[u8]>) -> Result<Self> {
+        let root: TreeRoot = root.map(encoding::unwrap).transpose()?.unwrap_or_default();
         let saved = Saved {
-            map: PageMap::load(&store, &root.pages)?,
+            map: PageMap::load(&log, &root.pages)?,
             entry_bytes: root.entry_bytes,
         };
-        let (database, pages) = open_database(&store, &saved)?;
-        let current = RwLock::new(Snapshot::new(Arc::new(database), pages)?);
+        let (database, pages) = open_database(&log, &saved)?;
+        let current = RwLock::new(OpenTree::new(database, pages)?);
         Ok(Self {
-            store,
+            log,
             size: Mutex::new(saved.size()),
             saved: Mutex::new(saved),
             current,
@@ -99,27 +99,21 @@ impl Tree {
     fn reopen(&self, failed: &Arc<Table>) -> Result<Arc<Table>> {
         let saved = self.saved.lock();
         if Arc::ptr_eq(&self.current.read().table, failed) {
-            let (database, pages) = open_database(&self.store, &saved)?;
-            self.install(Snapshot::new(Arc::new(database), pages)?);
+            let (database, pages) = open_database(&self.log, &saved)?;
+            self.install(OpenTree::new(database, pages)?);
         }
         Ok(self.current.read().table.clone())
     }
 
-    fn install(&self, snapshot: Snapshot) {
-        let old = std::mem::replace(&mut *self.current.write(), snapshot);
+    fn install(&self, open: OpenTree) {
+        let old = std::mem::replace(&mut *self.current.write(), open);
         drop(old);
     }
 
-    /// Applies `changes`, moves the tree's pages out of the `leaving` segments, and returns the new
-    /// root. Only one caller at a time.
-    pub fn save(
-        &self,
-        changes: &Overlay,
-        leaving: &BTreeSet<SegmentId>,
-        compact: bool,
-    ) -> Result<Vec<u8>> {
+    /// Applies `changes`, and returns the new root. Only one caller at a time.
+    pub fn save(&self, changes: &Overlay, rewrite: Rewrite<'_>) -> Result<Vec<u8>> {
         let table = self.current.read().table.clone();
-        let result = self.try_save(changes, leaving, compact);
+        let result = self.try_save(changes, rewrite);
         if result.is_err() {
             // It may hold half of the changes, and is no use for the next try.
             drop(self.reopen(&table));
@@ -127,43 +121,36 @@ impl Tree {
         result
     }
 
-    fn try_save(
-        &self,
-        changes: &Overlay,
-        leaving: &BTreeSet<SegmentId>,
-        compact: bool,
-    ) -> Result<Vec<u8>> {
+    fn try_save(&self, changes: &Overlay, rewrite: Rewrite<'_>) -> Result<Vec<u8>> {
         let before = self.saved.lock().clone();
-        let (database, pages, entry_bytes);
-        if compact {
+        let (mut database, pages) = match rewrite {
             // Compacting needs the database to itself. Readers go on with the one they have.
-            let mut private;
-            (private, pages) = open_database(&self.store, &before)?;
-            pages.allow_spilling(true);
-            entry_bytes = apply(&private, changes, before.entry_bytes)?;
-            private.compact(CompactionMode::Maximum)?;
-            apply(&private, &Overlay::default(), 0)?;
-            database = Arc::new(private);
-        } else {
-            Snapshot {
-                database,
-                pages,
-                ..
-            } = self.current.read().clone();
-            pages.allow_spilling(true);
-            entry_bytes = apply(&database, changes, before.entry_bytes)
-                .inspect_err(|_| pages.allow_spilling(false))?;
-        }
-        let saved = pages.save(leaving);
-        pages.allow_spilling(false);
-        let (map, root) = saved?;
+            Rewrite::Compacted => open_database(&self.log, &before)?,
+            Rewrite::Changes | Rewrite::OutOf(_) => {
+                let current = self.current.read();
+                (current.database.clone(), current.pages.clone())
+            }
+        };
+        let leaving = match rewrite {
+            Rewrite::OutOf(segments) => segments,
+            Rewrite::Changes | Rewrite::Compacted => &BTreeSet::new(),
+        };
+        let (entry_bytes, (map, root)) = pages.while_spilling(|| -> Result<_> {
+            let entry_bytes = apply(&database, changes, before.entry_bytes)?;
+            if let (Rewrite::Compacted, Some(private)) = (rewrite, Arc::get_mut(&mut database)) {
+                private.compact(CompactionMode::Maximum)?;
+                apply(private, &Overlay::default(), 0)?;
+            }
+            Ok((entry_bytes, pages.save(leaving)?))
+        })?;
 
-        let (snapshot, after) = (Snapshot::new(database, pages)?, Saved { map, entry_bytes });
+        let open = OpenTree::new(database, pages)?;
+        let after = Saved { map, entry_bytes };
         *self.size.lock() = after.size();
         let mut saved = self.saved.lock();
         *saved = after;
-        self.install(snapshot);
-        Ok(codec::wrap(&TreeRoot {
+        self.install(open);
+        Ok(encoding::wrap(&TreeRoot {
             pages: root,
             entry_bytes,
         }))
@@ -181,7 +168,12 @@ impl Tree {
     /// Whether most of what is stored is pages that redb has freed. It never says which they are.
     pub fn is_bloated(&self) -> bool {
         let size = self.size.lock();
-        size.stored_bytes / 2 > size.entry_bytes.saturating_mul(2).saturating_add(128 << 10)
+        // Each page is stored twice, and may well be half empty.
+        size.stored_bytes / 2
+            > size
+                .entry_bytes
+                .saturating_mul(2)
+                .saturating_add(TOLERATED_BLOAT)
     }
 }
 
@@ -196,15 +188,15 @@ impl Saved {
     }
 }
 
-fn open_database(store: &Arc<Store>, saved: &Saved) -> Result<(Database, Pages)> {
-    let pages = Pages::new(store.clone(), saved.map.clone());
+fn open_database(log: &Arc<Log>, saved: &Saved) -> Result<(Arc<Database>, Pages)> {
+    let pages = Pages::new(log.clone(), saved.map.clone());
     let database = Database::builder()
         .set_cache_size(CACHE_BYTES)
         .create_with_backend(pages.clone())?;
     if saved.entry_bytes == 0 {
         apply(&database, &Overlay::default(), 0)?;
     }
-    Ok((database, pages))
+    Ok((Arc::new(database), pages))
 }
 
 /// Commits `changes`, and returns what `entry_bytes` has become.
@@ -229,7 +221,7 @@ fn apply(database: &Database, changes: &Overlay, mut entry_bytes: u64) -> Result
     Ok(entry_bytes)
 }
 
-/// What the store said beneath redb is worth more than redb's wrapping of it.
+/// What the log said beneath redb is worth more than redb's wrapping of it.
 fn from_redb(error: redb::Error) -> MetaError {
     match error {
         redb::Error::Backend(cause) => match cause.downcast() {
@@ -258,15 +250,3 @@ tree_errors!(
     redb::CommitError,
     redb::CompactionError
 );
-
-#[cfg(any(test, fuzzing))]
-pub(crate) fn decode_values(bytes: &[u8]) {
-    use super::keys::{Key, Space};
-    use super::kv::decode;
-    drop(codec::unwrap::<TreeRoot>(&crate::fuzz::forge::<TreeRoot>(
-        bytes,
-    )));
-    drop((decode::<super::Inode>(bytes), decode::<super::Entry>(bytes)));
-    drop(decode::<Vec<Option<crate::store::Twins>>>(bytes));
-    drop(Key::new(Space::Counter).numbers_in::<4>(bytes));
-}

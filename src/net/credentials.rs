@@ -18,8 +18,6 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName}
 use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
 
-use crate::error::{Error, Result, fail};
-
 const MAX_FILE_BYTES: u64 = 64 << 10;
 const HTTP2: &[u8] = b"h2";
 
@@ -70,21 +68,21 @@ pub(crate) struct Credentials {
 
 impl Credentials {
     /// Writes a file for each role into `directory`. Replaces nothing.
-    pub fn create(directory: &Path) -> Result<()> {
+    pub fn create(directory: &Path) -> io::Result<()> {
         let paths = Role::ALL.map(|role| directory.join(role.file_name()));
         if let Some(path) = paths.iter().find(|path| fs::symlink_metadata(path).is_ok()) {
-            fail!(
+            return Err(io::Error::other(format!(
                 "{} exists, and a pool may depend on it; choose another directory",
                 path.display()
-            );
+            )));
         }
         let texts =
-            issue().map_err(|error| Error::Message(format!("cannot make keys: {error}")))?;
+            issue().map_err(|error| io::Error::other(format!("cannot make keys: {error}")))?;
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
             .create(directory)
-            .map_err(Error::on("create", directory))?;
+            .map_err(failed_to("create", directory))?;
         for (path, text) in paths.iter().zip(texts) {
             let write = || {
                 let mut file = File::options()
@@ -95,40 +93,44 @@ impl Credentials {
                 file.write_all(text.as_bytes())?;
                 file.sync_all()
             };
-            write().map_err(Error::on("write", path))?;
+            write().map_err(failed_to("write", path))?;
         }
-        Ok(File::open(directory)?.sync_all()?)
+        File::open(directory)?.sync_all()
     }
 
-    pub fn load(path: &Path, role: Role) -> Result<Self> {
-        let (shown, wanted) = (path.display(), role.file_name());
+    pub fn load(path: &Path, role: Role) -> io::Result<Self> {
+        let shown = path.display();
+        let wanted = role.file_name();
         let mut text = Vec::new();
         if let Err(error) =
             File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut text))
         {
-            fail!(
+            return Err(io::Error::other(format!(
                 "cannot read the credentials {shown}: {error}; name the {wanted} that `mendfs credentials` made"
-            );
+            )));
         }
         match Self::parse(&text) {
             Some((found, credentials)) if found == role => Ok(credentials),
-            Some((found, _)) => fail!(
+            Some((found, _)) => Err(io::Error::other(format!(
                 "{shown} is a pool's {}; use its {wanted} here",
                 found.file_name()
-            ),
-            None => fail!(
+            ))),
+            None => Err(io::Error::other(format!(
                 "{shown} does not hold credentials; name the {wanted} that `mendfs credentials` made"
-            ),
+            ))),
         }
     }
 
     pub(super) fn parse(text: &[u8]) -> Option<(Role, Self)> {
         let mut certificates = CertificateDer::pem_slice_iter(text);
-        let (own, authority) = (certificates.next()?.ok()?, certificates.next()?.ok()?);
-        let (role, key) = (Role::of(&own)?, PrivateKeyDer::from_pem_slice(text).ok()?);
+        let own = certificates.next()?.ok()?;
+        let authority = certificates.next()?.ok()?;
+        let role = Role::of(&own)?;
+        let key = PrivateKeyDer::from_pem_slice(text).ok()?;
         let mut roots = RootCertStore::empty();
         roots.add(authority).ok()?;
-        let (roots, provider) = (Arc::new(roots), Arc::new(provider()));
+        let roots = Arc::new(roots);
+        let provider = Arc::new(provider());
         let versions = [&rustls::version::TLS13];
 
         let mut client = ClientConfig::builder_with_provider(provider.clone())
@@ -146,7 +148,8 @@ impl Credentials {
             .with_client_cert_verifier(verifier)
             .with_single_cert(vec![own], key)
             .ok()?;
-        (client.alpn_protocols, server.alpn_protocols) = (vec![HTTP2.into()], vec![HTTP2.into()]);
+        client.alpn_protocols = vec![HTTP2.into()];
+        server.alpn_protocols = vec![HTTP2.into()];
         // All servers share one name, so a ticket would mostly be offered to the wrong one.
         server.send_tls13_tickets = 0;
         Some((
@@ -176,7 +179,8 @@ fn provider() -> CryptoProvider {
 pub(super) fn issue() -> io::Result<[String; 2]> {
     let name = format!("mendfs pool {:032x}", super::random()?);
     let sign_both = || {
-        let (mut params, key) = (CertificateParams::default(), KeyPair::generate()?);
+        let mut params = CertificateParams::default();
+        let key = KeyPair::generate()?;
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
@@ -184,10 +188,8 @@ pub(super) fn issue() -> io::Result<[String; 2]> {
         let issuer = Issuer::new(params, key);
 
         let sign = |role: Role| {
-            let (mut params, key) = (
-                CertificateParams::new([role.subject().to_owned()])?,
-                KeyPair::generate()?,
-            );
+            let mut params = CertificateParams::new([role.subject().to_owned()])?;
+            let key = KeyPair::generate()?;
             params
                 .distinguished_name
                 .push(DnType::CommonName, role.subject());
@@ -203,4 +205,9 @@ pub(super) fn issue() -> io::Result<[String; 2]> {
         Ok::<_, rcgen::Error>([sign(Role::Mount)?, sign(Role::Server)?])
     };
     sign_both().map_err(io::Error::other)
+}
+
+/// For `map_err`: says what was being done to which path.
+fn failed_to<'a>(doing: &'a str, path: &'a Path) -> impl Fn(io::Error) -> io::Error + 'a {
+    move |error| io::Error::other(format!("cannot {doing} {}: {error}", path.display()))
 }

@@ -15,7 +15,7 @@ mod tests;
 mod wire;
 
 pub(crate) use address::Address;
-pub(crate) use client::Client;
+pub(crate) use client::{Client, Leases};
 pub(crate) use credentials::{Credentials, Role};
 pub(crate) use grpc::{Network, Server};
 pub(crate) use host::{Caller, Host};

@@ -14,15 +14,12 @@ use super::protocol::{
     Call, Change, Envelope, JobOrder, Reply, Request, Step, StripeRuns, fingerprint,
 };
 use super::wire::{Delivery, unreachable};
-use super::{Address, Caller, Client, Dialer, Host, Pending, Role, Wire};
+use super::{Address, Caller, Client, Dialer, Host, Leases, Pending, Role, Wire};
 use crate::clock::Clock;
 use crate::code::{Code, Strategy};
-use crate::codec;
-use crate::node::{
-    self, Access, Advice, ChunkFormat, Digest, Epoch, LocalLocation, Location, Node, NodeIndex,
-    NodeSet, OsDisk, Owner, PoolId, Position, Recipe, RecordKind, SegmentId, ShardOffset, Stripe,
-    Terms,
-};
+use crate::format::{ChunkFormat, Digest, Owner, PoolId, RecordKind, Stripe, encoding};
+use crate::layout::{Column, ColumnSet, Epoch, NodeIndex, Position, SegmentId, ShardOffset};
+use crate::node::{self, Access, Advice, LocalLocation, Location, Node, OsDisk, Recipe, Terms};
 
 const POOL: PoolId = PoolId([7; 16]);
 const MOUNT: Caller = Caller {
@@ -103,12 +100,12 @@ impl Rig {
         self.host.lock().take();
     }
 
-    fn client(&self, takeover: bool) -> Arc<Client> {
-        Client::new(Arc::new(self.clone()), self.clock.clone(), takeover).unwrap()
+    fn client(&self, leases: Leases) -> Arc<Client> {
+        Client::new(Arc::new(self.clone()), self.clock.clone(), leases).unwrap()
     }
 
-    fn mount(&self, takeover: bool) -> Arc<dyn Location> {
-        self.client(takeover).location(&"server:1".parse().unwrap())
+    fn mount(&self, leases: Leases) -> Arc<dyn Location> {
+        self.client(leases).location(&"server:1".parse().unwrap())
     }
 
     fn last_sent(&self) -> Envelope<Request> {
@@ -153,6 +150,7 @@ fn attach(
     };
     let terms = Terms {
         owner,
+        column: Column::new(0),
         format: format(),
         access,
         epoch: epoch.map(Epoch),
@@ -166,7 +164,7 @@ fn own(location: &Arc<dyn Location>, epoch: Option<u64>) -> io::Result<Arc<dyn N
 }
 
 fn promise(node: &Arc<dyn Node>, epoch: u64) -> io::Result<()> {
-    node.write_record(RecordKind::Epoch, &codec::encode(&Epoch(epoch)))
+    node.write_record(RecordKind::Epoch, &encoding::encode(&Epoch(epoch)))
 }
 
 fn at(offset: u32) -> Position {
@@ -183,7 +181,8 @@ fn failure<T>(result: io::Result<T>) -> io::Error {
 #[test]
 fn a_lease_keeps_others_out_until_its_holder_falls_silent() {
     let rig = Rig::new();
-    let (first, second) = (own(&rig.mount(false), None).unwrap(), rig.mount(false));
+    let first = own(&rig.mount(Leases::Respect), None).unwrap();
+    let second = rig.mount(Leases::Respect);
     for _ in 0..3 {
         rig.clock.sleep(LEASE - Duration::from_millis(1));
         assert_eq!(failure(own(&second, None)).kind(), ErrorKind::ResourceBusy);
@@ -197,24 +196,24 @@ fn a_lease_keeps_others_out_until_its_holder_falls_silent() {
 #[test]
 fn a_lease_ends_at_once_with_its_connection() {
     let rig = Rig::new();
-    let _first = own(&rig.mount(false), None).unwrap();
+    let _first = own(&rig.mount(Leases::Respect), None).unwrap();
     rig.host().hung_up(MOUNT.connection + 1);
     assert_eq!(
-        failure(own(&rig.mount(false), None)).kind(),
+        failure(own(&rig.mount(Leases::Respect), None)).kind(),
         ErrorKind::ResourceBusy
     );
     rig.host().hung_up(MOUNT.connection);
-    own(&rig.mount(false), None).unwrap();
+    own(&rig.mount(Leases::Respect), None).unwrap();
 }
 
 #[test]
 fn a_takeover_outlasts_both_the_new_mount_and_the_server() {
     let rig = Rig::new();
-    let first = rig.mount(false);
+    let first = rig.mount(Leases::Respect);
     let old = own(&first, None).unwrap();
     promise(&old, 5).unwrap();
 
-    let new = own(&rig.mount(true), None).unwrap();
+    let new = own(&rig.mount(Leases::Break), None).unwrap();
     assert!(node::is_disturbance(&failure(promise(&old, 5))));
     assert_eq!(
         failure(own(&first, Some(5))).kind(),
@@ -224,22 +223,22 @@ fn a_takeover_outlasts_both_the_new_mount_and_the_server() {
     drop(new);
     rig.restart();
     assert!(node::is_superseded(&failure(own(&first, Some(5)))));
-    own(&rig.mount(false), Some(6)).unwrap();
+    own(&rig.mount(Leases::Respect), Some(6)).unwrap();
 }
 
 #[test]
 fn a_later_epoch_takes_a_node_that_missed_the_takeover() {
     let rig = Rig::new();
-    let old = own(&rig.mount(false), None).unwrap();
+    let old = own(&rig.mount(Leases::Respect), None).unwrap();
     promise(&old, 5).unwrap();
-    let _new = own(&rig.mount(false), Some(6)).unwrap();
+    let _new = own(&rig.mount(Leases::Respect), Some(6)).unwrap();
     assert!(node::is_disturbance(&failure(old.check())));
 }
 
 #[test]
 fn a_change_that_went_unanswered_cannot_land_on_a_later_one() {
     let rig = Rig::new();
-    let mount = rig.mount(false);
+    let mount = rig.mount(Leases::Respect);
     let node = own(&mount, None).unwrap();
     *rig.held.lock() = Some(Vec::new());
     node.write(at(0), b"late").unwrap();
@@ -257,7 +256,7 @@ fn a_change_that_went_unanswered_cannot_land_on_a_later_one() {
 #[test]
 fn writes_do_not_wait_for_each_other_and_a_failure_fails_every_sync_of_its_shard() {
     let rig = Rig::new();
-    let node = own(&rig.mount(false), None).unwrap();
+    let node = own(&rig.mount(Leases::Respect), None).unwrap();
     *rig.held.lock() = Some(Vec::new());
     for batch in 0..10 {
         node.write(at(batch * 150_000), &[1; 150_000]).unwrap();
@@ -280,7 +279,7 @@ fn writes_do_not_wait_for_each_other_and_a_failure_fails_every_sync_of_its_shard
 fn reading_ahead_takes_few_requests_and_forgets_a_shard_that_has_changed() {
     const LEN: u32 = 2_000_000;
     let rig = Rig::new();
-    let node = own(&rig.mount(false), None).unwrap();
+    let node = own(&rig.mount(Leases::Respect), None).unwrap();
     let bytes: Vec<u8> = (0..LEN).map(|index| (index % 251) as u8).collect();
     node.write(at(0), &bytes).unwrap();
     node.sync(SEGMENT).unwrap();
@@ -299,9 +298,9 @@ fn reading_ahead_takes_few_requests_and_forgets_a_shard_that_has_changed() {
 }
 
 #[test]
-fn neither_a_server_nor_an_onlooker_can_change_anything() {
+fn neither_a_server_nor_an_reader_can_change_anything() {
     let rig = Rig::new();
-    let node = own(&rig.mount(false), None).unwrap();
+    let node = own(&rig.mount(Leases::Respect), None).unwrap();
     node.write(at(0), b"kept").unwrap();
     node.seal(SEGMENT, ShardOffset(4)).unwrap();
     node.read(at(0), 4).unwrap();
@@ -324,20 +323,20 @@ fn neither_a_server_nor_an_onlooker_can_change_anything() {
         assert_eq!(refusal.kind(), ErrorKind::PermissionDenied);
     }
 
-    let onlooker = attach(&*rig.mount(false), Access::Look, None).unwrap();
+    let reader = attach(&*rig.mount(Leases::Respect), Access::Read, None).unwrap();
     for refused in [
-        onlooker.remove(SEGMENT),
-        onlooker.seal(SEGMENT, ShardOffset(1)),
-        promise(&onlooker, 9),
+        reader.remove(SEGMENT),
+        reader.seal(SEGMENT, ShardOffset(1)),
+        promise(&reader, 9),
     ] {
         assert_eq!(failure(refused).kind(), ErrorKind::ReadOnlyFilesystem);
     }
-    assert_eq!(onlooker.read(at(0), 9).unwrap(), b"kept");
+    assert_eq!(reader.read(at(0), 9).unwrap(), b"kept");
 }
 
 #[test]
 fn two_addresses_of_one_server_are_not_two_nodes() {
-    let client = Rig::new().client(false);
+    let client = Rig::new().client(Leases::Respect);
     let [one, other] =
         ["one:1", "other:1"].map(|address| client.location(&address.parse().unwrap()));
     assert!(one.site().unwrap().path.starts_with("one:1"));
@@ -359,12 +358,7 @@ fn order_to_help(rig: &Rig, node: &Arc<dyn Node>) -> Request {
     };
     let mut chunk = vec![3; format().header_len() + stripe.width];
     let (header, payload) = chunk.split_at_mut(format().header_len());
-    format().write_header(
-        header,
-        &stripe,
-        NodeIndex::new(0),
-        &[Digest::of(payload); 4],
-    );
+    format().write_header(header, &stripe, Column::new(0), &[Digest::of(payload); 4]);
     node.write(at(0), &chunk).unwrap();
     node.sync(SEGMENT).unwrap();
     let Request::Session(id, _) = rig.last_sent().head else {
@@ -381,14 +375,12 @@ fn order_to_help(rig: &Rig, node: &Arc<dyn Node>) -> Request {
         panic!("no window")
     };
 
-    let (code, lost) = (
-        Code::new(2, 2).unwrap().spec().clone(),
-        NodeSet::only(NodeIndex::new(1)),
-    );
+    let code = Code::new(2, 2).unwrap().spec().clone();
+    let lost = ColumnSet::only(Column::new(1));
     let recipe = Recipe {
         code,
         lost,
-        available: NodeSet::first(4) - lost,
+        available: ColumnSet::first(4) - lost,
         strategy: Strategy::Trace,
     };
     let job = JobOrder {
@@ -412,7 +404,7 @@ fn order_to_help(rig: &Rig, node: &Arc<dyn Node>) -> Request {
 #[test]
 fn a_server_refuses_a_job_that_it_would_plan_differently_or_has_no_part_in() {
     let rig = Rig::new();
-    let node = own(&rig.mount(false), None).unwrap();
+    let node = own(&rig.mount(Leases::Respect), None).unwrap();
     let sound = order_to_help(&rig, &node);
     let altered = |alter: fn(&mut JobOrder, &mut Step)| {
         let mut request = sound.clone();
@@ -447,16 +439,20 @@ fn a_server_refuses_a_job_that_it_would_plan_differently_or_has_no_part_in() {
 
 #[test]
 fn garbled_requests_are_answered_without_a_panic() {
-    let (rig, mut rng) = (Rig::new(), SmallRng::seed_from_u64(1));
-    let node = own(&rig.mount(false), None).unwrap();
+    let rig = Rig::new();
+    let mut rng = SmallRng::seed_from_u64(1);
+    let node = own(&rig.mount(Leases::Respect), None).unwrap();
     let help = order_to_help(&rig, &node);
     let mut rebuild = help.clone();
     if let Request::Session(_, Call::Act { job, step, .. }) = &mut rebuild {
-        (job.recipe.lost, job.recipe.available) = (NodeSet::first(2), NodeSet::first(4));
-        (job.fingerprint, *step) = (fingerprint(&job.recipe.plan().unwrap()), Step::Rebuild);
+        job.recipe.lost = ColumnSet::first(2);
+        job.recipe.available = ColumnSet::first(4);
+        job.fingerprint = fingerprint(&job.recipe.plan().unwrap());
+        *step = Step::Rebuild;
     }
-    let samples = [help, rebuild].map(|request| codec::encode(&request));
-    let (mut served, mut refused) = (0, 0);
+    let samples = [help, rebuild].map(|request| encoding::encode(&request));
+    let mut served = 0;
+    let mut refused = 0;
     for round in 0..20_000 {
         let mut bytes = samples[round % 2].clone();
         for _ in 0..rng.random_range(1..3) {
@@ -467,7 +463,7 @@ fn garbled_requests_are_answered_without_a_panic() {
                 rng.random_range(0..9)
             };
         }
-        match codec::decode(&bytes, "request")
+        match encoding::decode(&bytes, "request")
             .map(|request| rig.ask(MOUNT, Envelope::bare(request)))
         {
             Ok(Ok(_)) => served += 1,

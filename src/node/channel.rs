@@ -6,14 +6,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::NodeIndex;
+use crate::layout::Column;
 
 /// Round 0 carries what helpers send; later rounds, what replacements exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Link {
     pub round: usize,
-    pub from: NodeIndex,
-    pub to: NodeIndex,
+    pub from: Column,
+    pub to: Column,
 }
 
 /// What one link carries for a job, stripe after stripe.
@@ -50,10 +50,10 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub fn port(self: &Arc<Self>, node: NodeIndex) -> Port {
+    pub fn port(self: &Arc<Self>, column: Column) -> Port {
         Port {
             channel: self.clone(),
-            node,
+            column,
         }
     }
 
@@ -82,30 +82,30 @@ impl Channel {
     }
 }
 
-/// One node's end of a channel. It sees only what was sent to that node.
+/// One column's end of a channel. It sees only what was sent to that column.
 pub(crate) struct Port {
     channel: Arc<Channel>,
-    node: NodeIndex,
+    column: Column,
 }
 
 impl Port {
-    pub fn node(&self) -> NodeIndex {
-        self.node
+    pub fn column(&self) -> Column {
+        self.column
     }
 
-    pub fn send(&self, round: usize, to: NodeIndex, message: Message) {
-        let from = self.node;
+    pub fn send(&self, round: usize, to: Column, message: Message) {
+        let from = self.column;
         self.channel.send(Link { round, from, to }, message);
     }
 
-    pub fn received(&self, round: usize, from: NodeIndex) -> Option<Arc<Message>> {
-        let to = self.node;
+    pub fn received(&self, round: usize, from: Column) -> Option<Arc<Message>> {
+        let to = self.column;
         self.channel.sent(Link { round, from, to })
     }
 
     /// Books a message that this node's own server fetched, and counted as it arrived.
-    pub fn received_elsewhere(&self, round: usize, from: NodeIndex, bytes: LinkBytes) {
-        let to = self.node;
+    pub fn received_elsewhere(&self, round: usize, from: Column, bytes: LinkBytes) {
+        let to = self.column;
         self.channel.count(Link { round, from, to }, bytes);
     }
 }

@@ -1,11 +1,13 @@
 //! The helper's role: turn its own verified chunks into traces.
 
 use super::channel::Message;
-use super::{Chunk, ChunkFormat, Job, NodeIndex, NodeSet, Port};
+use super::{Job, Port};
+use crate::format::{Chunk, ChunkFormat};
+use crate::layout::{Column, ColumnSet};
 
 /// Sends each replacement its traces, and the digests it needs that this node keeps.
 pub(super) fn send_traces(job: &Job, format: &ChunkFormat, chunks: &[Chunk<'_>], port: &Port) {
-    let me = port.node();
+    let me = port.column();
     for &lost in job.plan.lost() {
         let mut message = Message::default();
 
@@ -21,11 +23,11 @@ pub(super) fn send_traces(job: &Job, format: &ChunkFormat, chunks: &[Chunk<'_>],
             }
         }
 
-        let replacement = NodeIndex::new(lost);
-        let needed: NodeSet = format.ring(replacement).collect();
+        let replacement = Column::new(lost);
+        let needed: ColumnSet = format.ring(replacement).collect();
         for chunk in chunks {
             let kept = format.ring(me).zip(chunk.digests());
-            for (_, digest) in kept.filter(|(node, _)| needed.contains(*node)) {
+            for (_, digest) in kept.filter(|(column, _)| needed.contains(*column)) {
                 message.digests.extend(digest.0.to_le_bytes());
             }
         }

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Link, NodeIndex, NodeSet, Stripe};
+use super::Link;
 use crate::code::{Code, CodeError, CodeSpec, Plan, Strategy};
+use crate::format::Stripe;
+use crate::layout::{Column, ColumnSet};
 
 /// Some stripes that lack the same chunks, and the plan that rebuilds those.
 pub(crate) struct Job {
@@ -16,8 +18,8 @@ pub(crate) struct Job {
     pub recipe: Recipe,
     pub plan: Arc<Plan>,
     pub stripes: Vec<Stripe>,
-    /// For each node that a server has, where its messages wait. The others are the mount's.
-    pub mailboxes: BTreeMap<NodeIndex, Mailbox>,
+    /// For each column that a server has, where its messages wait. The others are the mount's.
+    pub mailboxes: BTreeMap<Column, Mailbox>,
 }
 
 impl Job {
@@ -31,8 +33,8 @@ impl Job {
     pub fn links(&self, round: usize) -> Vec<Link> {
         let link = |from, to| Link {
             round,
-            from: NodeIndex::new(from),
-            to: NodeIndex::new(to),
+            from: Column::new(from),
+            to: Column::new(to),
         };
         if round == 0 {
             let to_each_lost = |&from| self.plan.lost().iter().map(move |&to| link(from, to));
@@ -53,14 +55,15 @@ impl Job {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Recipe {
     pub code: CodeSpec,
-    pub lost: NodeSet,
-    pub available: NodeSet,
+    pub lost: ColumnSet,
+    pub available: ColumnSet,
     pub strategy: Strategy,
 }
 
 impl Recipe {
     pub fn plan(&self) -> Result<Plan, CodeError> {
-        let (lost, available) = (self.lost.positions(), self.available.positions());
+        let lost = self.lost.numbers();
+        let available = self.available.numbers();
         Code::from_spec(&self.code)?.plan(&lost, &available, self.strategy)
     }
 }
@@ -78,9 +81,9 @@ pub(crate) struct Mailbox {
 
 /// The error of a replacement that could not fetch its messages. The fault may be at either end.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
-#[error("its server gets nothing from {nodes}: {reason}")]
+#[error("its server gets nothing from {columns}: {reason}")]
 pub(crate) struct Unheard {
-    pub nodes: NodeSet,
+    pub columns: ColumnSet,
     pub reason: String,
 }
 

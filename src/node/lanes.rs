@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::{NodeIndex, NodeSet};
+use crate::layout::{NodeIndex, NodeSet};
 
 /// How long a node may lag behind the others before it counts as hung.
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
 /// How long to wait when too few nodes have answered to go on without the rest.
 const PATIENCE: Duration = Duration::from_secs(20);
+const REPAIR_NICENESS: i32 = 10;
 const MAX_QUEUED: usize = 4096;
 /// Enough for a flash drive to answer a small read.
 const POLL_FOR: Duration = Duration::from_micros(250);
@@ -24,7 +25,19 @@ pub(crate) enum Lane {
     /// One thread, so that calls run in the order they were made.
     Write,
     Repair,
-    Watch,
+    Probe,
+}
+
+impl Lane {
+    const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Repair, Self::Probe];
+
+    fn max_threads(self) -> usize {
+        match self {
+            Self::Read => 4,
+            Self::Repair => 2,
+            Self::Write | Self::Probe => 1,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +52,7 @@ type Task = Box<dyn FnOnce() + Send>;
 
 pub(crate) struct Lanes {
     scheduling: Scheduling,
-    queues: [Arc<Queue>; 4],
+    queues: [Arc<Queue>; Lane::ALL.len()],
 }
 
 struct Queue {
@@ -58,16 +71,16 @@ struct QueueState {
 
 impl Lanes {
     pub fn new(scheduling: Scheduling) -> Self {
-        let queue = |max_threads| {
+        let queue = |lane: Lane| {
             Arc::new(Queue {
-                max_threads,
+                max_threads: lane.max_threads(),
                 state: Mutex::default(),
                 work_arrived: Condvar::new(),
             })
         };
         Self {
             scheduling,
-            queues: [queue(4), queue(1), queue(2), queue(1)],
+            queues: Lane::ALL.map(queue),
         }
     }
 
@@ -81,7 +94,8 @@ impl Lanes {
         let mut state = queue.state.lock();
         let idle = state.running.iter().filter(|since| since.is_none()).count();
         if idle <= state.tasks.len() && state.running.len() < queue.max_threads {
-            let (queue, slot) = (queue.clone(), state.running.len());
+            let queue = queue.clone();
+            let slot = state.running.len();
             let thread = std::thread::Builder::new().name(format!("node-{lane:?}").to_lowercase());
             if thread.spawn(move || queue.serve(lane, slot)).is_ok() {
                 state.running.push(None);
@@ -121,7 +135,7 @@ impl Queue {
     fn serve(&self, lane: Lane, slot: usize) {
         if matches!(lane, Lane::Repair) {
             // On Linux this lowers the priority of this thread alone. Files come before healing.
-            let _ = rustix::process::nice(10);
+            let _ = rustix::process::nice(REPAIR_NICENESS);
         }
         let mut state = self.state.lock();
         loop {
@@ -219,9 +233,21 @@ impl<T: Send + 'static> Calls<T> {
         answers.sort_by_key(|(node, _)| *node);
         answers
     }
+
+    /// The answer to the only call that was made.
+    pub fn finish_one(mut self) -> io::Result<T> {
+        let answer = self.next(PATIENCE);
+        answer.map_or_else(|| Err(hung()), |(_, answer)| answer)
+    }
 }
 
-fn hung() -> io::Error {
+/// How many answers, of `asked`, show that the others are not merely sharing a busy drive.
+pub(crate) fn majority(asked: usize) -> usize {
+    asked / 2 + 1
+}
+
+/// The error of a call that was given up on.
+pub(crate) fn hung() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "it does not answer")
 }
 

@@ -7,11 +7,9 @@ use parking_lot::Mutex;
 
 use super::disk::{Dir, Disk, OpenMode};
 use super::local_node::LocalNode;
-use super::names::{self, ShardName};
-use super::{
-    Access, Contents, Location, MAX_RECORD_BYTES, Node, Record, RecordKind, ShardFile, Site, Stamp,
-    Terms,
-};
+use super::{Access, Contents, Location, Node, ShardFile, Site, Stamp, Terms};
+use crate::format::file_names::{self, ShardName};
+use crate::format::{MAX_RECORD_BYTES, Record, RecordKind};
 
 pub(crate) struct LocalLocation {
     name: String,
@@ -56,9 +54,9 @@ impl Location for LocalLocation {
         };
         let mut contents = Contents {
             stamp: dir.stamp()?,
-            papers: Vec::new(),
+            records: Vec::new(),
             shards: Vec::new(),
-            stranger: None,
+            foreign_file: None,
             has_reserve: false,
         };
         for (name, len) in dir.list()? {
@@ -74,16 +72,16 @@ impl Location for LocalLocation {
                     sealed,
                     len,
                 });
-            } else if names::is_stranger(&name) {
-                contents.stranger.get_or_insert(name);
-            } else if names::RESERVES.last() == Some(&name.as_str()) {
+            } else if file_names::is_foreign(&name) {
+                contents.foreign_file.get_or_insert(name);
+            } else if file_names::RESERVES.last() == Some(&name.as_str()) {
                 contents.has_reserve = true;
             }
         }
-        for kind in RecordKind::PAPERS {
+        for kind in RecordKind::IDENTIFYING {
             // One unreadable record is damage to that record, not the end of the node.
             if let Some(bytes) = read_record_file(&*dir, kind).unwrap_or(Some(Vec::new())) {
-                contents.papers.push(Record::parse(&bytes, kind));
+                contents.records.push(Record::parse(&bytes, kind));
             }
         }
         Ok(Some(contents))

@@ -12,15 +12,21 @@ use parking_lot::Mutex;
 
 use super::disk::{Dir, File, OpenMode};
 use super::local_location::read_record_file;
-use super::names::{RESERVES, SCRATCH, ShardName};
 use super::window::LocalWindow;
-use super::{
-    Access, Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Stamp, Terms,
-    Window, disturbed, is_disturbance, is_full,
-};
-use crate::codec;
+use super::{Access, Advice, Node, Stamp, Terms, Window, disturbed, is_disturbance, is_full};
+use crate::format::file_names::{RESERVES, SCRATCH, ShardName};
+use crate::format::{Record, RecordKind};
+use crate::layout::{Position, SegmentId, ShardOffset};
+
+use ShardState::{Open, Sealed};
 
 const RESERVE_BYTES: usize = 32 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ShardState {
+    Open,
+    Sealed,
+}
 
 pub(super) struct LocalNode {
     dir: Arc<dyn Dir>,
@@ -50,11 +56,11 @@ impl LocalNode {
         }
     }
 
-    fn shard_name(&self, segment: SegmentId, sealed: bool) -> String {
+    fn shard_name(&self, segment: SegmentId, state: ShardState) -> String {
         ShardName {
             pool_tag: self.terms.owner.pool.tag(),
             segment,
-            sealed,
+            sealed: state == ShardState::Sealed,
         }
         .file_name()
     }
@@ -62,7 +68,7 @@ impl LocalNode {
     /// Every change of names goes through here. Adding a name to a directory that `rm -rf` is
     /// working on would make it fail, so we stop at the first sign of anyone else.
     fn change_names<T>(&self, change: impl FnOnce(&dyn Dir) -> io::Result<T>) -> io::Result<T> {
-        if self.terms.access == Access::Look {
+        if self.terms.access == Access::Read {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
         let mut stamp = self.stamp.lock();
@@ -114,7 +120,7 @@ impl LocalNode {
             return Ok(file.clone());
         }
         self.unseal(segment)?;
-        let file = self.create(&self.shard_name(segment, false))?;
+        let file = self.create(&self.shard_name(segment, Open))?;
         self.names_unsynced.store(true, Ordering::SeqCst);
         self.writing.lock().insert(segment, file.clone());
         Ok(file)
@@ -131,29 +137,28 @@ impl LocalNode {
 
     fn open_shard(&self, segment: SegmentId, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
         // Sealed is tried twice, in case the shard is sealed between the first two tries.
-        let open = |sealed| {
+        let open = |state| {
             self.dir
-                .open(&self.shard_name(segment, sealed), mode)
+                .open(&self.shard_name(segment, state), mode)
                 .transpose()
         };
-        [true, false, true].into_iter().find_map(open).transpose()
+        [Sealed, Open, Sealed]
+            .into_iter()
+            .find_map(open)
+            .transpose()
     }
 
     /// Renames a shard, unless it has that name already or does not exist.
-    fn set_sealed(&self, segment: SegmentId, sealed: bool) -> io::Result<()> {
-        let (from, to) = (
-            self.shard_name(segment, !sealed),
-            self.shard_name(segment, sealed),
-        );
+    fn rename_shard(&self, segment: SegmentId, from: ShardState, to: ShardState) -> io::Result<()> {
+        let from = self.shard_name(segment, from);
+        let to = self.shard_name(segment, to);
         self.change_names(|dir| unless_absent(dir.rename(&from, &to)))
     }
 
     fn close(&self, segment: SegmentId) {
-        let files = (
-            self.writing.lock().remove(&segment),
-            self.reading.lock().pop(&segment),
-        );
-        drop(files);
+        // Closing may block, so it happens outside the locks.
+        let _written = self.writing.lock().remove(&segment);
+        let _read = self.reading.lock().pop(&segment);
     }
 }
 
@@ -173,17 +178,25 @@ impl Node for LocalNode {
     }
 
     fn read_record(&self, kind: RecordKind) -> io::Result<Option<Record>> {
-        let bytes = read_record_file(&*self.dir, kind)?;
-        let record = bytes.and_then(|bytes| Record::parse(&bytes, kind).ok());
-        Ok(record.filter(|record| record.owner.pool == self.terms.owner.pool))
+        let Some(bytes) = read_record_file(&*self.dir, kind)? else {
+            return Ok(None);
+        };
+        match Record::parse(&bytes, kind) {
+            Ok(record) => Ok((record.owner.pool == self.terms.owner.pool).then_some(record)),
+            Err(error) if error.is_from_newer_release() => {
+                Err(io::Error::new(io::ErrorKind::Unsupported, error))
+            }
+            Err(error) => Err(io::Error::new(io::ErrorKind::InvalidData, error)),
+        }
     }
 
     fn write_record(&self, kind: RecordKind, body: &[u8]) -> io::Result<()> {
-        let bytes = codec::wrap(&Record {
+        let bytes = Record {
             owner: self.terms.owner,
             kind,
             body: body.to_vec(),
-        });
+        }
+        .to_bytes();
         let _scratch = self.scratch.lock();
         self.with_reserve(|| {
             let file = self.create(SCRATCH)?;
@@ -200,7 +213,7 @@ impl Node for LocalNode {
         self.dir.sync()
     }
 
-    fn furnish(&self) -> io::Result<()> {
+    fn prepare(&self) -> io::Result<()> {
         self.change_names(|dir| dir.make_private())?;
         // Not zeros, which a compressing filesystem would not store.
         let filler: Vec<u8> = (0..RESERVE_BYTES as u64 / 8)
@@ -261,20 +274,20 @@ impl Node for LocalNode {
             // What a crash left beyond the last commit.
             _ => file.set_len(len.bytes())?,
         }
-        self.set_sealed(segment, true)?;
+        self.rename_shard(segment, Open, Sealed)?;
         self.close(segment);
         Ok(())
     }
 
     fn unseal(&self, segment: SegmentId) -> io::Result<()> {
         self.close(segment);
-        self.set_sealed(segment, false)
+        self.rename_shard(segment, Sealed, Open)
     }
 
     fn remove(&self, segment: SegmentId) -> io::Result<()> {
         // Freeing a file's blocks is slow, and happens at its last close: outside the lock.
         let held = self.for_reading(segment);
-        let names = [true, false].map(|sealed| self.shard_name(segment, sealed));
+        let names = [Sealed, Open].map(|state| self.shard_name(segment, state));
         let removed = self.change_names(|dir| {
             names
                 .iter()

@@ -5,18 +5,14 @@
 //! through [`Lanes`], so that a drive that hangs holds up nobody.
 
 mod channel;
-mod chunk;
 pub(crate) mod disk;
 mod helper;
-mod ids;
 mod job;
 mod lanes;
 mod local_location;
 mod local_node;
-mod names;
 mod os_disk;
 mod os_file;
-mod record;
 mod replacement;
 mod window;
 
@@ -27,19 +23,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
-pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
 pub(crate) use disk::{Advice, Site, Stamp};
-pub(crate) use ids::{Epoch, NodeIndex, NodeSet, PoolId, Position, SegmentId, ShardOffset};
 pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
-pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling};
+pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling, hung, majority};
 pub(crate) use local_location::LocalLocation;
-#[cfg(any(test, fuzzing))]
-pub(crate) use names::decode_name;
 pub(crate) use os_disk::{OsDisk, resolve};
-pub(crate) use record::{MAX_RECORD_BYTES, Owner, Record, RecordKind};
 pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};
 
-use crate::codec::DecodeError;
+use crate::format::{ChunkFormat, DecodeError, Owner, PoolId, Record, RecordBody, RecordKind};
+use crate::layout::{Column, Epoch, Position, SegmentId, ShardOffset};
 
 pub(crate) trait Location: Send + Sync {
     /// The path or address, as the user knows it.
@@ -70,6 +62,8 @@ pub(crate) trait Location: Send + Sync {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
     pub owner: Owner,
+    /// The column that its shards hold.
+    pub column: Column,
     pub format: ChunkFormat,
     pub access: Access,
     /// The latest epoch known, once the pool has been read. A server that has promised a later one
@@ -82,7 +76,7 @@ pub(crate) struct Terms {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Access {
     /// Take no lock and change nothing.
-    Look,
+    Read,
     /// Exclude every other owner.
     Own,
 }
@@ -93,13 +87,14 @@ pub(crate) trait Node: Send + Sync {
     /// Fails if the node has been disturbed.
     fn check(&self) -> io::Result<()>;
 
+    /// Fails with `InvalidData` if the file is damaged, and `Unsupported` if a later release wrote it.
     fn read_record(&self, kind: RecordKind) -> io::Result<Option<Record>>;
 
     /// Replaces a record, atomically and durably.
     fn write_record(&self, kind: RecordKind, body: &[u8]) -> io::Result<()>;
 
     /// Makes the directory private, and sets aside a little space if there is plenty.
-    fn furnish(&self) -> io::Result<()>;
+    fn prepare(&self) -> io::Result<()>;
 
     /// Raw shard bytes: fewer if the shard is short, none if it is missing.
     fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>>;
@@ -135,12 +130,30 @@ pub(crate) trait Node: Send + Sync {
 #[derive(Clone, Debug)]
 pub(crate) struct Contents {
     pub stamp: Stamp,
-    /// Those of [`RecordKind::PAPERS`] that have a file.
-    pub papers: Vec<Result<Record, DecodeError>>,
+    /// Those of [`RecordKind::IDENTIFYING`] that have a file.
+    pub records: Vec<Result<Record, DecodeError>>,
     pub shards: Vec<ShardFile>,
     /// The name of one file that is not ours, if there is any.
-    pub stranger: Option<String>,
+    pub foreign_file: Option<String>,
     pub has_reserve: bool,
+}
+
+impl Contents {
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.shards.is_empty() && self.foreign_file.is_none()
+    }
+
+    /// The sound record of its kind that is here for `pool`, and whose copy it is.
+    pub fn record<T: RecordBody>(&self, pool: PoolId) -> Option<(Owner, T)> {
+        let mut records = self.records.iter().flatten();
+        let record = records.find(|record| record.kind == T::KIND && record.owner.pool == pool)?;
+        Some((record.owner, record.decode().ok()?))
+    }
+
+    pub fn shards_of(&self, pool: PoolId) -> impl Iterator<Item = &ShardFile> {
+        let shards = self.shards.iter();
+        shards.filter(move |file| file.pool_tag == pool.tag())
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

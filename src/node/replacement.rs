@@ -4,18 +4,21 @@ use std::io;
 use std::sync::Arc;
 
 use super::channel::Message;
-use super::{ChunkFormat, Digest, Job, NodeIndex, NodeSet, Port, Position, Rebuilt};
+use super::{Job, Port, Rebuilt};
 use crate::code::{MAX_NODES, Transfer};
+use crate::format::{ChunkFormat, Digest};
+use crate::layout::{Column, ColumnSet, Position};
 
 /// Sends the other replacements this node's messages of `round`.
 pub(super) fn exchange(job: &Job, round: usize, port: &Port) -> io::Result<()> {
     let inbox = Inbox::before(round, job, port)?;
     for (index, transfer) in job.plan.transfers().iter().enumerate() {
-        if (transfer.round, transfer.from) != (round, port.node().get()) {
+        if (transfer.round, transfer.from) != (round, port.column().get()) {
             continue;
         }
         let mut payload = vec![0; transfer.len(job.width())];
-        let (mut done, mut held) = (0, Vec::new());
+        let mut done = 0;
+        let mut held = Vec::new();
         for stripe in &job.stripes {
             inbox.slice(done, stripe.width, &mut held);
             let out = &mut payload[transfer.len(done)..transfer.len(done + stripe.width)];
@@ -24,7 +27,7 @@ pub(super) fn exchange(job: &Job, round: usize, port: &Port) -> io::Result<()> {
         }
         port.send(
             round,
-            NodeIndex::new(transfer.to),
+            Column::new(transfer.to),
             Message {
                 payload,
                 digests: Vec::new(),
@@ -41,13 +44,14 @@ pub(super) fn rebuild(
     port: &Port,
     mut write: impl FnMut(Position, &[u8]) -> io::Result<()>,
 ) -> io::Result<Rebuilt> {
-    let me = port.node();
+    let me = port.column();
     let inbox = Inbox::before(usize::MAX, job, port)?;
-    let witnesses = Witnesses::gather(job, format, port)?;
+    let kept = HelperDigests::gather(job, format, port)?;
     let mut rebuilt = Rebuilt::default();
     let mut run = Vec::with_capacity(job.width() + job.stripes.len() * format.header_len());
     let mut run_start = Position::default();
-    let (mut done, mut received) = (0, Vec::new());
+    let mut done = 0;
+    let mut received = Vec::new();
 
     for (number, stripe) in job.stripes.iter().enumerate() {
         if run.is_empty() || run_start.offset.plus(run.len()) != stripe.at.offset {
@@ -64,7 +68,7 @@ pub(super) fn rebuild(
         job.plan.finish(me.get(), &received, payload);
         done += stripe.width;
 
-        match witnesses.digests(number) {
+        match kept.digests(number) {
             Some(digests) if digests[me.get()] == Digest::of(payload) => {
                 format.write_header(header, stripe, me, &digests);
                 rebuilt.bytes += stripe.width as u64;
@@ -81,10 +85,10 @@ pub(super) fn rebuild(
     Ok(rebuilt)
 }
 
-fn malformed(from: NodeIndex) -> io::Error {
+fn malformed(from: Column) -> io::Error {
     io::Error::new(
         io::ErrorKind::InvalidData,
-        format!("node {from} did not send what was planned"),
+        format!("column {from} did not send what was planned"),
     )
 }
 
@@ -94,9 +98,9 @@ struct Inbox<'a>(Vec<(&'a Transfer, Arc<Message>)>);
 impl<'a> Inbox<'a> {
     fn before(round: usize, job: &'a Job, port: &Port) -> io::Result<Self> {
         let transfers = job.plan.transfers().iter();
-        let mine = transfers.filter(|t| t.to == port.node().get() && t.round < round);
+        let mine = transfers.filter(|t| t.to == port.column().get() && t.round < round);
         let messages = mine.map(|transfer| {
-            let from = NodeIndex::new(transfer.from);
+            let from = Column::new(transfer.from);
             match port.received(transfer.round, from) {
                 Some(sent) if sent.payload.len() == transfer.len(job.width()) => {
                     Ok((transfer, sent))
@@ -119,19 +123,19 @@ impl<'a> Inbox<'a> {
 }
 
 /// The digests that helpers sent: for each helper, whose they are, and their bytes.
-struct Witnesses {
-    needed: NodeSet,
-    sent: Vec<(Vec<NodeIndex>, Arc<Message>)>,
+struct HelperDigests {
+    needed: ColumnSet,
+    sent: Vec<(Vec<Column>, Arc<Message>)>,
 }
 
-impl Witnesses {
+impl HelperDigests {
     fn gather(job: &Job, format: &ChunkFormat, port: &Port) -> io::Result<Self> {
-        let needed: NodeSet = format.ring(port.node()).collect();
+        let needed: ColumnSet = format.ring(port.column()).collect();
         let mut sent = Vec::new();
-        for helper in job.plan.helpers().iter().copied().map(NodeIndex::new) {
+        for helper in job.plan.helpers().iter().copied().map(Column::new) {
             let whose: Vec<_> = format
                 .ring(helper)
-                .filter(|node| needed.contains(*node))
+                .filter(|column| needed.contains(*column))
                 .collect();
             let expected = size_of::<Digest>() * whose.len() * job.stripes.len();
             match port.received(0, helper) {
@@ -143,18 +147,19 @@ impl Witnesses {
         Ok(Self { needed, sent })
     }
 
-    /// The digests of one stripe by node, if all that are needed are there and no two disagree.
+    /// The digests of one stripe by column, if all that are needed are there and no two disagree.
     fn digests(&self, stripe: usize) -> Option<[Digest; MAX_NODES]> {
-        let (mut digests, mut known) = ([Digest::default(); MAX_NODES], NodeSet::EMPTY);
+        let mut digests = [Digest::default(); MAX_NODES];
+        let mut known = ColumnSet::EMPTY;
         for (whose, message) in &self.sent {
             let words = &message.digests.as_chunks().0[stripe * whose.len()..];
-            for (&node, word) in whose.iter().zip(words) {
+            for (&column, word) in whose.iter().zip(words) {
                 let digest = Digest(u32::from_le_bytes(*word));
-                if known.contains(node) && digests[node.get()] != digest {
+                if known.contains(column) && digests[column.get()] != digest {
                     return None;
                 }
-                digests[node.get()] = digest;
-                known.insert(node);
+                digests[column.get()] = digest;
+                known.insert(column);
             }
         }
         (known == self.needed).then_some(digests)

@@ -4,23 +4,22 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::{
-    Chunk, Job, Mailbox, Node, NodeIndex, NodeSet, Port, Position, Stripe, Terms, helper,
-    replacement,
-};
+use super::{Job, Mailbox, Node, Port, Terms, helper, replacement};
+use crate::format::{Chunk, Stripe};
+use crate::layout::{Column, ColumnSet, Position};
 
-/// Stripes by position, each with the nodes that have a sound chunk of it.
-pub(crate) type StripeMap = BTreeMap<Position, (Stripe, NodeSet)>;
+/// Stripes by position, each with the columns that have a sound chunk of it.
+pub(crate) type StripeMap = BTreeMap<Position, (Stripe, ColumnSet)>;
 
 pub(crate) fn note_stripes(
     map: &mut StripeMap,
-    node: NodeIndex,
+    column: Column,
     stripes: impl IntoIterator<Item = Stripe>,
 ) {
     for stripe in stripes {
-        let (agreed, have) = map.entry(stripe.at).or_insert((stripe, NodeSet::EMPTY));
+        let (agreed, have) = map.entry(stripe.at).or_insert((stripe, ColumnSet::EMPTY));
         if *agreed == stripe {
-            have.insert(node);
+            have.insert(column);
         }
     }
 }
@@ -64,7 +63,7 @@ pub(super) struct LocalWindow {
 
 impl LocalWindow {
     pub fn new(node: Arc<dyn Node>, terms: Terms, start: Position, bytes: Vec<u8>) -> Self {
-        let chunks = terms.format.scan(&bytes, start, terms.owner.node);
+        let chunks = terms.format.scan(&bytes, start, terms.column);
         let stripes = chunks.map(|chunk| chunk.stripe).collect();
         Self {
             node,

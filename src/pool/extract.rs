@@ -14,9 +14,10 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
 use serde::Serialize;
 
+use crate::content::Extents;
 use crate::error::{Error, Result, fail};
+use crate::format::{Ino, Inode, Kind, Timestamp};
 use crate::fs::{Fs, MAX_NAME_BYTES};
-use crate::meta::{Ino, Inode, Kind, Timestamp};
 
 /// Ends the name of a file of which only a part could be read.
 const PARTIAL_SUFFIX: &str = ".mendfs-partial";
@@ -278,7 +279,7 @@ impl Extraction<'_> {
             let runs = self
                 .fs
                 .meta
-                .read(|view| view.runs(ino, at..size, RUNS_AT_A_TIME))?;
+                .read(|view| Extents(view).runs(ino, at..size, RUNS_AT_A_TIME))?;
             let Some(end) = runs
                 .last()
                 .map(|last| last.range().end)

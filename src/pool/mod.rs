@@ -1,5 +1,7 @@
-//! A pool put together: its store, its healer and its filesystem.
+//! A pool put together: its log, its healer and its filesystem.
 
+#[cfg(test)]
+mod check_tests;
 mod extract;
 mod file;
 mod nodes;
@@ -8,25 +10,31 @@ mod settings;
 mod spec;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use extract::{Extracted, extract};
 pub(crate) use nodes::NodeSpec;
 pub(crate) use settings::{SETTING_KEYS, Settings, parse_scheme};
 pub(crate) use spec::{PoolSpec, Shape};
 
-use crate::code::Code;
+use crate::code::{Code, Strategy};
+use crate::content::Content;
 use crate::error::{Error, Result};
+use crate::format::PoolId;
 use crate::fs::{Credentials, Fs, FsOptions};
 use crate::heal::{Healer, Health, Ledger, Repair};
-use crate::meta::Meta;
-use crate::node::{Access, PoolId};
-use crate::store::{Environment, Found, Store, StoreError};
+use crate::log::{IfUnreadable, Log, OpeningLog, Replay};
+use crate::membership::{self, Depth, Environment, OpenError};
+use crate::node::Access;
+use crate::task::{Ending, Step, Task, Tasks};
+
+/// How long a command rests when its task cannot go on just now.
+const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OpenOptions {
     pub access: Access,
-    /// Accept an older state if the newest cannot be read.
-    pub rollback: bool,
+    pub if_unreadable: IfUnreadable,
     pub fs: FsOptions,
 }
 
@@ -34,16 +42,18 @@ impl OpenOptions {
     pub fn new(access: Access) -> Self {
         Self {
             access,
-            rollback: false,
+            if_unreadable: IfUnreadable::Fail,
             fs: FsOptions::default(),
         }
     }
 }
 
 pub(crate) struct Pool {
-    pub store: Arc<Store>,
+    pub log: Arc<Log>,
     pub healer: Healer,
+    pub content: Arc<Content>,
     pub fs: Arc<Fs>,
+    pub tasks: Tasks,
 }
 
 impl Pool {
@@ -65,11 +75,9 @@ impl Pool {
     }
 
     pub fn create(environment: &Environment, id: PoolId, code: Code) -> Result<Self> {
-        Store::create(environment, id, code)?;
-        let pool = Self::start(
-            Store::find(environment, Access::Own)?,
-            OpenOptions::new(Access::Own),
-        )?;
+        membership::create(environment, id, &code)?;
+        let opening = OpeningLog::find(environment, Access::Own)?;
+        let pool = Self::start(opening, OpenOptions::new(Access::Own))?;
         pool.close()?;
         Ok(pool)
     }
@@ -79,36 +87,42 @@ impl Pool {
     }
 
     /// Opens the pool so that nothing can be written to it, not even an access time.
-    pub fn open_to_look(spec: &PoolSpec, rollback: bool) -> Result<Self> {
-        let fs = FsOptions {
-            read_only: true,
-            ..FsOptions::default()
-        };
-        Self::open(
-            spec,
-            OpenOptions {
-                access: Access::Look,
-                rollback,
-                fs,
-            },
-        )
+    pub fn open_to_read(spec: &PoolSpec, if_unreadable: IfUnreadable) -> Result<Self> {
+        let mut options = OpenOptions::new(Access::Read);
+        options.if_unreadable = if_unreadable;
+        options.fs.read_only = true;
+        Self::open(spec, options)
     }
 
-    pub fn start(found: Found, options: OpenOptions) -> Result<Self> {
-        let replay = found.recover(options.rollback)?;
-        let store = found.store().clone();
-        let fs = Arc::new(Fs::new(Meta::open(store.clone(), replay)?, options.fs));
-        let healer = Healer::new(store.clone());
-        // Only now that all has been read may anything be written.
-        found.start();
+    pub fn start(opening: OpeningLog, options: OpenOptions) -> Result<Self> {
+        let replay = opening.recover(options.if_unreadable)?;
+        let pool = Self::assemble(opening, replay, options.fs)?;
         if options.access == Access::Own {
-            let (uid, gid) = (
-                rustix::process::geteuid().as_raw(),
-                rustix::process::getegid().as_raw(),
-            );
-            fs.ensure_root(Credentials { uid, gid })?;
+            if let Some(problem) = pool.healer.ledger.problem() {
+                log::error!("{problem}");
+            }
+            pool.fs.ensure_root(Credentials {
+                uid: rustix::process::geteuid().as_raw(),
+                gid: rustix::process::getegid().as_raw(),
+            })?;
         }
-        Ok(Self { store, healer, fs })
+        Ok(pool)
+    }
+
+    /// Builds the layers on a log that has been recovered, and takes it into use.
+    pub fn assemble(opening: OpeningLog, replay: Replay, options: FsOptions) -> Result<Self> {
+        let log = opening.log().clone();
+        let content = Arc::new(Content::open(log.clone(), replay)?);
+        let healer = Healer::new(log.clone());
+        // Only now that all has been read may anything be written.
+        opening.start();
+        Ok(Self {
+            fs: Arc::new(Fs::new(content.clone(), log.clock.clone(), options)),
+            tasks: Tasks::new(log.clock.clone()),
+            content,
+            healer,
+            log,
+        })
     }
 
     /// Makes everything durable. The pool is released when it is dropped.
@@ -118,35 +132,62 @@ impl Pool {
         Ok(closed?)
     }
 
+    /// As of the last poll of the nodes.
+    pub fn health(&self) -> Health {
+        Health::assess(&self.healer, &self.tasks, None)
+    }
+
+    /// Runs a task to its end, unless `proceed` says to stop.
+    pub fn run<T: Task>(
+        &self,
+        task: &mut T,
+        mut proceed: impl FnMut() -> bool,
+    ) -> std::result::Result<Ending, T::Error> {
+        self.tasks.run(task, |step| {
+            if step == Step::Waiting {
+                self.log.clock.sleep(RETRY_AFTER);
+                self.log.poll_nodes(Depth::Quick);
+            }
+            proceed()
+        })
+    }
+
+    /// Heals all that can be healed, unless `proceed` says to stop.
+    pub fn heal_all(&self, strategy: Strategy, proceed: impl FnMut() -> bool) {
+        self.healer.retry_all();
+        self.log.poll_nodes(Depth::Audit);
+        let Ok(_) = self.run(&mut self.healer.task(strategy), proceed);
+    }
+
     /// Whether there is no trace of a pool at `spec`.
     pub fn is_absent(spec: &PoolSpec) -> Result<bool> {
-        let nodes = spec.candidates()?;
-        Ok(matches!(
-            Store::count_nodes(&spec.environment(&nodes)?),
-            Err(StoreError::NoPool)
-        ))
+        let environment = spec.environment(&spec.candidates()?)?;
+        let counted = membership::count_nodes(&environment);
+        Ok(matches!(counted, Err(OpenError::NoPool)))
     }
 
     /// How a pool that nobody has open is. Works however many nodes are gone.
     pub fn health_at_rest(spec: &PoolSpec) -> Result<Health> {
-        let found = find(spec, Access::Look)?;
-        let replay = found.recover(false).map_err(Into::into);
-        let opened = replay.and_then(|replay| Meta::open(found.store().clone(), replay));
+        let opening = find(spec, Access::Read)?;
+        let log = opening.log().clone();
+        let replay = opening.recover(IfUnreadable::Fail).map_err(Into::into);
+        let opened = replay.and_then(|replay| Content::open(log.clone(), replay));
         let problem = opened.err().map(|error| error.to_string());
-        let healer = Healer::new(found.store().clone());
-        found.start();
-        Ok(healer.health(problem))
+        let tasks = Tasks::new(log.clock.clone());
+        let healer = Healer::new(log);
+        opening.start();
+        Ok(Health::assess(&healer, &tasks, problem))
     }
 
     pub fn repairs_at_rest(spec: &PoolSpec) -> Result<Vec<Repair>> {
-        Ok(Ledger::load(find(spec, Access::Look)?.store().clone()).repairs())
+        Ok(Ledger::load(find(spec, Access::Read)?.log().clone()).repairs()?)
     }
 }
 
-fn find(spec: &PoolSpec, access: Access) -> Result<Found> {
-    let found = Store::find(&spec.environment(&spec.nodes()?)?, access)
-        .map_err(|error| spec.explain(error))?;
-    let geometry = &found.store().geometry;
+fn find(spec: &PoolSpec, access: Access) -> Result<OpeningLog> {
+    let environment = spec.environment(&spec.nodes()?)?;
+    let opening = OpeningLog::find(&environment, access).map_err(|error| spec.explain(error))?;
+    let geometry = &opening.log().geometry;
     spec.check_shape(geometry.data(), geometry.parity())?;
-    Ok(found)
+    Ok(opening)
 }

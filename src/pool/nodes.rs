@@ -1,4 +1,4 @@
-//! Where a node is, as a pool lists it, and the locations that a store needs to reach it there.
+//! Where a node is, as a pool lists it, and the locations that reach it there.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::PoolSpec;
 use crate::clock::SystemClock;
 use crate::error::{Result, fail};
-use crate::net::{Address, Client, Credentials, Network, Role};
+use crate::membership::{Destination, Environment, IfMissing};
+use crate::net::{Address, Client, Credentials, Leases, Network, Role};
 use crate::node::{LocalLocation, Location, OsDisk, Scheduling};
-use crate::store::{Destination, Environment};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum NodeSpec {
@@ -65,13 +65,13 @@ impl PoolSpec {
         })
     }
 
-    pub fn destination(&self, node: &NodeSpec, may_create: bool) -> Result<Destination> {
+    pub fn destination(&self, node: &NodeSpec, if_missing: IfMissing) -> Result<Destination> {
         // The file is read afresh, so that a mounted pool can gain its first server.
         let current = Self::load(&self.path);
         Ok(Destination {
             location: current.as_ref().unwrap_or(self).location(node, &mut None)?,
             scheduling: Scheduling::Threads,
-            may_create,
+            if_missing,
         })
     }
 
@@ -104,7 +104,11 @@ impl PoolSpec {
         Ok(Client::new(
             Arc::new(network),
             Arc::new(SystemClock::new()),
-            self.takeover,
+            if self.takeover {
+                Leases::Break
+            } else {
+                Leases::Respect
+            },
         )?)
     }
 }

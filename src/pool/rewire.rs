@@ -12,9 +12,9 @@ use super::file::read_text;
 use super::{NodeSpec, PoolSpec};
 use crate::code::MAX_NODES;
 use crate::error::{Error, Result, fail};
+use crate::membership::NodeView;
 use crate::net::Address;
 use crate::node::resolve;
-use crate::store::NodeView;
 
 /// How many old directories of one node may lie aside in the pool's directory.
 const MAX_REPLACED: usize = 1000;

@@ -7,8 +7,8 @@ use super::file::PoolFile;
 use super::{NodeSpec, Settings};
 use crate::code::{Code, MAX_NODES};
 use crate::error::{Error, Result, fail};
+use crate::membership::{self, OpenError};
 use crate::node::resolve;
-use crate::store::{Store, StoreError};
 
 const ROOT_UID: u32 = 0;
 const WRITABLE_BY_OTHERS: u32 = 0o002;
@@ -145,7 +145,7 @@ impl PoolSpec {
         if self.listed.is_some() {
             return Ok(candidates);
         }
-        let count = Store::count_nodes(&self.environment(&candidates)?);
+        let count = membership::count_nodes(&self.environment(&candidates)?);
         Ok(directories(
             self.numbered(count.map_err(|error| self.explain(error))?),
         ))
@@ -190,7 +190,7 @@ impl PoolSpec {
                 name == Path::new("lost+found") || nodes.iter().any(|node| node.ends_with(name))
             };
             if !self.directory_names()?.iter().all(is_expected) {
-                return Err(StoreError::Occupied {
+                return Err(OpenError::Occupied {
                     location: self.path.display().to_string(),
                 }
                 .into());
@@ -247,9 +247,9 @@ impl PoolSpec {
     }
 
     /// Names the pool in an error that would otherwise leave the user guessing.
-    pub(super) fn explain(&self, error: StoreError) -> Error {
+    pub(super) fn explain(&self, error: OpenError) -> Error {
         match error {
-            StoreError::NoPool => Error::Message(format!(
+            OpenError::NoPool => Error::Message(format!(
                 "there is no pool at {}; check the path, or create one with `mendfs init`",
                 self.path.display()
             )),

@@ -41,10 +41,8 @@ impl SimDisk {
 impl Disk for SimDisk {
     fn site(&self) -> io::Result<Site> {
         self.with(|world| {
-            let (drive, mount_point) = (
-                &world.drives[self.drive],
-                PathBuf::from(format!("/drive{}", self.drive)),
-            );
+            let drive = &world.drives[self.drive];
+            let mount_point = PathBuf::from(format!("/drive{}", self.drive));
             Ok(Site {
                 path: mount_point.join("node"),
                 mount_point: if drive.unmounted {
@@ -249,10 +247,8 @@ impl File for OpenFile {
 
     fn sync(&self) -> io::Result<()> {
         self.dir.change(|world| {
-            let (result, skipped) = (
-                world.roll_for_error(self.dir.disk.drive),
-                world.sabotage == Some(Sabotage::SkipShardSync),
-            );
+            let result = world.roll_for_error(self.dir.disk.drive);
+            let skipped = world.sabotage == Some(Sabotage::SkipShardSync);
             let dir = &mut world.dirs[self.dir.dir];
             match result {
                 Err(_) => dir.files[self.file].fail_sync(),

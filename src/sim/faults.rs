@@ -5,8 +5,7 @@ use rand::seq::IteratorRandom;
 
 use super::medium::SimDir;
 use super::world::{Sabotage, World};
-use crate::codec;
-use crate::node::{Record, RecordKind};
+use crate::format::{Record, RecordKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fault {
@@ -111,7 +110,8 @@ impl Fault {
             .iter()
             .filter(|(name, _)| !name.contains("reserve") && !name.contains("scratch"))
             .choose(rng)?;
-        let (name, file) = (name.clone(), *file);
+        let name = name.clone();
+        let file = *file;
         let donated = donor
             .names
             .get(&name)
@@ -152,7 +152,9 @@ pub(super) fn calm(world: &mut World) {
         if std::mem::take(&mut drive.foreign) {
             drive.dir = None;
         }
-        (drive.unmounted, drive.hung, drive.read_only) = (false, false, false);
+        drive.unmounted = false;
+        drive.hung = false;
+        drive.read_only = false;
         drive.flakiness = 0.0;
         drive.outage = None;
     }
@@ -165,9 +167,12 @@ pub(super) fn passes_for_another(world: &World, drive: usize) -> bool {
     };
     let named = |kind: RecordKind| {
         let file = &dir.files[*dir.names.get(kind.file_name())?];
-        let record = codec::unwrap::<Record>(&file.cached).ok()?;
+        let record = Record::parse(&file.cached, kind).ok()?;
         Some(record.owner.node.get()).filter(|node| *node != world.drives[drive].node)
     };
-    let named: Vec<_> = RecordKind::PAPERS.into_iter().filter_map(named).collect();
+    let named: Vec<_> = RecordKind::IDENTIFYING
+        .into_iter()
+        .filter_map(named)
+        .collect();
     (1..named.len()).any(|at| named[..at].contains(&named[at]))
 }

@@ -1,22 +1,18 @@
 //! Damage that comes with a valid checksum, as a bug or bad memory would write it. The pool may
 //! refuse it or make nonsense of it, but must not panic, hang or allocate without bound.
 
-use std::collections::BTreeSet;
-
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::model::{Observed, Operation, Tree};
 use super::run::Run;
 use crate::code::Strategy;
-use crate::codec;
-use crate::fs::{Fs, FsOptions};
-use crate::heal::{Healer, Step};
-use crate::meta::Meta;
-use crate::node::{Access, Record, RecordKind};
-use crate::store::Store;
-
-const WRAPPING: (usize, usize) = (14, 8);
+use crate::format::{Record, RecordKind, encoding};
+use crate::fs::{FsOptions, Reclaim};
+use crate::log::{IfUnreadable, OpeningLog};
+use crate::node::Access;
+use crate::pool::Pool;
+use crate::task::{Step, Task};
 
 fn mutate(body: &mut Vec<u8>, rng: &mut SmallRng) {
     let at = rng.random_range(0..body.len());
@@ -29,11 +25,11 @@ fn mutate(body: &mut Vec<u8>, rng: &mut SmallRng) {
 }
 
 fn mutate_wrapped(bytes: &mut Vec<u8>, rng: &mut SmallRng) {
-    bytes.truncate(bytes.len() - WRAPPING.1);
-    let mut body = bytes.split_off(WRAPPING.0);
+    bytes.truncate(bytes.len() - encoding::CHECKSUM_LEN);
+    let mut body = bytes.split_off(encoding::HEADER_LEN);
     mutate(&mut body, rng);
     bytes.append(&mut body);
-    codec::append_checksum(bytes);
+    encoding::append_checksum(bytes);
 }
 
 /// Changes one kind of record in the same way on every node.
@@ -45,57 +41,50 @@ fn forge_records(run: &Run, kind: RecordKind, seed: u64) {
         dir.files[file].damage(|bytes| {
             if let Ok(mut record) = Record::parse(bytes, kind) {
                 mutate(&mut record.body, &mut SmallRng::seed_from_u64(seed));
-                *bytes = codec::wrap(&record);
+                *bytes = record.to_bytes();
             }
         });
     }
 }
 
-/// Opens the pool and works it. `None` if it is refused.
-fn exercise(run: &Run, forge_journal: bool, rng: &mut SmallRng) -> Option<()> {
-    let found = Store::find(&run.environment(), Access::Own).ok()?;
-    let mut replay = found.recover(rng.random()).ok()?;
+/// Opens the pool and works it, with forged metadata unless a record has been `forged`.
+/// `None` if it is refused.
+fn exercise(run: &Run, forged: Option<&RecordKind>, rng: &mut SmallRng) -> Option<()> {
+    let found = OpeningLog::find(&run.environment(), Access::Own).ok()?;
+    let if_unreadable = if rng.random() {
+        IfUnreadable::RollBack
+    } else {
+        IfUnreadable::Fail
+    };
+    let mut replay = found.recover(if_unreadable).ok()?;
     let mut wrapped: Vec<_> = replay
         .journal
         .iter_mut()
         .chain(&mut replay.metadata)
         .collect();
-    if forge_journal {
+    if forged.is_none() {
         let chosen = rng.random_range(0..wrapped.len());
         mutate_wrapped(wrapped[chosen], rng);
     }
-    let store = found.store().clone();
-    let fs = Fs::new(
-        Meta::open(store.clone(), replay).ok()?,
-        FsOptions::default(),
-    );
-    let healer = Healer::new(store.clone());
-    found.start();
+    let pool = Pool::assemble(found, replay, FsOptions::default()).ok()?;
+    let fs = &pool.fs;
 
-    Observed::of(&fs);
-    fs.meta.check();
+    Observed::of(fs);
+    pool.content.check();
     let mut tree = Tree::new();
     for _ in 0..20 {
         let operation = Operation::choose(&tree, 20_000, rng);
         operation.apply_to_model(&mut tree);
-        drop(operation.apply_to(&fs));
+        drop(operation.apply_to(fs));
     }
-    (0..20).find(|_| healer.step(Strategy::Trace) == Step::Idle);
-    healer.health(None);
-    healer
-        .ledger
-        .repairs()
-        .iter()
-        .for_each(|repair| drop(repair.to_string()));
-    drop(
-        fs.tidy(
-            &store
-                .segments()
-                .iter()
-                .map(|(id, _)| *id)
-                .collect::<BTreeSet<_>>(),
-        ),
-    );
+    let mut heal = pool.healer.task(Strategy::Trace);
+    (0..20).find(|_| heal.step() == Ok(Step::Idle));
+    pool.health();
+    for repair in pool.healer.ledger.repairs_from(0) {
+        drop(repair.to_string());
+    }
+    let all = || pool.log.catalog.list().iter().map(|(id, _)| *id).collect();
+    drop(Reclaim::new(fs, all).step());
     fs.close().ok()
 }
 
@@ -111,11 +100,12 @@ fn forged_records_and_metadata_never_cause_a_panic() {
     let seeds = super::chosen_seeds();
     let opened = seeds.clone().filter(|&seed| {
         println!("seed {seed}");
-        let (mut run, mut rng) = (Run::new(seed, None), SmallRng::seed_from_u64(seed));
+        let mut run = Run::new(seed, None);
+        let mut rng = SmallRng::seed_from_u64(seed);
         run.fill_and_kill();
         let kind = kinds.get(seed as usize % 12);
         kind.inspect(|kind| forge_records(&run, **kind, seed));
-        exercise(&run, kind.is_none(), &mut rng).is_some()
+        exercise(&run, kind, &mut rng).is_some()
     });
     // Were all refused at the door, this would test very little.
     assert!(opened.count() as u64 >= (seeds.end - seeds.start) / 4);

@@ -8,8 +8,9 @@ use std::rc::Rc;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt};
 
+use crate::content::{Extents, Run};
+use crate::format::{Ino, Kind};
 use crate::fs::{self, Allocate, Changes, Credentials, Fs, FsError, NewNode, RenameMode, Size};
-use crate::meta::{Ino, Kind, Run};
 
 const DIRECTORIES: [&str; 2] = ["", "d/"];
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -69,7 +70,7 @@ impl Contents {
         };
         for run in fs
             .meta
-            .read(|view| view.runs(ino, 0..u64::MAX, usize::MAX))?
+            .read(|view| Extents(view).runs(ino, 0..u64::MAX, usize::MAX))?
         {
             let Range { start, end } = run.range();
             contents.back(start as usize..end as usize, |_| match run {
@@ -116,13 +117,15 @@ impl Operation {
                 NAMES[rng.random_range(0..3)]
             )
         };
-        let (path, other) = (any_path(), any_path());
+        let path = any_path();
+        let other = any_path();
         let mut size = || match rng.random_range(0..4) {
             0 => rng.random_range(0..200),
             1 => rng.random_range(0..=scale / 4096) * 4096,
             _ => rng.random_range(0..scale),
         };
-        let (offset, len) = (size(), size().max(1));
+        let offset = size();
+        let len = size().max(1);
         match rng.random_range(0..14) {
             _ if !tree.contains_key("d") => Self::MakeDirectory,
             _ if !tree.contains_key(&path) => Self::Create(path),
@@ -228,7 +231,7 @@ impl Operation {
                 find(fs, path)?,
                 *offset as u64,
                 &bytes_for(*seed, *len),
-                false,
+                fs::SetId::Keep,
             ),
             Self::Truncate(path, size) => set(
                 path,
@@ -253,9 +256,9 @@ impl Operation {
             Self::Rename(from, to) => {
                 fs.rename(place(fs, from)?, place(fs, to)?, RenameMode::Replace)
             }
-            Self::Unlink(path) => {
-                place(fs, path).and_then(|(directory, name)| fs.remove(directory, name, false))
-            }
+            Self::Unlink(path) => place(fs, path).and_then(|(directory, name)| {
+                fs.remove(directory, name, fs::Expected::NonDirectory)
+            }),
         }
     }
 }

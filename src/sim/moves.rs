@@ -5,8 +5,11 @@ use std::sync::Arc;
 use super::disk::SimDisk;
 use super::run::Run;
 use super::world::Drive;
-use crate::node::{LocalLocation, NodeIndex, Scheduling};
-use crate::store::{Destination, MoveError};
+use crate::heal::Relocation;
+use crate::layout::NodeIndex;
+use crate::membership::{Depth, Destination, IfMissing, RelocateError};
+use crate::node::{LocalLocation, Scheduling};
+use crate::task::Ending;
 
 /// A mounted pool of directories with some files, and the number of an empty drive beside it.
 fn pool_and_spare() -> (Run, usize) {
@@ -21,7 +24,7 @@ fn pool_and_spare() -> (Run, usize) {
         .find(is_local)
         .unwrap();
     run.fill_and_kill();
-    run.restart(false).unwrap();
+    run.restart().unwrap();
     let mut world = run.world.lock();
     let spare = world.drives.len();
     world.drives.push(Drive {
@@ -42,32 +45,29 @@ fn destination(run: &Run, drive: usize) -> Destination {
     Destination {
         location,
         scheduling: Scheduling::Inline,
-        may_create: true,
+        if_missing: IfMissing::Create,
     }
 }
 
 #[test]
 fn a_node_that_stops_answering_is_not_given_up_and_the_spare_can_still_serve_another() {
     let (run, spare) = pool_and_spare();
-    let store = &run.pool().store;
-    let mut moving = store
-        .begin_move(NodeIndex::new(1), destination(&run, spare))
-        .unwrap();
+    let pool = run.pool();
+    let begin = |node| Relocation::begin(&pool.log, NodeIndex::new(node), destination(&run, spare));
+    let mut moving = begin(1).unwrap();
     run.world.lock().drives[1].hung = true;
-    moving.copy(|_, _| true).unwrap();
+    assert_eq!(pool.run(&mut moving, || true).unwrap(), Ending::Finished);
     assert!(matches!(
         moving.finish(|| Ok(())),
-        Err(MoveError::SourceLost(_))
+        Err(RelocateError::SourceLost(_))
     ));
-    assert_ne!(store.roster.view()[1].location, "spare");
+    assert_ne!(pool.log.nodes().view()[1].location, "spare");
 
     drop(moving);
     run.world.lock().drives[1].hung = false;
     run.world.lock().now += std::time::Duration::from_secs(10);
-    store.look();
-    let mut moving = store
-        .begin_move(NodeIndex::new(0), destination(&run, spare))
-        .unwrap();
-    moving.finish(|| Ok::<_, MoveError>(())).unwrap();
-    assert_eq!(store.roster.view()[0].location, "spare");
+    pool.log.poll_nodes(Depth::Quick);
+    let mut moving = begin(0).unwrap();
+    moving.finish(|| Ok::<_, RelocateError>(())).unwrap();
+    assert_eq!(pool.log.nodes().view()[0].location, "spare");
 }

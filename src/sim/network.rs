@@ -11,7 +11,7 @@ use rand::RngExt;
 use super::disk::SimDisk;
 use super::world::{Shared, SimClock};
 use crate::net::protocol::{Answer, Call, Envelope, Request};
-use crate::net::{Address, Caller, Client, Dialer, Host, Pending, Role, Wire};
+use crate::net::{Address, Caller, Client, Dialer, Host, Leases, Pending, Role, Wire};
 use crate::node::{LocalLocation, Location};
 
 const MAX_HELD_REQUESTS: usize = 16;
@@ -59,11 +59,11 @@ impl Network {
     }
 
     /// The drives as a new mount sees them: the first `served` through their servers.
-    pub fn locations(self: &Arc<Self>, served: usize, takeover: bool) -> Vec<Arc<dyn Location>> {
+    pub fn locations(self: &Arc<Self>, served: usize, leases: Leases) -> Vec<Arc<dyn Location>> {
         let client = Client::new(
             self.end(None),
             Arc::new(SimClock(self.world.clone())),
-            takeover,
+            leases,
         )
         .unwrap();
         let location = |drive| match drive < served {
@@ -105,7 +105,8 @@ impl Network {
     }
 
     fn host(self: &Arc<Self>, drive: usize) -> Arc<Host> {
-        let (process, mut server) = (self.world.lock().process, self.servers[drive].lock());
+        let process = self.world.lock().process;
+        let mut server = self.servers[drive].lock();
         if server
             .host
             .as_ref()
@@ -124,7 +125,8 @@ impl Network {
     }
 
     fn carry_out_held(self: &Arc<Self>, drive: usize) -> bool {
-        let (host, mut server) = (self.host(drive), self.servers[drive].lock());
+        let host = self.host(drive);
+        let mut server = self.servers[drive].lock();
         if server.held.is_empty() {
             return false;
         }
@@ -144,7 +146,8 @@ impl Network {
     ) -> Option<Envelope<Answer>> {
         let mut world = self.world.lock();
         world.check_alive(from.process).ok()?;
-        let (outage, luck) = (world.drives[to].outage, world.rng.random_range(0..10));
+        let outage = world.drives[to].outage;
+        let luck = world.rng.random_range(0..10);
         let is_cut_off =
             |drive: usize| world.drives[drive].outage == Some(Outage::CutOffFromServers);
         if from

@@ -12,13 +12,17 @@ use super::faults::{self, Fault};
 use super::medium::SimDir;
 use super::model::{Observed, Operation, Tree};
 use super::network::Network;
-use super::world::{Sabotage, Shared, World};
+use super::world::{Crash, Sabotage, Shared, World};
 use crate::code::{Code, Strategy};
-use crate::heal::{PoolState, Step};
-use crate::meta::Urgency;
-use crate::node::{Access, PoolId};
+use crate::content::Urgency;
+use crate::format::PoolId;
+use crate::fs::{Checkpoint, Reclaim};
+use crate::heal::{PoolState, Scrub, Start};
+use crate::log::OpeningLog;
+use crate::membership::Depth;
+use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
-use crate::store::Store;
+use crate::task::{Step, Task};
 
 const GEOMETRIES: [(usize, usize); 10] = [
     (1, 1),
@@ -103,16 +107,12 @@ impl Run {
     }
 
     pub fn play(&mut self) -> Verdict {
-        self.restart(false)?;
+        self.restart()?;
         for _ in 0..if self.rng.random_bool(0.05) { 250 } else { 45 } {
             self.remount_if_fenced()?;
             self.step()?;
-            let (dead, violation) = {
-                let world = self.world.lock();
-                (world.dead, world.violation.clone())
-            };
-            violation.map_or(Ok(()), Err)?;
-            if dead {
+            self.world.lock().violation.clone().map_or(Ok(()), Err)?;
+            if self.is_dead() {
                 self.crash_and_restart()?;
             }
         }
@@ -124,7 +124,7 @@ impl Run {
 
     /// Leaves a pool with a checkpoint, a ledger and a journal, and no process.
     pub fn fill_and_kill(&mut self) {
-        self.restart(false).unwrap();
+        self.restart().unwrap();
         Fault::Deleted.strike(&mut self.world.lock(), 0, &SimDir::default());
         self.restore().unwrap();
         for step in 1..=24 {
@@ -135,7 +135,7 @@ impl Run {
                 _ => {}
             }
         }
-        self.world.lock().crash(false);
+        self.world.lock().crash(Crash::Kill);
         self.pool = None;
     }
 
@@ -148,7 +148,7 @@ impl Run {
             42..56 => self.sync(),
             56..64 => self.let_time_pass(),
             64..70 => self.heal_a_little(),
-            70..76 => self.tidy(),
+            70..76 => self.reclaim(),
             76..79 => self.check_reads(),
             79..87 => self.strike(),
             87..94 => self.light_fuse(),
@@ -209,7 +209,7 @@ impl Run {
         self.note(format!("{operation:?}"));
         if let Err(error) = operation.apply_to(&self.pool().fs) {
             ensure!(
-                error.errno() == libc::EIO || self.pool().store.is_fenced(),
+                error.errno() == libc::EIO || self.pool().log.membership.is_fenced(),
                 "{operation:?} was refused: {error}"
             );
             return self.excuse("an operation", error);
@@ -223,7 +223,7 @@ impl Run {
         self.note("sync");
         match self.pool().fs.sync() {
             // Until it has become the writer, a mount has changed nothing and promised nothing.
-            Ok(()) if self.pool().store.cursor().is_ok() => {
+            Ok(()) if self.pool().log.is_writer() => {
                 drop(self.history.drain(..self.history.len() - 1))
             }
             Ok(()) => {}
@@ -236,51 +236,52 @@ impl Run {
         self.note("time passes");
         for _ in 0..2 {
             self.world.lock().now += Duration::from_millis(1100);
-            self.pool().store.look();
+            self.pool().log.poll_nodes(Depth::Quick);
         }
         self.pool()
-            .store
-            .tend()
-            .or_else(|error| self.excuse("tending", error))
+            .log
+            .flush_if_due()
+            .or_else(|error| self.excuse("flushing", error))
     }
 
     fn heal_a_little(&mut self) -> Verdict {
         self.let_time_pass()?;
-        let (steps, strategy) = (
-            self.rng.random_range(1..6),
-            *STRATEGIES.choose(&mut self.rng).unwrap(),
-        );
+        let steps = self.rng.random_range(1..6);
+        let strategy = *STRATEGIES.choose(&mut self.rng).unwrap();
         self.note(format!("heal {steps} steps, {strategy:?}"));
-        (0..steps).find(|_| self.pool().healer.step(strategy) == Step::Idle);
+        let mut heal = self.pool().healer.task(strategy);
+        (0..steps).find(|_| heal.step() == Ok(Step::Idle));
         Ok(())
     }
 
     /// A checkpoint, or a round of reclaiming that moves segments whether or not it pays.
-    fn tidy(&mut self) -> Verdict {
-        let segments = self.pool().store.segments();
+    fn reclaim(&mut self) -> Verdict {
+        let segments = self.pool().log.catalog.list();
         let victims: BTreeSet<_> = segments
             .iter()
             .map(|(id, _)| *id)
             .filter(|_| self.rng.random_bool(0.4))
             .collect();
-        self.note(format!("tidy, moving {} segments", victims.len()));
-        let fs = &self.pool().fs;
-        let tidied = match victims.len() {
+        self.note(format!("reclaim, moving {} segments", victims.len()));
+        let Pool { fs, content, .. } = self.pool();
+        let reclaimed = match victims.len() {
             0 => fs.meta.checkpoint_over(0).map_err(Into::into),
-            1 => fs
-                .meta
+            1 => content
                 .reclaim(Urgency::Full, &victims)
                 .map(drop)
                 .map_err(Into::into),
-            _ => fs.tidy(&victims).map(drop),
+            _ => Checkpoint(fs)
+                .step()
+                .and_then(|_| Reclaim::new(fs, || victims.clone()).step())
+                .map(drop),
         };
-        tidied.or_else(|error| self.excuse("tidying", error))
+        reclaimed.or_else(|error| self.excuse("reclaiming", error))
     }
 
     fn check_reads(&mut self) -> Verdict {
         self.note("read everything");
         // What returns is read only once it has been seen.
-        self.pool().store.look();
+        self.pool().log.poll_nodes(Depth::Quick);
         let observed = Observed::of(&self.pool().fs);
         ensure!(
             observed.fits(self.current()),
@@ -333,9 +334,13 @@ impl Run {
     }
 
     fn crash(&mut self) {
-        let power_cut = self.rng.random_bool(0.75);
-        self.note(if power_cut { "power cut" } else { "killed" });
-        self.world.lock().crash(power_cut);
+        let crash = if self.rng.random_bool(0.75) {
+            Crash::PowerCut
+        } else {
+            Crash::Kill
+        };
+        self.note(format!("{crash:?}"));
+        self.world.lock().crash(crash);
         self.pool = None;
     }
 
@@ -346,26 +351,25 @@ impl Run {
                 self.strike()?;
             }
         }
-        let may_crash_again = self.rng.random_bool(0.4);
-        self.restart(may_crash_again)
+        if self.rng.random_bool(0.4) {
+            self.light_fuse()?;
+        }
+        self.restart()
     }
 
     fn open(&mut self) -> crate::error::Result<Pool> {
         self.note("mount");
         Pool::start(
-            Store::find(&self.environment(), Access::Own)?,
+            OpeningLog::find(&self.environment(), Access::Own)?,
             OpenOptions::new(Access::Own),
         )
     }
 
     /// The pool must open, with a tree that some prefix of the operations made, not before the
     /// last that was acknowledged.
-    pub fn restart(&mut self, crash_again: bool) -> Verdict {
+    pub fn restart(&mut self) -> Verdict {
         if self.pool.take().is_some() {
-            self.world.lock().crash(false);
-        }
-        if crash_again {
-            self.light_fuse()?;
+            self.world.lock().crash(Crash::Kill);
         }
         let opened = self.open().map(|pool| (Observed::of(&pool.fs), pool));
         if self.is_dead() {
@@ -381,8 +385,8 @@ impl Run {
             Err(error) => Err(format!("cannot mount: {error}")),
         };
         if verdict.is_err() && self.ease() {
-            self.world.lock().crash(false);
-            return self.restart(false);
+            self.world.lock().crash(Crash::Kill);
+            return self.restart();
         }
         verdict
     }
@@ -394,7 +398,7 @@ impl Run {
             .clone();
         if observed.first_error.is_none() {
             // A new writer has made what it found durable.
-            if pool.store.cursor().is_ok() {
+            if pool.log.is_writer() {
                 self.history.clear();
             }
             self.history.push(tree);
@@ -407,18 +411,18 @@ impl Run {
         if self.hidden_harm {
             return Ok(());
         }
-        self.pool().store.look_closely(true);
+        self.pool().log.poll_nodes(Depth::Audit);
         if self.is_dead() {
             return Ok(());
         }
-        let can_lose = self.pool().healer.health(None).can_lose;
+        let can_lose = self.pool().health().can_lose;
         self.crash();
         for drive in (0..self.old_copies.len()).sample(&mut self.rng, can_lose) {
             self.note(format!("drive {drive} is lost, as status allowed"));
             self.harmed.insert(drive);
             Fault::Deleted.strike(&mut self.world.lock(), drive, &SimDir::default());
         }
-        self.restart(false)
+        self.restart()
     }
 
     /// A node that has been given two records of another passes for a copy of it, which is never
@@ -446,30 +450,31 @@ impl Run {
             self.remount_if_fenced()?;
             self.sync()?;
         }
-        let (pool, mut steps) = (self.pool(), 0..10_000);
-        let mut scrub = pool.healer.begin_scrub(false);
+        let pool = self.pool();
+        let mut steps = 0..10_000;
+        let mut scrub = Scrub::begin(&pool.healer, Start::AtTheBeginning);
         ensure!(
-            steps.any(|_| scrub.step() == Step::Idle),
+            steps.any(|_| scrub.step() == Ok(Step::Idle)),
             "the scrub does not end"
         );
         ensure!(
-            scrub.finish().wounds.is_empty(),
+            scrub.finish().lost.0.is_empty(),
             "the scrub found stripes beyond repair"
         );
-        pool.healer
-            .heal_all(Strategy::Trace, || steps.next().is_some());
-        let health = pool.healer.health(None);
+        pool.heal_all(Strategy::Trace, || steps.next().is_some());
+        let health = pool.health();
         ensure!(
             health.state == PoolState::Healthy && health.can_lose == self.parity,
             "not healed: {health:?}"
         );
-        let problems = pool.fs.meta.check();
+        let problems = pool.content.check();
         ensure!(
             problems.is_empty(),
             "the metadata is inconsistent: {problems:?}"
         );
         self.sync()?;
-        (self.harmed, self.hidden_harm) = (BTreeSet::new(), false);
+        self.harmed.clear();
+        self.hidden_harm = false;
         Ok(())
     }
 }

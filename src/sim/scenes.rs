@@ -12,13 +12,13 @@ use super::model::Operation;
 use super::network::Network;
 use super::world::{Shared, SimClock, World};
 use crate::code::Code;
+use crate::format::{Ino, PoolId, RecordKind};
 use crate::fs::Fs;
-use crate::meta::Ino;
-use crate::node::{
-    Access, Contents, Location, Node, PoolId, RecordKind, Scheduling, Site, Stamp, Terms,
-};
+use crate::log::{IfUnreadable, Log, OpeningLog};
+use crate::membership::{Depth, Environment};
+use crate::net::Leases;
+use crate::node::{Access, Contents, Location, Node, Scheduling, Site, Stamp, Terms};
 use crate::pool::{OpenOptions, Pool};
-use crate::store::{Environment, Store};
 
 const NODES: usize = 6;
 
@@ -49,23 +49,23 @@ impl Cluster {
     /// For a mount that takes over.
     fn environment(&self) -> Environment {
         Environment {
-            locations: self.network.locations(NODES, true),
+            locations: self.network.locations(NODES, Leases::Break),
             clock: Arc::new(SimClock(self.world.clone())),
             scheduling: Scheduling::Inline,
             shard_limit: None,
         }
     }
 
-    fn let_settle(&self, store: &Store) {
+    fn let_settle(&self, log: &Log) {
         for _ in 0..2 {
             self.world.lock().now += Duration::from_secs(2);
-            store.look();
+            log.poll_nodes(Depth::Quick);
         }
     }
 }
 
 fn mount(environment: &Environment) -> Pool {
-    let found = Store::find(environment, Access::Own).unwrap();
+    let found = OpeningLog::find(environment, Access::Own).unwrap();
     Pool::start(found, OpenOptions::new(Access::Own)).unwrap()
 }
 
@@ -132,18 +132,18 @@ fn a_commit_between_the_listing_and_the_takeover_is_kept() {
 #[test]
 fn a_mount_whose_servers_forgot_it_during_recovery_does_not_build_on_what_it_read() {
     let (cluster, first) = Cluster::new();
-    let found = Store::find(&cluster.environment(), Access::Own).unwrap();
-    let second = found.store().clone();
-    found.recover(false).unwrap();
+    let found = OpeningLog::find(&cluster.environment(), Access::Own).unwrap();
+    let second = found.log().clone();
+    found.recover(IfUnreadable::Fail).unwrap();
 
     cluster.network.restart_servers();
-    cluster.let_settle(&first.store);
+    cluster.let_settle(&first.log);
     commit(&first.fs, "late");
     drop(first);
 
     found.start();
     cluster.let_settle(&second);
-    assert!(second.tend().is_err() && second.is_fenced());
+    assert!(second.flush_if_due().is_err() && second.membership.is_fenced());
     assert!(has(&mount(&cluster.environment()), "late"));
 }
 
@@ -168,7 +168,7 @@ fn a_torn_commit_is_completed_though_the_nodes_that_lack_it_were_away_at_mount()
     let second = mount(&cluster.environment());
     assert!(has(&second, "torn"));
     set_away(&[0]);
-    cluster.let_settle(&second.store);
+    cluster.let_settle(&second.log);
     commit(&second.fs, "late");
 
     let third = mount(&cluster.environment());
@@ -185,19 +185,19 @@ fn status_does_not_count_a_node_that_cannot_vouch_for_an_unfinished_commit() {
     // Coming back has its shards counted, though it can take no part in commits.
     for away in [true, false] {
         cluster.world.lock().drives[5].unmounted = away;
-        cluster.let_settle(&second.store);
+        cluster.let_settle(&second.log);
     }
-    assert_eq!(second.healer.health(None).can_lose, 2);
+    assert_eq!(second.health().can_lose, 2);
 
     // Four nodes get the commit, which is no quorum. Node 5 was never promised anything.
     Operation::Create("a".into()).apply_to(&second.fs).unwrap();
     cluster.world.lock().drives[4].unmounted = true;
     assert!(second.fs.sync().is_err());
-    assert_eq!(second.healer.health(None).can_lose, 0);
+    assert_eq!(second.health().can_lose, 0);
 }
 
 #[test]
-fn one_misplaced_record_does_not_unseat_a_node_that_has_shards() {
+fn one_misplaced_record_does_not_displace_a_node_that_has_shards() {
     let (cluster, first) = Cluster::new();
     drop(first);
     {
@@ -209,12 +209,12 @@ fn one_misplaced_record_does_not_unseat_a_node_that_has_shards() {
         for name in names.iter().filter(|name| *name != identity) {
             world.dirs[four].rename(name, None);
         }
-        for kind in RecordKind::PAPERS {
+        for kind in RecordKind::IDENTIFYING {
             world.dirs[three].rename(kind.file_name(), None);
         }
     }
     let places = |pool: &Pool| -> Vec<_> {
-        let nodes = pool.store.roster.view().into_iter();
+        let nodes = pool.log.nodes().view().into_iter();
         nodes.map(|node| node.location).collect()
     };
     let environment = cluster.environment();

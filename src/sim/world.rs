@@ -27,6 +27,13 @@ pub(super) enum Sabotage {
     EvadeChecksum,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Crash {
+    Kill,
+    /// What was not durable may be lost too.
+    PowerCut,
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Drive {
     /// The directory at the node's path.
@@ -158,10 +165,12 @@ impl World {
         }
     }
 
-    /// Ends the process. With `power_cut`, what was not durable may be lost too.
-    pub fn crash(&mut self, power_cut: bool) {
-        (self.process, self.fuse, self.dead) = (self.process + 1, None, false);
-        if power_cut {
+    /// Ends the process.
+    pub fn crash(&mut self, crash: Crash) {
+        self.process += 1;
+        self.fuse = None;
+        self.dead = false;
+        if crash == Crash::PowerCut {
             let survival = [0.0, 0.5, 0.9, 1.0][self.rng.random_range(0..4)];
             for dir in self.drives.iter().filter_map(|drive| drive.dir) {
                 self.dirs[dir].cut_power(survival, &mut self.rng);

@@ -6,6 +6,7 @@ mod common;
 mod drives;
 mod healing;
 mod kills;
+mod ledger;
 mod rot;
 
 use std::fs;

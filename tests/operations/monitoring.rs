@@ -5,7 +5,8 @@ use crate::common::{BINARY, Lab, PATIENCE, eventually};
 use crate::{listed_pool, store_file};
 
 fn exchange(address: &str, request: &str) -> String {
-    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address).unwrap();
+    let mut response = String::new();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(request.as_bytes()).unwrap();
     stream.read_to_string(&mut response).unwrap();
@@ -128,7 +129,8 @@ fn only_the_owner_and_root_can_control_a_mount() {
         ];
         lab.command("setpriv").args(arguments).output().unwrap()
     };
-    let (owner, stranger) = (heal_as("65533"), heal_as("65534"));
+    let owner = heal_as("65533");
+    let stranger = heal_as("65534");
     assert!(owner.status.success(), "{owner:?}");
     assert_eq!(stranger.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&stranger.stderr).contains("only the pool's owner and root"));

@@ -9,11 +9,9 @@ fn a_live_node_moves_under_writes_and_redundancy_never_drops() {
     let lab = listed_pool("");
     lab.mount(&[]);
     store_file(&lab);
-    let (before, stop, mnt) = (
-        fs::read_to_string(lab.path("pool.toml")).unwrap(),
-        AtomicBool::new(false),
-        lab.path("mnt"),
-    );
+    let before = fs::read_to_string(lab.path("pool.toml")).unwrap();
+    let stop = AtomicBool::new(false);
+    let mnt = lab.path("mnt");
     let written = std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
             let wanted = (0..1000).take_while(|seed| *seed < 3 || !stop.load(SeqCst));

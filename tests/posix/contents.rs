@@ -19,7 +19,8 @@ const TIB: u64 = 1 << 40;
 
 /// The stretches that `SEEK_DATA` and `SEEK_HOLE` report as data.
 fn data_ranges(file: &File) -> Vec<(u64, u64)> {
-    let (mut ranges, mut at) = (Vec::new(), 0);
+    let mut ranges = Vec::new();
+    let mut at = 0;
     while let Ok(start) = seek(file, SeekFrom::Data(at)) {
         at = seek(file, SeekFrom::Hole(start)).unwrap();
         ranges.push((start, at));
@@ -55,7 +56,8 @@ fn holes_take_no_space_and_can_be_punched_and_found() {
         (metadata.len(), metadata.blocks() * 512),
         (2 * TIB, 2 * MIB)
     );
-    let (mut found, mut expected) = (vec![1; 3 * MIB as usize], noise(1, 3 * MIB as usize));
+    let mut found = vec![1; 3 * MIB as usize];
+    let mut expected = noise(1, 3 * MIB as usize);
     expected[MIB as usize..2 * MIB as usize].fill(0);
     file.read_exact_at(&mut found, TIB).unwrap();
     assert!(found == expected);
@@ -83,7 +85,8 @@ fn fallocate_extends_zeroes_and_refuses_what_cannot_fit() {
 #[test]
 fn copy_file_range_copies_bytes_and_keeps_holes() {
     let lab = Lab::mounted();
-    let (source, target) = (open(lab.file("source")), open(lab.file("target")));
+    let source = open(lab.file("source"));
+    let target = open(lab.file("target"));
     source
         .write_all_at(&noise(1, 2 * MIB as usize), MIB)
         .unwrap();
@@ -96,7 +99,8 @@ fn copy_file_range_copies_bytes_and_keeps_holes() {
 
 /// Writes `bytes` at the start of the file through a shared mapping, and calls `then` while it lasts.
 fn write_mapped(file: &File, bytes: &[u8], then: impl FnOnce()) {
-    let (len, access) = (bytes.len(), libc::PROT_READ | libc::PROT_WRITE);
+    let len = bytes.len();
+    let access = libc::PROT_READ | libc::PROT_WRITE;
     file.set_len(file.metadata().unwrap().len().max(len as u64))
         .unwrap();
     // SAFETY: the mapping is new, is as long as `bytes`, lies within the file, and is not used after `munmap`.
@@ -118,7 +122,8 @@ fn write_mapped(file: &File, bytes: &[u8], then: impl FnOnce()) {
 
 #[test]
 fn writes_to_a_shared_mapping_are_seen_by_others_and_survive_a_crash_once_synced() {
-    let (lab, bytes) = (Lab::mounted(), noise(1, 300_001));
+    let lab = Lab::mounted();
+    let bytes = noise(1, 300_001);
     let file = open(lab.file("file"));
     write_mapped(&file, &bytes, || {
         assert!(fs::read(lab.file("file")).unwrap() == bytes);
@@ -258,7 +263,8 @@ fn lock_range(file: &File, start: i64, len: i64) -> bool {
 #[test]
 fn locks_exclude_others_until_their_file_is_closed() {
     let lab = Lab::mounted();
-    let (first, second) = (open(lab.file("file")), open(lab.file("file")));
+    let first = open(lab.file("file"));
+    let second = open(lab.file("file"));
     first.try_lock().unwrap();
     assert!(matches!(
         second.try_lock_shared(),
@@ -314,7 +320,8 @@ fn direct_io_and_the_cache_agree() {
 fn extended_attributes_of_any_legal_size_survive_a_remount() {
     let lab = Lab::mounted();
     lab.put("file", 1, 10);
-    let (path, mut room) = (lab.file("file"), vec![0; 65_536]);
+    let path = lab.file("file");
+    let mut room = vec![0; 65_536];
     let attributes = [
         ("user.empty", 0),
         ("user.largest", 65_536),

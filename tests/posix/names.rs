@@ -80,7 +80,8 @@ fn fifos_and_sockets_carry_bytes() {
 
 #[test]
 fn inode_numbers_are_not_used_twice() {
-    let (lab, mut seen) = (Lab::mounted(), BTreeSet::new());
+    let lab = Lab::mounted();
+    let mut seen = BTreeSet::new();
     for _ in 0..3 {
         assert!(seen.insert(open(lab.file("file")).metadata().unwrap().ino()));
         fs::remove_file(lab.file("file")).unwrap();
@@ -144,7 +145,8 @@ fn a_file_unlinked_while_open_stays_usable_while_space_is_reclaimed() {
     let lab = Lab::mounted();
     lab.put("file", 1, 100_000);
     lab.put("junk", 2, 8 << 20);
-    let (file, junk_shard) = (open(lab.file("file")), lab.shards(0).pop().unwrap());
+    let file = open(lab.file("file"));
+    let junk_shard = lab.shards(0).pop().unwrap();
     lab.shell("rm mnt/file mnt/junk");
     assert_eq!(links(&file), 0);
     crate::common::eventually("its segment is reclaimed", || {
@@ -173,7 +175,8 @@ fn a_tmpfile_has_no_links_until_it_is_given_a_name() {
         rustix::fs::linkat(CWD, path, CWD, lab.file(name), AtFlags::SYMLINK_FOLLOW)
     };
     {
-        let (mut file, unnameable) = (tmpfile(OFlags::empty()), tmpfile(OFlags::EXCL));
+        let mut file = tmpfile(OFlags::empty());
+        let unnameable = tmpfile(OFlags::EXCL);
         assert_eq!(links(&file), 0);
         file.write_all(&noise(1, 10_000)).unwrap();
         assert_eq!((links(&file), lab.shell("ls -A mnt").len()), (0, 0));
@@ -237,7 +240,8 @@ fn a_listing_ends_although_each_name_read_makes_another_and_a_rewind_shows_those
 #[test]
 fn a_name_that_is_replaced_by_rename_is_never_absent_or_partial() {
     let lab = Lab::mounted();
-    let (name, scratch) = (lab.file("name"), lab.file("scratch"));
+    let name = lab.file("name");
+    let scratch = lab.file("scratch");
     fs::write(&name, [0; 5000]).unwrap();
     let replace = |run| {
         fs::write(&scratch, [run as u8; 5000]).unwrap();

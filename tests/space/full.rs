@@ -275,7 +275,8 @@ fn a_drive_that_fills_in_the_middle_of_writes_loses_nothing_and_hides_nothing() 
     assert!(files <= 26, "{files} files were taken");
     check_files(&lab, 0..files);
     let stored = |drive: &str| lab.shell(&format!("cat {drive}/node/*-*-*.* | wc -c"));
-    let (lagging, status) = (stored("b") != stored("a"), lab.status());
+    let lagging = stored("b") != stored("a");
+    let status = lab.status();
     println!("{files} files; {}", status["state"]);
     if lagging {
         assert!(

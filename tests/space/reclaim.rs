@@ -55,7 +55,8 @@ fn after_deleting_everything_the_pool_shrinks_to_a_few_mib_within_a_minute() {
 
 #[test]
 fn a_file_overwritten_ten_times_settles_below_1_3_times_its_coded_size() {
-    let (lab, mut rng) = (Lab::mounted(), SmallRng::seed_from_u64(1));
+    let lab = Lab::mounted();
+    let mut rng = SmallRng::seed_from_u64(1);
     let mut expected = noise(0, 24 * MIB);
     let file = File::create(lab.file("file")).unwrap();
     file.write_all_at(&expected, 0).unwrap();
@@ -93,7 +94,8 @@ fn readers_and_a_heal_are_undisturbed_by_reclaiming() {
     interleave(&lab, 12 * MIB);
     lab.unmount();
     lab.mount(&["-o", "heal_rate=4MiB"]);
-    let (kept, expected) = (lab.file("kept"), noise(1, 12 * MIB));
+    let kept = lab.file("kept");
+    let expected = noise(1, 12 * MIB);
     let read = |_| {
         assert!(read_fresh(&kept).unwrap() == expected);
     };

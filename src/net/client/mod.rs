@@ -19,29 +19,35 @@ use crate::node::{Contents, Location, Node, Site, Stamp, Terms};
 use node::RemoteNode;
 use session::Session;
 
+/// What to do about the leases that another mount holds while the pool is being opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Leases {
+    Respect,
+    Break,
+}
+
 /// One opening of a pool. Servers tell it from every other.
 pub(crate) struct Client {
     dialer: Arc<dyn Dialer>,
     clock: Arc<dyn Clock>,
     holder: Holder,
-    takeover: bool,
+    leases: Leases,
     kernel: u64,
     /// Which server last answered at each address.
     servers: Mutex<BTreeMap<Address, u128>>,
 }
 
 impl Client {
-    /// With `takeover`, it breaks the leases that it finds while it opens the pool.
     pub fn new(
         dialer: Arc<dyn Dialer>,
         clock: Arc<dyn Clock>,
-        takeover: bool,
+        leases: Leases,
     ) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             dialer,
             clock,
             holder: Holder(super::random()?),
-            takeover,
+            leases,
             kernel: super::kernel_id().unwrap_or_default(),
             servers: Mutex::default(),
         }))
@@ -112,10 +118,9 @@ impl Location for RemoteLocation {
     }
 
     fn attach(&self, terms: Terms, stamp: Stamp) -> io::Result<Arc<dyn Node>> {
-        let (data, parity) = terms.format.shape();
         let claim = match terms.epoch {
             Some(epoch) => Claim::Since(epoch),
-            None if self.client.takeover => Claim::Takeover,
+            None if self.client.leases == Leases::Break => Claim::Takeover,
             None => Claim::Newcomer,
         };
         let attach = Attach {
@@ -123,8 +128,8 @@ impl Location for RemoteLocation {
             access: terms.access,
             claim,
             owner: terms.owner,
-            data: data as u8,
-            parity: parity as u8,
+            data: terms.format.data() as u8,
+            parity: terms.format.parity() as u8,
             stamp: (stamp.directory, stamp.changed),
         };
         let Reply::Attached(id) = self.ask(Request::Attach(attach))? else {

@@ -7,13 +7,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::readahead::Readahead;
+use super::readahead::{Readahead, Wait};
 use super::session::Session;
 use super::window::RemoteWindow;
 use super::writes::Writes;
 use crate::clock::Clock;
+use crate::format::{Record, RecordKind};
+use crate::layout::{Position, SegmentId, ShardOffset};
 use crate::net::protocol::{Call, Change, Reply, misfit};
-use crate::node::{Advice, Node, Position, Record, RecordKind, SegmentId, ShardOffset, Window};
+use crate::node::{Advice, Node, Window};
 
 pub(super) struct RemoteNode {
     session: Arc<Session>,
@@ -59,7 +61,7 @@ impl Node for RemoteNode {
     }
 
     fn write_record(&self, kind: RecordKind, body: &[u8]) -> io::Result<()> {
-        // The store writes a record before it takes a node back. Only a new attachment leaves
+        // The mount writes a record before it takes a node back. Only a new attachment leaves
         // failed writes behind, so ask for one.
         if !self.writes.lock().finish_all(&self.session) {
             self.session.give_up();
@@ -67,12 +69,12 @@ impl Node for RemoteNode {
         self.change(Change::WriteRecord(kind), body)
     }
 
-    fn furnish(&self) -> io::Result<()> {
-        self.change(Change::Furnish, &[])
+    fn prepare(&self) -> io::Result<()> {
+        self.change(Change::Prepare, &[])
     }
 
     fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>> {
-        if let Some(bytes) = self.readahead.read(from, len, true) {
+        if let Some(bytes) = self.readahead.read(from, len, Wait::Yes) {
             return Ok(bytes);
         }
         let call = Call::Read {
@@ -86,7 +88,7 @@ impl Node for RemoteNode {
     }
 
     fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
-        self.readahead.read(from, len, false)
+        self.readahead.read(from, len, Wait::No)
     }
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice) {

@@ -1,4 +1,4 @@
-//! Fetches what the store says that it will read, in large blocks and before it is asked for.
+//! Fetches what the log says that it will read, in large blocks and before it is asked for.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 
 use super::session::Session;
 use crate::clock::Clock;
+use crate::layout::{Position, SegmentId, ShardOffset};
 use crate::net::Pending;
 use crate::net::protocol::Call;
-use crate::node::{Position, SegmentId, ShardOffset};
 
 const BLOCK_BYTES: u64 = 512 << 10;
 /// Replies share the link, so with more the block that is needed next would come no sooner than
@@ -25,6 +25,13 @@ const MAX_BLOCKS: usize = 256;
 const BLOCKS_BEHIND: usize = 2;
 /// After this long, a block that nobody has read may make way.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3);
+
+/// Whether to wait for bytes that are on their way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wait {
+    Yes,
+    No,
+}
 
 pub(super) struct Readahead {
     session: Arc<Session>,
@@ -50,7 +57,7 @@ struct Block {
 enum State {
     Wanted,
     Asked(Box<Pending>),
-    /// Short or empty if the shard is, or the read failed. The store then asks for itself.
+    /// Short or empty if the shard is, or the read failed. The log then asks for itself.
     Arrived(Bytes),
 }
 
@@ -64,8 +71,10 @@ impl Readahead {
     }
 
     pub fn want(&self, segment: SegmentId, range: Range<u64>) {
-        let (now, mut blocks) = (self.clock.uptime(), self.blocks.lock());
-        let (mut start, end) = (range.start, range.end.min(u32::MAX.into()));
+        let now = self.clock.uptime();
+        let mut blocks = self.blocks.lock();
+        let mut start = range.start;
+        let end = range.end.min(u32::MAX.into());
         while start < end {
             if let Some(entry) = blocks
                 .iter()
@@ -94,13 +103,13 @@ impl Readahead {
         self.ask_for_more(&mut blocks);
     }
 
-    /// All of the bytes or none. With `wait`, it waits for those that are on their way.
-    pub fn read(&self, from: Position, len: usize, wait: bool) -> Option<Vec<u8>> {
+    /// All of the bytes or none.
+    pub fn read(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>> {
         let range = from.offset.bytes()..from.offset.bytes() + len as u64;
         let covering = self.covering(from.segment, &range)?;
         let mut bytes = Vec::with_capacity(len);
         for block in covering {
-            let mut state = if wait {
+            let mut state = if wait == Wait::Yes {
                 block.state.lock()
             } else {
                 block.state.try_lock()?
@@ -123,7 +132,8 @@ impl Readahead {
     fn covering(&self, segment: SegmentId, range: &Range<u64>) -> Option<Vec<Arc<Block>>> {
         let mut blocks = self.blocks.lock();
         self.ask_for_more(&mut blocks);
-        let (mut covering, mut at) = (Vec::new(), range.start);
+        let mut covering = Vec::new();
+        let mut at = range.start;
         while at < range.end {
             let entry = blocks
                 .iter_mut()
@@ -140,7 +150,7 @@ impl Readahead {
     }
 
     fn make_room(&self, blocks: &mut VecDeque<Entry>, now: Duration) -> bool {
-        let budget = POOL_BYTES / self.session.format.shape().0 as u64;
+        let budget = POOL_BYTES / self.session.format.data() as u64;
         let held = |blocks: &VecDeque<Entry>| -> u64 {
             blocks
                 .iter()
@@ -164,7 +174,7 @@ impl Readahead {
             if let Some(mut state) = entry.block.state.try_lock() {
                 entry.arrived = entry
                     .block
-                    .bytes(&mut state, &self.session, false)
+                    .bytes(&mut state, &self.session, Wait::No)
                     .is_some();
             }
             in_flight += usize::from(!entry.arrived);
@@ -181,9 +191,9 @@ impl Block {
     }
 
     /// Asks for the bytes if nobody has yet, and returns them if they are here or it may `wait`.
-    fn bytes<'s>(&self, state: &'s mut State, session: &Session, wait: bool) -> Option<&'s Bytes> {
+    fn bytes<'s>(&self, state: &'s mut State, session: &Session, wait: Wait) -> Option<&'s Bytes> {
         let arrive = |mut pending: Pending| {
-            if !wait && !pending.is_ready() {
+            if wait == Wait::No && !pending.is_ready() {
                 return State::Asked(Box::new(pending));
             }
             let answer = pending.wait().and_then(|answer| answer.open());

@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
+use crate::format::ChunkFormat;
 use crate::net::protocol::{Call, Envelope, Reply, Request, SessionId};
 use crate::net::wire::unreachable;
 use crate::net::{Address, Pending, Wire};
-use crate::node::{ChunkFormat, disturbed};
+use crate::node::disturbed;
 
 pub(super) struct Session {
     wire: Arc<dyn Wire>,

@@ -9,12 +9,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::session::Session;
+use crate::format::Stripe;
+use crate::layout::{Position, SegmentId};
 use crate::net::protocol::{
     Acted, Call, Digests, JobOrder, MAX_REPLY_BYTES, Reply, Request, Step, StripeRuns, fingerprint,
     misfit,
 };
 use crate::net::wire::unreachable;
-use crate::node::{Job, Link, Mailbox, Port, Position, Rebuilt, SegmentId, Stripe, Ticket, Window};
+use crate::node::{Job, Link, Mailbox, Port, Rebuilt, Ticket, Window};
 
 pub(super) struct RemoteWindow {
     session: Arc<Session>,
@@ -58,7 +60,8 @@ impl RemoteWindow {
     }
 
     fn act(&self, job: &Job, step: Step, port: &Port) -> io::Result<Acted> {
-        let (me, awaited) = (port.node(), step.awaits(job.plan.rounds()));
+        let me = port.column();
+        let awaited = step.awaits(job.plan.rounds());
         let incoming = awaited
             .into_iter()
             .flat_map(|round| job.links(round))

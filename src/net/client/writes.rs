@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 
 use super::session::Session;
+use crate::layout::{Position, SegmentId};
 use crate::net::Pending;
 use crate::net::protocol::{Call, Change};
-use crate::node::{Position, SegmentId};
 
 /// Writes that lie end to end are gathered up to this, since much of a request's cost is fixed.
 const REQUEST_BYTES: usize = 512 << 10;

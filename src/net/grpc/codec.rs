@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use tonic::Status;
 use tonic::codec::{BufferSettings, Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
-use crate::codec;
+use crate::format::encoding;
 use crate::net::protocol::Envelope;
 
 /// Most messages are tiny, and for the others the buffer grows once, to the size needed.
@@ -51,7 +51,7 @@ impl<Out: Serialize, In> Encoder for Envelopes<Out, In> {
     type Error = Status;
 
     fn encode(&mut self, envelope: Self::Item, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
-        let head = codec::encode(&envelope.head);
+        let head = encoding::encode(&envelope.head);
         out.reserve(size_of::<u32>() + head.len() + envelope.payload.len());
         out.put_u32_le(head.len() as u32);
         out.put_slice(&head);
@@ -73,7 +73,7 @@ impl<Out, In: DeserializeOwned> Decoder for Envelopes<Out, In> {
         let head_len = bytes.try_get_u32_le().map_err(|_| malformed())? as usize;
         let mut payload = bytes.copy_to_bytes(bytes.remaining());
         let head = payload.get(..head_len).ok_or_else(malformed)?;
-        let head = codec::decode(head, "message").map_err(|_| malformed())?;
+        let head = encoding::decode(head, "message").map_err(|_| malformed())?;
         payload.advance(head_len);
         Ok(Some(Envelope { head, payload }))
     }

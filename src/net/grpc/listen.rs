@@ -45,7 +45,7 @@ const MAX_STREAMS: u32 = 64;
 const MOST_WORKERS: usize = 1;
 const PING_IDLE_AFTER: Duration = Duration::from_secs(20);
 const PING_IDLE_TIMEOUT: Duration = PING_TIMEOUT.saturating_mul(2);
-const TIDY_EVERY: Duration = Duration::from_secs(5);
+const EXPIRE_EVERY: Duration = Duration::from_secs(5);
 /// Accepting fails when descriptors run out, and would fail again at once.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
@@ -90,7 +90,7 @@ impl Server {
         listener.set_nonblocking(true)?;
         let entered = threads.handle.enter();
         tokio::spawn(door.clone().accept(TcpListener::from_std(listener)?));
-        tokio::spawn(door.tidy());
+        tokio::spawn(door.expire_sessions());
         drop(entered);
         Ok(Self {
             address,
@@ -123,11 +123,11 @@ impl Door {
         }
     }
 
-    async fn tidy(self: Arc<Self>) {
+    async fn expire_sessions(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(TIDY_EVERY).await;
+            tokio::time::sleep(EXPIRE_EVERY).await;
             let door = self.clone();
-            drop(tokio::task::spawn_blocking(move || door.host.tidy()).await);
+            drop(tokio::task::spawn_blocking(move || door.host.expire_sessions()).await);
         }
     }
 

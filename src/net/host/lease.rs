@@ -14,18 +14,17 @@ use parking_lot::{Mutex, MutexGuard};
 use super::session::Session;
 use crate::clock::Clock;
 use crate::code::MAX_NODES;
-use crate::codec;
+use crate::format::{ChunkFormat, RecordKind};
+use crate::layout::{Epoch, home_column};
 use crate::net::protocol::{Attach, Claim, SessionId, invalid};
 use crate::net::wire::unreachable;
-use crate::node::{
-    Access, ChunkFormat, Epoch, GRACE, Location, RecordKind, Stamp, Terms, superseded,
-};
+use crate::node::{Access, GRACE, Location, Stamp, Terms, superseded};
 
 /// Shorter than a new mount waits for the pool, so that it outwaits a holder that has died.
 pub(crate) const LEASE: Duration = Duration::from_secs(8);
 const SESSION_LIFE: Duration = Duration::from_secs(120);
-/// Sessions that only look. Another one ends the one that has been silent longest.
-const MAX_ONLOOKERS: usize = 8;
+/// Sessions that only read. Another one ends the one that has been silent longest.
+const MAX_READERS: usize = 8;
 const OPEN_FILES_PER_SESSION: usize = 32;
 
 pub(super) struct Sessions {
@@ -56,7 +55,8 @@ impl Sessions {
     }
 
     pub fn attach(&self, attach: &Attach, connection: u64) -> io::Result<SessionId> {
-        let (terms, (directory, changed)) = (terms_of(attach)?, attach.stamp);
+        let terms = terms_of(attach)?;
+        let (directory, changed) = attach.stamp;
         let stamp = Stamp { directory, changed };
         let id = SessionId {
             holder: attach.holder,
@@ -66,7 +66,7 @@ impl Sessions {
         let _turn = self.take_turn()?;
         let displaced = match attach.access {
             Access::Own => self.clear_the_way(attach, terms, stamp)?,
-            Access::Look => self.of(id).or_else(|| self.spare_onlooker()),
+            Access::Read => self.of(id).or_else(|| self.spare_reader()),
         };
         let session = Arc::new(Session::new(id, terms, self.location.attach(terms, stamp)?));
         session.heard(self.clock.uptime(), connection);
@@ -93,7 +93,7 @@ impl Sessions {
         Ok(())
     }
 
-    pub fn tidy(&self) {
+    pub fn expire(&self) {
         let now = self.clock.uptime();
         for session in self.all() {
             session.close_old_windows(now);
@@ -149,7 +149,7 @@ impl Sessions {
     fn promised(&self, terms: Terms, stamp: Stamp) -> io::Result<Epoch> {
         let node = self.location.attach(
             Terms {
-                access: Access::Look,
+                access: Access::Read,
                 ..terms
             },
             stamp,
@@ -157,17 +157,18 @@ impl Sessions {
         // A record that cannot be read is like one that was lost: the other nodes do the fencing.
         let record = node.read_record(RecordKind::Epoch).unwrap_or_default();
         Ok(record
-            .and_then(|record| codec::decode(&record.body, "epoch").ok())
+            .and_then(|record| record.decode().ok())
             .unwrap_or_default())
     }
 
-    fn spare_onlooker(&self) -> Option<Arc<Session>> {
-        let (mut onlookers, now) = (self.all(), self.clock.uptime());
-        onlookers.retain(|session| session.id.access == Access::Look);
-        if onlookers.len() < MAX_ONLOOKERS {
+    fn spare_reader(&self) -> Option<Arc<Session>> {
+        let mut readers = self.all();
+        let now = self.clock.uptime();
+        readers.retain(|session| session.id.access == Access::Read);
+        if readers.len() < MAX_READERS {
             return None;
         }
-        onlookers
+        readers
             .into_iter()
             .max_by_key(|session| (!session.is_connected(), session.silent_for(now)))
     }
@@ -188,7 +189,8 @@ impl Sessions {
 }
 
 fn terms_of(attach: &Attach) -> io::Result<Terms> {
-    let (data, parity) = (usize::from(attach.data), usize::from(attach.parity));
+    let data = usize::from(attach.data);
+    let parity = usize::from(attach.parity);
     if data == 0
         || parity == 0
         || data + parity > MAX_NODES
@@ -198,6 +200,7 @@ fn terms_of(attach: &Attach) -> io::Result<Terms> {
     }
     Ok(Terms {
         owner: attach.owner,
+        column: home_column(attach.owner.node),
         format: ChunkFormat::new(attach.owner.pool, data, parity),
         access: attach.access,
         epoch: None,

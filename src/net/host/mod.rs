@@ -19,7 +19,7 @@ use crate::node::{Advice, Location, Node};
 #[cfg(test)]
 pub(crate) use lease::LEASE;
 use lease::Sessions;
-use repair::Workshop;
+use repair::RepairWorker;
 
 /// Who sent a request, as the wire has established.
 #[derive(Clone, Copy, Debug)]
@@ -32,7 +32,7 @@ pub(crate) struct Host {
     location: Arc<dyn Location>,
     clock: Arc<dyn Clock>,
     sessions: Sessions,
-    workshop: Workshop,
+    repairs: RepairWorker,
     id: u128,
     kernel: u64,
 }
@@ -47,7 +47,7 @@ impl Host {
         let id = super::random()?;
         Ok(Self {
             sessions: Sessions::new(location.clone(), clock.clone()),
-            workshop: Workshop::new(dialer),
+            repairs: RepairWorker::new(dialer),
             location,
             clock,
             id,
@@ -75,8 +75,8 @@ impl Host {
     }
 
     /// Frees what has been abandoned. Call it every few seconds.
-    pub fn tidy(&self) {
-        self.sessions.tidy();
+    pub fn expire_sessions(&self) {
+        self.sessions.expire();
     }
 
     fn carry_out(&self, caller: Caller, request: Envelope<Request>) -> io::Result<Envelope<Reply>> {
@@ -160,7 +160,7 @@ impl Host {
                 link,
                 digests,
             } => done(session.window(ticket)?.deliver(job, link, digests, payload))?,
-            Call::Act { ticket, job, step } => Reply::Acted(self.workshop.act(
+            Call::Act { ticket, job, step } => Reply::Acted(self.repairs.act(
                 &session,
                 id,
                 &*session.window(ticket)?,
@@ -176,7 +176,7 @@ fn make(node: &dyn Node, change: Change, bytes: &[u8]) -> io::Result<()> {
     span(bytes.len())?;
     match change {
         Change::WriteRecord(kind) => node.write_record(kind, bytes),
-        Change::Furnish => node.furnish(),
+        Change::Prepare => node.prepare(),
         Change::Write(at) => node.write(at, bytes),
         Change::Sync(segment) => node.sync(segment),
         Change::Seal(segment, len) => node.seal(segment, len),

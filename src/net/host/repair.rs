@@ -10,15 +10,15 @@ use parking_lot::Mutex;
 
 use super::session::{Session, window_gone};
 use crate::code::{MAX_NODES, Plan};
-use crate::codec;
+use crate::format::encoding;
+use crate::layout::{Column, ColumnSet, SegmentId};
 use crate::net::protocol::{
     Acted, Digests, Envelope, JobOrder, Reply, Request, SessionId, Step, StripeRuns, fingerprint,
     invalid,
 };
 use crate::net::{Address, Dialer, Pending, Wire};
 use crate::node::{
-    Channel, Job, Link, LinkBytes, Mailbox, Message, NodeIndex, NodeSet, Recipe, SegmentId, Ticket,
-    Unheard, Window,
+    Channel, Job, Link, LinkBytes, Mailbox, Message, Recipe, Ticket, Unheard, Window,
 };
 
 const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -28,7 +28,7 @@ const MAX_MESSAGE_BYTES: u64 = 64 << 20;
 
 pub(super) struct OpenWindow {
     pub ticket: Ticket,
-    node: NodeIndex,
+    column: Column,
     segment: SegmentId,
     window: Arc<dyn Window>,
     /// The latest job's number and messages.
@@ -38,13 +38,13 @@ pub(super) struct OpenWindow {
 impl OpenWindow {
     pub fn new(
         ticket: Ticket,
-        node: NodeIndex,
+        column: Column,
         segment: SegmentId,
         window: Arc<dyn Window>,
     ) -> Self {
         Self {
             ticket,
-            node,
+            column,
             segment,
             window,
             job: Mutex::new(None),
@@ -63,7 +63,7 @@ impl OpenWindow {
             .job
             .lock()
             .clone()
-            .filter(|(number, _)| *number == job && link.from == self.node);
+            .filter(|(number, _)| *number == job && link.from == self.column);
         let (_, channel) = current.ok_or_else(window_gone)?;
         let message = channel.sent(link).unwrap_or_default();
         Ok(Envelope {
@@ -79,7 +79,7 @@ impl OpenWindow {
         digests: Digests,
         payload: Bytes,
     ) -> io::Result<()> {
-        if link.to != self.node || link.round >= MAX_NODES {
+        if link.to != self.column || link.round >= MAX_NODES {
             return Err(invalid("a message that is not for this node"));
         }
         receive(
@@ -115,14 +115,14 @@ fn receive(channel: &Channel, link: Link, message: Message) -> io::Result<()> {
 type Planned = (Arc<Plan>, u64);
 
 /// What outlasts a window: plans, and connections to other servers.
-pub(super) struct Workshop {
+pub(super) struct RepairWorker {
     dialer: Arc<dyn Dialer>,
     peers: Mutex<LruCache<Address, Arc<dyn Wire>>>,
     /// By encoded recipe.
     plans: Mutex<LruCache<Vec<u8>, Planned>>,
 }
 
-impl Workshop {
+impl RepairWorker {
     pub fn new(dialer: Arc<dyn Dialer>) -> Self {
         Self {
             dialer,
@@ -143,9 +143,9 @@ impl Workshop {
         let channel = open.channel(job.number)?;
         let mut acted = Acted::default();
         if let Some(round) = step.awaits(job.plan.rounds()) {
-            acted.pulled = self.pull(&job, round, open.node, &channel)?;
+            acted.pulled = self.pull(&job, round, open.column, &channel)?;
         }
-        let port = channel.port(open.node);
+        let port = channel.port(open.column);
         match step {
             Step::Help => open.window.help(&job, &port)?,
             Step::Exchange { round } => open.window.exchange(&job, round, &port)?,
@@ -166,8 +166,9 @@ impl Workshop {
         order: JobOrder,
         step: Step,
     ) -> io::Result<Job> {
-        let (format, code) = (&session.terms.format, &order.recipe.code);
-        if (code.data.into(), code.parity.into()) != format.shape() {
+        let format = &session.terms.format;
+        let code = &order.recipe.code;
+        if (code.data.into(), code.parity.into()) != (format.data(), format.parity()) {
             return Err(invalid("a job for another geometry"));
         }
         let (plan, ours) = self.plan(&order.recipe)?;
@@ -176,9 +177,9 @@ impl Workshop {
                 "its server plans this repair differently; run the same version of mendfs on every host",
             ));
         }
-        let is_lost = order.recipe.lost.contains(open.node);
+        let is_lost = order.recipe.lost.contains(open.column);
         let has_the_role = match step {
-            Step::Help => plan.helpers().contains(&open.node.get()),
+            Step::Help => plan.helpers().contains(&open.column.get()),
             Step::Exchange { round } => is_lost && (1..=plan.rounds()).contains(&round),
             Step::Rebuild => is_lost,
         };
@@ -192,7 +193,8 @@ impl Workshop {
             plan,
             mailboxes: order.mailboxes.into_iter().collect(),
         };
-        let (me, width) = (open.node.get(), job.width());
+        let me = open.column.get();
+        let width = job.width();
         let mine = job
             .plan
             .transfers()
@@ -205,7 +207,7 @@ impl Workshop {
     }
 
     fn plan(&self, recipe: &Recipe) -> io::Result<Planned> {
-        let key = codec::encode(recipe);
+        let key = encoding::encode(recipe);
         if let Some(cached) = self.plans.lock().get(&key) {
             return Ok(cached.clone());
         }
@@ -223,9 +225,9 @@ impl Workshop {
         &self,
         job: &Job,
         round: usize,
-        me: NodeIndex,
+        me: Column,
         channel: &Channel,
-    ) -> io::Result<Vec<(NodeIndex, LinkBytes)>> {
+    ) -> io::Result<Vec<(Column, LinkBytes)>> {
         let links = job.links(round).into_iter().filter(|link| link.to == me);
         let start = |link: Link| {
             Some((
@@ -233,7 +235,8 @@ impl Workshop {
                 self.start_pull(job.mailboxes.get(&link.from)?, job.number, link),
             ))
         };
-        let (mut pulled, mut unheard) = (Vec::new(), None);
+        let mut pulled = Vec::new();
+        let mut unheard = None;
         for (link, pending) in links.filter_map(start).collect::<Vec<_>>() {
             match pending.wait().and_then(Envelope::into_message) {
                 Ok(message) if message.is_empty() => {}
@@ -243,10 +246,10 @@ impl Workshop {
                 }
                 Err(error) => {
                     let first = || Unheard {
-                        nodes: NodeSet::EMPTY,
+                        columns: ColumnSet::EMPTY,
                         reason: error.to_string(),
                     };
-                    unheard.get_or_insert_with(first).nodes.insert(link.from);
+                    unheard.get_or_insert_with(first).columns.insert(link.from);
                 }
             }
         }

@@ -9,9 +9,10 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::repair::OpenWindow;
+use crate::layout::Position;
 use crate::net::protocol::{Reply, SessionId, StripeRuns};
 use crate::net::wire::unreachable;
-use crate::node::{Access, Advice, GRACE, Node, Position, Terms, Ticket, disturbed};
+use crate::node::{Access, Advice, GRACE, Node, Terms, Ticket, disturbed};
 
 const MAX_WINDOWS: usize = 4;
 const WINDOW_LIFE: Duration = Duration::from_secs(120);
@@ -106,7 +107,7 @@ impl Session {
             stripes: StripeRuns::new(window.stripes(), &self.terms.format),
             disk_read_bytes: window.disk_read_bytes() as u32,
         };
-        let open = OpenWindow::new(ticket, self.terms.owner.node, from.segment, window);
+        let open = OpenWindow::new(ticket, self.terms.column, from.segment, window);
         let mut windows = self.windows.lock();
         if windows.len() == MAX_WINDOWS {
             windows.pop_front();

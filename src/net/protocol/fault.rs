@@ -1,4 +1,4 @@
-//! An error as it travels. The store acts on the kind of an error, so the kinds that matter survive.
+//! An error as it travels. The mount acts on the kind of an error, so the kinds that matter survive.
 
 use std::io::{self, ErrorKind};
 
@@ -8,8 +8,8 @@ use crate::node::{self, Unheard};
 
 const MAX_TEXT_CHARS: usize = 400;
 
-/// A kind travels as its position here.
-const KINDS: [ErrorKind; 9] = [
+/// A kind travels as its position here. A release that does not know one takes it for `Other`.
+const KINDS: [ErrorKind; 11] = [
     ErrorKind::Other,
     ErrorKind::NotFound,
     ErrorKind::StorageFull,
@@ -19,6 +19,8 @@ const KINDS: [ErrorKind; 9] = [
     ErrorKind::TimedOut,
     ErrorKind::PermissionDenied,
     ErrorKind::InvalidInput,
+    ErrorKind::InvalidData,
+    ErrorKind::Unsupported,
 ];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,8 +54,8 @@ impl From<Fault> for io::Error {
                 Self::new(*kind, printable(&text))
             }
             Fault::Superseded => node::superseded(),
-            Fault::Unheard(Unheard { nodes, reason }) => Self::other(Unheard {
-                nodes,
+            Fault::Unheard(Unheard { columns, reason }) => Self::other(Unheard {
+                columns,
                 reason: printable(&reason),
             }),
         }

@@ -5,8 +5,9 @@ use twox_hash::XxHash3_64;
 
 use super::StripeRuns;
 use crate::code::Plan;
-use crate::codec;
-use crate::node::{Mailbox, NodeIndex, Recipe};
+use crate::format::encoding;
+use crate::layout::Column;
+use crate::node::{Mailbox, Recipe};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct JobOrder {
@@ -15,14 +16,15 @@ pub(crate) struct JobOrder {
     pub fingerprint: u64,
     pub stripes: StripeRuns,
     /// Of the servers that this step fetches from.
-    pub mailboxes: Vec<(NodeIndex, Mailbox)>,
+    pub mailboxes: Vec<(Column, Mailbox)>,
 }
 
 /// A hash of every message that `plan` sends for some fixed chunks. Plans that agree on those
 /// compute the same thing, whichever release made them.
 pub(crate) fn fingerprint(plan: &Plan) -> u64 {
     const CHUNK_LEN: usize = 256;
-    let (mut messages, mut hash) = (Vec::<Vec<u8>>::new(), 0);
+    let mut messages = Vec::<Vec<u8>>::new();
+    let mut hash = 0;
     for (index, transfer) in plan.transfers().iter().enumerate() {
         let byte =
             |at: usize| XxHash3_64::oneshot_with_seed(transfer.from as u64, &[at as u8]) as u8;
@@ -42,7 +44,7 @@ pub(crate) fn fingerprint(plan: &Plan) -> u64 {
             transfer.to,
             serde_bytes::Bytes::new(&message),
         );
-        hash = XxHash3_64::oneshot_with_seed(hash, &codec::encode(&described));
+        hash = XxHash3_64::oneshot_with_seed(hash, &encoding::encode(&described));
         messages.push(message);
     }
     hash

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::codec::{DecodeError, Wrapped};
+use crate::format::{DecodeError, Record, RecordKind};
+use crate::layout::SegmentId;
 use crate::net::Address;
-use crate::node::{Contents, Record, RecordKind, SegmentId, ShardFile, Site, Stamp};
+use crate::node::{Contents, ShardFile, Site, Stamp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct SiteReport {
@@ -65,14 +66,14 @@ impl SiteReport {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Listing {
     stamp: (u128, i128),
-    papers: [Option<Paper>; RecordKind::PAPERS.len()],
+    records: [Option<ListedRecord>; RecordKind::IDENTIFYING.len()],
     shards: Vec<Shard>,
-    stranger: Option<String>,
+    foreign_file: Option<String>,
     has_reserve: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum Paper {
+enum ListedRecord {
     Sound(Record),
     Damaged,
     UnknownVersion(u16),
@@ -89,11 +90,11 @@ struct Shard {
 
 impl From<Contents> for Listing {
     fn from(contents: Contents) -> Self {
-        let paper = |paper| match paper {
-            Ok(record) => Paper::Sound(record),
-            Err(DecodeError::Damaged(_)) => Paper::Damaged,
-            Err(DecodeError::Version(_, version)) => Paper::UnknownVersion(version),
-            Err(DecodeError::Features(_, features)) => Paper::UnknownFeatures(features),
+        let record = |record| match record {
+            Ok(record) => ListedRecord::Sound(record),
+            Err(DecodeError::Damaged(_)) => ListedRecord::Damaged,
+            Err(DecodeError::Version(_, version)) => ListedRecord::UnknownVersion(version),
+            Err(DecodeError::Features(_, features)) => ListedRecord::UnknownFeatures(features),
         };
         let shard = |ShardFile {
                          pool_tag,
@@ -108,9 +109,9 @@ impl From<Contents> for Listing {
         };
         Self {
             stamp: (contents.stamp.directory, contents.stamp.changed),
-            papers: std::array::from_fn(|at| contents.papers.get(at).cloned().map(paper)),
+            records: std::array::from_fn(|at| contents.records.get(at).cloned().map(record)),
             shards: contents.shards.into_iter().map(shard).collect(),
-            stranger: contents.stranger,
+            foreign_file: contents.foreign_file,
             has_reserve: contents.has_reserve,
         }
     }
@@ -118,11 +119,15 @@ impl From<Contents> for Listing {
 
 impl From<Listing> for Contents {
     fn from(listing: Listing) -> Self {
-        let paper = |paper| match paper {
-            Paper::Sound(record) => Ok(record),
-            Paper::Damaged => Err(DecodeError::Damaged(Record::NAME)),
-            Paper::UnknownVersion(version) => Err(DecodeError::Version(Record::NAME, version)),
-            Paper::UnknownFeatures(features) => Err(DecodeError::Features(Record::NAME, features)),
+        let record = |record| match record {
+            ListedRecord::Sound(record) => Ok(record),
+            ListedRecord::Damaged => Err(DecodeError::Damaged(Record::NAME)),
+            ListedRecord::UnknownVersion(version) => {
+                Err(DecodeError::Version(Record::NAME, version))
+            }
+            ListedRecord::UnknownFeatures(features) => {
+                Err(DecodeError::Features(Record::NAME, features))
+            }
         };
         let shard = |Shard {
                          pool_tag,
@@ -136,12 +141,12 @@ impl From<Listing> for Contents {
             len,
         };
         let (directory, changed) = listing.stamp;
-        let papers = listing.papers.into_iter().flatten();
+        let records = listing.records.into_iter().flatten();
         Self {
             stamp: Stamp { directory, changed },
-            papers: papers.map(paper).collect(),
+            records: records.map(record).collect(),
             shards: listing.shards.into_iter().map(shard).collect(),
-            stranger: listing.stranger,
+            foreign_file: listing.foreign_file,
             has_reserve: listing.has_reserve,
         }
     }

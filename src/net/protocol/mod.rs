@@ -18,10 +18,9 @@ pub(crate) use job::{JobOrder, fingerprint};
 pub(crate) use listing::{Listing, SiteReport};
 pub(crate) use stripes::StripeRuns;
 
-use crate::node::{
-    Access, Epoch, Link, LinkBytes, MAX_RECORD_BYTES, Message, NodeIndex, Owner, Position, Record,
-    RecordKind, SegmentId, ShardOffset, Ticket,
-};
+use crate::format::{MAX_RECORD_BYTES, Owner, Record, RecordKind};
+use crate::layout::{Column, Epoch, Position, SegmentId, ShardOffset};
+use crate::node::{Access, Link, LinkBytes, Message, Ticket};
 
 pub(crate) const VERSION: u32 = 1;
 
@@ -152,7 +151,7 @@ pub(crate) enum Call {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
     WriteRecord(RecordKind),
-    Furnish,
+    Prepare,
     Write(Position),
     Sync(SegmentId),
     Seal(SegmentId, ShardOffset),
@@ -212,7 +211,7 @@ pub(crate) enum Reply {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Acted {
     /// What arrived from each other server for this step.
-    pub pulled: Vec<(NodeIndex, LinkBytes)>,
+    pub pulled: Vec<(Column, LinkBytes)>,
     pub rebuilt_bytes: u32,
     pub rejected: StripeRuns,
 }

@@ -5,7 +5,8 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_SPAN_BYTES, invalid};
-use crate::node::{CHUNK_BYTES, ChunkFormat, Position, SegmentId, ShardOffset, Stripe, WIDTH_STEP};
+use crate::format::{CHUNK_BYTES, ChunkFormat, Stripe, WIDTH_STEP};
+use crate::layout::{Position, SegmentId, ShardOffset};
 
 /// Stripes of one segment, in order. Both ends know which segment.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -38,7 +39,8 @@ impl StripeRuns {
         };
         let mut end = ShardOffset::ZERO;
         let runs = stripes.chunk_by(continues).map(|run| {
-            let (first, last) = (run[0], run[run.len() - 1]);
+            let first = run[0];
+            let last = run[run.len() - 1];
             let gap = first.at.offset.since(end) as u32;
             end = format.end_of(&last);
             Run {
@@ -55,7 +57,9 @@ impl StripeRuns {
 
     /// Fails unless they are stripes that one window could hold.
     pub fn expand(&self, segment: SegmentId, format: &ChunkFormat) -> io::Result<Vec<Stripe>> {
-        let (mut stripes, mut offset, mut total) = (Vec::new(), ShardOffset::ZERO, 0u64);
+        let mut stripes = Vec::new();
+        let mut offset = ShardOffset::ZERO;
+        let mut total = 0u64;
         for run in &self.0 {
             let width = usize::from(run.width);
             let len = u64::from(run.count) * (format.header_len() + width) as u64;
@@ -91,7 +95,7 @@ impl StripeRuns {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::PoolId;
+    use crate::format::PoolId;
 
     fn format() -> ChunkFormat {
         ChunkFormat::new(PoolId([1; 16]), 10, 4)
@@ -114,7 +118,7 @@ mod tests {
             .map(stripe)
             .collect();
         let runs = StripeRuns::new(&stripes, &format());
-        assert!(crate::codec::encode(&runs).len() < 48);
+        assert!(crate::format::encoding::encode(&runs).len() < 48);
         assert_eq!(
             runs.expand(SegmentId::default(), &format()).unwrap(),
             stripes

@@ -7,12 +7,15 @@ use rand::seq::IndexedRandom;
 
 use super::{Run, Verdict};
 use crate::code::Strategy;
+use crate::log::OpeningLog;
+use crate::membership::{Depth, Environment};
+use crate::net::Leases;
 use crate::node::{Access, Scheduling};
 use crate::pool::{OpenOptions, Pool};
 use crate::sim::model::{Observed, Operation};
 use crate::sim::network::Outage;
 use crate::sim::world::SimClock;
-use crate::store::{Environment, Store};
+use crate::task::Task;
 
 /// How many of a seed's `nodes` have servers: all for a quarter of the seeds, half for an eighth.
 pub(super) fn served(seed: u64, nodes: usize) -> usize {
@@ -26,7 +29,7 @@ pub(super) fn served(seed: u64, nodes: usize) -> usize {
 impl Run {
     pub fn environment(&self) -> Environment {
         Environment {
-            locations: self.network.locations(self.served, false),
+            locations: self.network.locations(self.served, Leases::Respect),
             clock: Arc::new(SimClock(self.world.clone())),
             scheduling: Scheduling::Inline,
             shard_limit: Some(self.shard_limit),
@@ -47,21 +50,19 @@ impl Run {
 
     /// A mount that lost its servers before it could become the writer must give up.
     pub(super) fn remount_if_fenced(&mut self) -> Verdict {
-        if !self.pool().store.is_fenced() || self.is_dead() {
+        if !self.pool().log.membership.is_fenced() || self.is_dead() {
             return Ok(());
         }
-        if self.pool().store.cursor().is_ok() {
+        if self.pool().log.is_writer() {
             return Err("the only writer was fenced".into());
         }
         self.note("it gave up before it could write");
-        self.restart(false)
+        self.restart()
     }
 
     fn interrupt(&mut self) -> Verdict {
-        let (drive, soon) = (
-            self.rng.random_range(0..self.served),
-            self.rng.random_range(0..4),
-        );
+        let drive = self.rng.random_range(0..self.served);
+        let soon = self.rng.random_range(0..4);
         let outages = [
             Outage::Killed,
             Outage::Partitioned,
@@ -86,32 +87,32 @@ impl Run {
         self.note("a second mount takes over");
         self.world.lock().fuse = None;
         let environment = Environment {
-            locations: self.network.locations(self.served, true),
+            locations: self.network.locations(self.served, Leases::Break),
             ..self.environment()
         };
-        let found = Store::find(&environment, Access::Own).map_err(Into::into);
+        let found = OpeningLog::find(&environment, Access::Own).map_err(Into::into);
         let pool = found.and_then(|found| Pool::start(found, OpenOptions::new(Access::Own)));
         let pool = pool.map_err(|error| format!("cannot take over: {error}"))?;
         let observed = Observed::of(&pool.fs);
         self.require_complete(&observed)?;
         self.adopt(&observed, &pool)?;
         let first = self.pool.replace(pool).unwrap();
-        if self.pool().store.cursor().is_err() {
+        if !self.pool().log.is_writer() {
             // Neither may be the writer yet, and either could still become it.
             drop(first);
-            return self.restart(false);
+            return self.restart();
         }
         if self.harmed.is_empty() && self.rng.random_bool(0.5) {
             self.note("every server restarts");
             self.network.restart_servers();
         }
-        first.store.look();
-        first.healer.step(Strategy::Trace);
+        first.log.poll_nodes(Depth::Quick);
+        let Ok(_) = first.healer.task(Strategy::Trace).step();
         let created = Operation::Create("late".into()).apply_to(&first.fs);
         if created.and_then(|()| first.fs.sync()).is_ok() {
             return Err("the first mount committed after a takeover".into());
         }
-        if self.harmed.is_empty() && !first.store.is_fenced() {
+        if self.harmed.is_empty() && !first.log.membership.is_fenced() {
             return Err("the first mount did not notice the takeover".into());
         }
         drop(first);

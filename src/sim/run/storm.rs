@@ -8,6 +8,7 @@ use crate::sim::faults::Fault;
 use crate::sim::medium::SimDir;
 use crate::sim::model::Observed;
 use crate::sim::network::Outage;
+use crate::sim::world::Crash;
 
 impl Run {
     /// A drive lacks what was written while a storm kept it away, so another's passing error can be
@@ -39,7 +40,7 @@ impl Run {
             // Too many faults, one of which destroys the last commit on a node that stays, look just
             // like a torn write until an anchor has recorded that commit.
             let too_many = self.harmed.union(&away.iter().copied().collect()).count() > self.parity;
-            if too_many && !self.harmed.is_empty() && self.pool().store.finish().is_err() {
+            if too_many && !self.harmed.is_empty() && self.pool().log.finish().is_err() {
                 return Ok(());
             }
             self.crash();
@@ -70,16 +71,17 @@ impl Run {
                     "a mount that was refused changed the nodes"
                 ),
             }
-            self.world.lock().crash(false);
+            self.world.lock().crash(Crash::Kill);
         }
         self.note("the drives return");
         for (drive, before) in self.world.lock().drives.iter_mut().zip(before) {
-            (drive.unmounted, drive.hung) = (before.unmounted, before.hung);
+            drive.unmounted = before.unmounted;
+            drive.hung = before.hung;
         }
         if mounted {
             self.let_time_pass()
         } else {
-            self.restart(false)
+            self.restart()
         }
     }
 }

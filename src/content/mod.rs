@@ -1,0 +1,181 @@
+//! The bytes of files: where each lies in the log, the room for more, and reclaiming space.
+
+mod check;
+mod evacuate;
+mod extents;
+mod reclaim;
+mod room;
+mod txn;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(crate) use extents::{Extents, Piece, Run};
+pub(crate) use reclaim::{Reclaimed, Urgency};
+pub(crate) use room::Need;
+pub(crate) use txn::Txn;
+
+use crate::format::Ino;
+use crate::heal::LostStripes;
+use crate::layout::SegmentId;
+use crate::log::{Log, LogError, Replay};
+use crate::membership::{Depth, WriteError};
+use crate::meta::{Meta, MetaError, Problem, Result, View};
+use reclaim::Reclaimer;
+use room::Room;
+
+const REFERENCES_AT_A_TIME: usize = 1024;
+
+pub(crate) struct Content {
+    log: Arc<Log>,
+    pub meta: Arc<Meta>,
+    reclaimer: Reclaimer,
+    /// Changes only with a transaction, and is read only under the metadata's lock.
+    carried: Mutex<Carried>,
+}
+
+/// What one transaction passes on to the next, to save it a look into the tree.
+#[derive(Clone, Copy)]
+struct Carried {
+    /// Where in which file the latest data ended.
+    last_filled: Option<(Ino, u64)>,
+    /// The bytes that are preallocated in all files.
+    preallocated: u64,
+}
+
+impl Content {
+    pub fn open(log: Arc<Log>, replay: Replay) -> Result<Self> {
+        let meta = Arc::new(Meta::open(log.clone(), replay)?);
+        let carried = Carried {
+            last_filled: None,
+            preallocated: meta.read(|view| Extents(view).preallocated())?,
+        };
+        Ok(Self {
+            log,
+            meta,
+            reclaimer: Reclaimer::default(),
+            carried: Mutex::new(carried),
+        })
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.log.is_writable()
+    }
+
+    /// Makes a change, all of it or none. It is durable after the next [`Meta::sync`].
+    pub fn update<T, E: From<MetaError>>(
+        &self,
+        need: Need,
+        change: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let mut txn = Txn::new(self, self.meta.begin()?);
+        if !self.room(txn.view()).suffices_for(need) {
+            return Err(MetaError::Log(WriteError::NoSpace.into()).into());
+        }
+        let result = change(&mut txn)?;
+        txn.finish()?;
+        Ok(result)
+    }
+
+    /// The part of `piece` that lies in `range`, which must overlap it.
+    pub fn clip(&self, piece: &Piece, range: std::ops::Range<u64>) -> Piece {
+        piece.clip(&self.log.geometry, range)
+    }
+
+    /// Fills `out` with a piece's bytes.
+    pub fn read(&self, piece: &Piece, out: &mut [u8]) -> std::result::Result<(), LogError> {
+        self.log.read_into(piece.extent, out)
+    }
+
+    /// Whether a piece's segment has been reclaimed, so that its bytes must be looked up again.
+    pub fn has_moved(&self, piece: &Piece) -> bool {
+        self.log.catalog.get(piece.extent.segment()).is_none()
+    }
+
+    pub fn prefetch(&self, piece: &Piece) {
+        self.log.prefetch(piece.extent);
+    }
+
+    fn room(&self, view: View<'_>) -> Room {
+        Room::new(&self.log, view, self.carried.lock().preallocated)
+    }
+
+    pub fn has_room_for(&self, need: Need) -> bool {
+        self.meta.read(|view| self.room(view).suffices_for(need))
+    }
+
+    /// The data that files can still take.
+    pub fn available_bytes(&self) -> u64 {
+        self.meta.read(|view| self.room(view).available())
+    }
+
+    /// What the log holds, wanted or not, and the room that is held for preallocated bytes.
+    pub fn used_bytes(&self) -> u64 {
+        let held = self.meta.read(|view| self.room(view).held());
+        self.log.stored_bytes().saturating_add(held)
+    }
+
+    pub fn has_preallocations(&self) -> bool {
+        self.meta.read(|_| self.carried.lock().preallocated > 0)
+    }
+
+    /// Waits until the log takes writes, and measures the drives afresh: the last measurement may
+    /// be from before someone else freed space on them.
+    pub fn measure_room(&self) -> Result<()> {
+        self.log.admit()?;
+        self.log.poll_nodes(Depth::Quick);
+        Ok(())
+    }
+
+    /// Runs one round of reclaiming, if the waste calls for it. What can be read of `damaged`
+    /// segments is moved whatever the waste. `Some` if that helped, so that another round may too.
+    pub fn reclaim(
+        &self,
+        urgency: Urgency,
+        damaged: &BTreeSet<SegmentId>,
+    ) -> Result<Option<Reclaimed>> {
+        self.reclaimer.run_round(self, urgency, damaged)
+    }
+
+    /// Leaves the log so that the next open has nothing to work out.
+    pub fn finish(&self) -> Result<()> {
+        Ok(self.log.finish()?)
+    }
+
+    /// The files that have bytes in the `lost` stripes.
+    pub fn files_in(&self, lost: &LostStripes) -> Result<BTreeSet<Ino>> {
+        let mut hit = BTreeSet::new();
+        for (segment, ranges) in &lost.0 {
+            let mut after = None;
+            loop {
+                let find = |view: View<'_>| {
+                    Extents(view).references(*segment, after, REFERENCES_AT_A_TIME)
+                };
+                let references = self.meta.read(find)?;
+                let Some((ino, piece)) = references.last() else {
+                    break;
+                };
+                after = Some((*ino, piece.offset));
+                for (ino, piece) in references {
+                    let first = piece.extent.stripe.offset;
+                    let last = self.log.geometry.last_stripe(piece.extent).offset;
+                    if ranges
+                        .iter()
+                        .any(|lost| first < lost.end && lost.start <= last)
+                    {
+                        hit.insert(ino);
+                    }
+                }
+            }
+        }
+        Ok(hit)
+    }
+
+    /// Every inconsistency in the metadata, up to a limit. Changes wait meanwhile. The bytes of
+    /// files are not read.
+    pub fn check(&self) -> Vec<Problem> {
+        self.meta.read(|view| check::check(&self.log, view))
+    }
+}

@@ -1,0 +1,88 @@
+//! Whether the pool has room for a change. Some is always kept back, so that a full pool can still
+//! free space.
+
+use crate::log::Log;
+use crate::meta::View;
+
+/// The reserve has room to move this many segments, and this much besides.
+const RESERVED_SEGMENTS: u64 = 2;
+const RESERVED_BYTES: u64 = 1 << 20;
+/// Written 4 KiB at a time and in any order, a file needs one part in this many for its extents.
+const EXTENT_OVERHEAD_DIVISOR: u64 = 8;
+
+/// What a change asks of the pool's free space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// It stores this many more bytes. It may not touch the reserve.
+    Room(u64),
+    /// It writes this many bytes into room that was held for them.
+    Preallocated(u64),
+    /// It only alters what is there. It may use half of the reserve.
+    Little,
+    /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
+    Moving(u64),
+    /// It leads to space being freed, so it is never refused.
+    Nothing,
+}
+
+impl Need {
+    pub fn preallocating(bytes: u64) -> Self {
+        Self::Room(room_held_for(bytes))
+    }
+}
+
+fn room_held_for(preallocated: u64) -> u64 {
+    preallocated.saturating_add(preallocated / EXTENT_OVERHEAD_DIVISOR)
+}
+
+/// The pool's free space at one moment, in bytes of data.
+pub(super) struct Room {
+    free: u64,
+    held: u64,
+    segment: u64,
+    checkpoint: u64,
+}
+
+impl Room {
+    pub fn new(log: &Log, view: View<'_>, preallocated: u64) -> Self {
+        Self {
+            free: log.free_bytes(),
+            held: room_held_for(preallocated),
+            segment: log.segment_bytes(),
+            checkpoint: view.checkpoint_bytes(),
+        }
+    }
+
+    /// What is held for preallocated bytes.
+    pub fn held(&self) -> u64 {
+        self.held
+    }
+
+    /// What files can still take.
+    pub fn available(&self) -> u64 {
+        self.unpromised().saturating_sub(self.reserve())
+    }
+
+    /// What reclaiming can move, and still make the checkpoint that frees it.
+    pub fn for_moving(&self) -> u64 {
+        self.free.saturating_sub(self.checkpoint)
+    }
+
+    pub fn suffices_for(&self, need: Need) -> bool {
+        match need {
+            Need::Room(bytes) => self.unpromised() >= self.reserve().saturating_add(bytes),
+            Need::Preallocated(bytes) => self.suffices_for(Need::Moving(self.segment + bytes)),
+            Need::Little => self.unpromised() >= self.reserve() / 2,
+            Need::Moving(bytes) => self.free >= self.checkpoint + bytes,
+            Need::Nothing => true,
+        }
+    }
+
+    fn unpromised(&self) -> u64 {
+        self.free.saturating_sub(self.held)
+    }
+
+    fn reserve(&self) -> u64 {
+        RESERVED_SEGMENTS * self.segment + RESERVED_BYTES + self.checkpoint
+    }
+}

@@ -1,0 +1,116 @@
+//! Scrubs: the one that a command asks for, and those that the mount runs on a schedule.
+
+use std::time::Duration;
+
+use super::Service;
+use super::events::Event;
+use super::protocol::ScrubReport;
+use crate::error::{Error, Result, fail};
+use crate::heal::{Scrub, ScrubFindings, Start};
+use crate::task::{Amount, Ending, Step, Task, TaskKind};
+
+impl Service {
+    /// Scrubs everything, and heals what that finds.
+    pub(super) fn scrub(&self, proceed: &dyn Fn() -> bool) -> Result<ScrubReport> {
+        let pool = &self.pool;
+        // So that what was written a moment ago is on the drives, and is checked too.
+        if let Err(error) = pool.fs.sync() {
+            log::warn!("{error}");
+        }
+        let began = pool.log.clock.uptime();
+        let first_repair = pool.healer.ledger.next_unfinished();
+        let mut scrub = Scrub::begin(&pool.healer, Start::AtTheBeginning);
+        let ending = pool.run(&mut scrub, proceed);
+        let mut findings = scrub.finish();
+        if ending? == Ending::Stopped {
+            fail!("the scrub could not finish");
+        }
+        pool.heal_all(self.spec.settings.heal_scheme, proceed);
+        findings.took = pool.log.clock.uptime() - began;
+        self.report_scrub(findings, first_repair)
+    }
+
+    fn report_scrub(&self, findings: ScrubFindings, first_repair: u64) -> Result<ScrubReport> {
+        let pool = &self.pool;
+        let damaged = pool.fs.files_in(&findings.lost)?;
+        let report = ScrubReport {
+            checked_bytes: findings.checked_bytes,
+            bad_chunks: findings.bad_chunks.iter().sum(),
+            bad_chunks_by_node: findings.bad_chunks,
+            lost_stripes: findings.lost.count(&pool.log.geometry.chunks),
+            damaged_files: damaged
+                .iter()
+                .map(|path| path.display().to_string())
+                .collect(),
+            repairs: pool.healer.ledger.repairs_from(first_repair),
+            seconds: findings.took.as_secs_f64(),
+        };
+        if report.bad_chunks > 0 || report.lost_stripes > 0 {
+            self.announce(Event::Scrub(&report));
+        }
+        Ok(report)
+    }
+}
+
+/// Begins a scrub whenever one is due. What it finds is left to the healer, at its own rate.
+pub(super) struct ScheduledScrub<'a> {
+    service: &'a Service,
+    interval: Duration,
+    /// With the id that the ledger's next entry had when it began.
+    under_way: Option<(Scrub<'a>, u64)>,
+}
+
+impl<'a> ScheduledScrub<'a> {
+    pub fn new(service: &'a Service, interval: Duration) -> Self {
+        Self {
+            service,
+            interval,
+            under_way: None,
+        }
+    }
+
+    fn begin_if_due(&self) -> Option<(Scrub<'a>, u64)> {
+        let pool = &self.service.pool;
+        (pool.log.is_writable() && Scrub::is_due(&pool.healer, self.interval)).then(|| {
+            log::info!("scrub started");
+            let first_repair = pool.healer.ledger.next_unfinished();
+            (Scrub::begin(&pool.healer, Start::Resume), first_repair)
+        })
+    }
+
+    fn finish(&self, scrub: Scrub<'_>, first_repair: u64) -> Result<()> {
+        let report = self.service.report_scrub(scrub.finish(), first_repair)?;
+        log::info!(
+            "scrub finished: {} checked, {} bad chunks",
+            bytesize::ByteSize(report.checked_bytes),
+            report.bad_chunks
+        );
+        for path in &report.damaged_files {
+            log::error!("part of {path} is beyond repair");
+        }
+        Ok(())
+    }
+}
+
+impl Task for ScheduledScrub<'_> {
+    const KIND: TaskKind = TaskKind::Scrub;
+    type Error = Error;
+
+    fn step(&mut self) -> Result<Step> {
+        let under_way = self.under_way.take();
+        let under_way = under_way.filter(|(scrub, _)| !scrub.is_overtaken());
+        let Some((mut scrub, first_repair)) = under_way.or_else(|| self.begin_if_due()) else {
+            return Ok(Step::Idle);
+        };
+        let step = scrub.step()?;
+        match step {
+            Step::Idle => self.finish(scrub, first_repair)?,
+            Step::Worked(_) | Step::Waiting => self.under_way = Some((scrub, first_repair)),
+        }
+        Ok(step)
+    }
+
+    fn amount(&self) -> Option<Amount> {
+        self.under_way.as_ref()?.0.amount()
+    }
+}

@@ -1,0 +1,167 @@
+//! The keys of the metadata. All that belongs to an inode sorts together, behind the inode.
+
+use std::borrow::Borrow;
+use std::ops::Deref;
+
+use smallvec::SmallVec;
+
+use super::{DecodeError, Ino};
+use crate::layout::{Epoch, SegmentId};
+
+type Result<T> = std::result::Result<T, DecodeError>;
+
+/// The first byte of a key.
+#[derive(Clone, Copy)]
+pub(crate) enum Space {
+    /// How many inodes there are, and have ever been.
+    Counter = 0,
+    /// An inode number, a [`Part`], and what that takes.
+    Inode = 1,
+    /// A segment, an inode number and a file offset: the extent there refers to that segment.
+    Reference = 2,
+    /// A segment: the bytes of files in it.
+    Usage = 3,
+    /// An inode number: it has no name left, or has extents beyond its size.
+    Leftover = 4,
+    /// The bytes that are preallocated in all files.
+    Preallocated = 5,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    Attributes = 0,
+    LinkTarget = 1,
+    /// A name follows.
+    Xattr = 2,
+    /// A name follows.
+    EntryByName = 3,
+    /// A cookie follows.
+    EntryInOrder = 4,
+    /// A file offset follows.
+    Extent = 5,
+}
+
+/// Most keys fit in line, so searching among them follows no pointers.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key(SmallVec<[u8; 31]>);
+
+impl Key {
+    pub fn new(space: Space) -> Self {
+        Self::from(&[space as u8][..])
+    }
+
+    pub fn inode(ino: Ino) -> Self {
+        Self::new(Space::Inode).number(ino.0)
+    }
+
+    pub fn part(ino: Ino, part: Part) -> Self {
+        Self::inode(ino).bytes(&[part as u8])
+    }
+
+    /// A length byte, then the significant bytes: short, and sorted as the numbers are.
+    pub fn number(mut self, number: u64) -> Self {
+        let skipped = number.leading_zeros() as usize / 8;
+        self.0.push(8 - skipped as u8);
+        self.bytes(&number.to_be_bytes()[skipped..])
+    }
+
+    pub fn segment(self, id: SegmentId) -> Self {
+        self.number(id.epoch.0).number(id.number.into())
+    }
+
+    pub fn bytes(mut self, bytes: &[u8]) -> Self {
+        self.0.extend_from_slice(bytes);
+        self
+    }
+
+    /// The very next key after `key`.
+    pub fn after(key: &[u8]) -> Self {
+        Self::from(key).bytes(&[0])
+    }
+
+    /// The first key after all those that begin with this one.
+    pub fn end(&self) -> Self {
+        let mut bytes = self.0.clone();
+        while bytes.last() == Some(&u8::MAX) {
+            bytes.pop();
+        }
+        if let Some(last) = bytes.last_mut() {
+            *last += 1;
+        }
+        Self(bytes)
+    }
+
+    /// The `N` numbers that follow this prefix in `key`.
+    pub fn numbers_in<const N: usize>(&self, key: &[u8]) -> Result<[u64; N]> {
+        let damaged = || DecodeError::Damaged("metadata key");
+        let mut rest = key.strip_prefix(&*self.0).ok_or_else(damaged)?;
+        let mut numbers = [0; N];
+        for number in &mut numbers {
+            let (&len, after) = rest
+                .split_first()
+                .filter(|(len, _)| **len <= 8)
+                .ok_or_else(damaged)?;
+            let (digits, later) = after.split_at_checked(len.into()).ok_or_else(damaged)?;
+            rest = later;
+            *number = digits
+                .iter()
+                .fold(0, |number, digit| number << 8 | u64::from(*digit));
+        }
+        Ok(numbers)
+    }
+}
+
+pub(crate) fn segment_id(epoch: u64, number: u64) -> Result<SegmentId> {
+    let number = number
+        .try_into()
+        .map_err(|_| DecodeError::Damaged("metadata key"))?;
+    Ok(SegmentId {
+        epoch: Epoch(epoch),
+        number,
+    })
+}
+
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
+    }
+}
+
+impl Borrow<[u8]> for Key {
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Deref for Key {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_sort_as_numbers_and_read_back() {
+        let prefix = Key::new(Space::Usage);
+        let numbers = [0, 1, 255, 256, 65_535, 65_536, 1 << 40, u64::MAX];
+        let keys = numbers.map(|number| prefix.clone().number(number));
+        assert!(keys.is_sorted_by(|a, b| **a < **b && *a.end() <= **b));
+        assert_eq!(
+            keys.map(|key| prefix.numbers_in::<1>(&key).unwrap()[0]),
+            numbers
+        );
+    }
+
+    #[test]
+    fn the_layout_of_keys_is_pinned() {
+        assert_eq!(
+            *Key::part(Ino(258), Part::Extent).number(4096),
+            [1, 2, 1, 2, 5, 2, 0x10, 0]
+        );
+    }
+}

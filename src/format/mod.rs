@@ -1,0 +1,28 @@
+//! Every structure that mendfs stores, and nothing that does I/O. `docs/format.md` gives the bytes.
+//!
+//! The field order of these types *is* the format. Each structure that stands alone has a version
+//! of its own, which also covers the values inside it. Nothing here is shown to users: the JSON of
+//! the commands has types of its own, so that either can change without the other.
+
+mod anchor;
+mod chunk;
+mod commit;
+pub(crate) mod encoding;
+pub(crate) mod file_names;
+mod geometry;
+pub(crate) mod keys;
+pub(crate) mod ledger;
+mod record;
+mod tree;
+mod values;
+
+pub(crate) use anchor::{Anchor, AnchorCopy, Root, SegmentRun};
+pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
+pub(crate) use commit::{CommitTrailer, Journal};
+pub(crate) use encoding::DecodeError;
+pub(crate) use geometry::{Extent, Geometry, Twins};
+pub(crate) use record::{
+    Identity, MAX_RECORD_BYTES, Owner, PoolId, Record, RecordBody, RecordKind,
+};
+pub(crate) use tree::{LEAF_PAGES, PAGE_BYTES, PageMapLeaf, PageMapRoot, TreeRoot};
+pub(crate) use values::{Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, StoredRun, Timestamp};

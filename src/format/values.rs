@@ -1,0 +1,129 @@
+//! The values of the metadata. They are versioned with the journal and the tree that hold them.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::Extent;
+
+/// Never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+/// Since 1970, as in a `timespec`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Timestamp {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl From<Duration> for Timestamp {
+    fn from(since_1970: Duration) -> Self {
+        Self {
+            seconds: since_1970.as_secs() as i64,
+            nanos: since_1970.subsec_nanos(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Inode {
+    pub kind: Kind,
+    /// The permission, set-id and sticky bits.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub device: u32,
+    /// Bytes, or for a directory, entries.
+    pub size: u64,
+    /// The bytes that are written or preallocated.
+    pub allocated: u64,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub born: Timestamp,
+    /// A directory's parent.
+    pub parent: Ino,
+    /// The cookie of a directory's latest entry.
+    pub last_cookie: u64,
+    pub xattrs: u32,
+    /// It was cut shorter, and extents beyond `size` have yet to be removed.
+    pub trimming: bool,
+}
+
+impl Inode {
+    pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32, now: Timestamp) -> Self {
+        Self {
+            kind,
+            mode,
+            uid,
+            gid,
+            links: if kind == Kind::Directory { 2 } else { 1 },
+            device: 0,
+            size: 0,
+            allocated: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: now,
+            parent: Ino::ROOT,
+            last_cookie: 0,
+            xattrs: 0,
+            trimming: false,
+        }
+    }
+
+    /// Notes a change of contents.
+    pub fn touch(&mut self, now: Timestamp) {
+        self.modified = now;
+        self.changed = now;
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct InodeCounts {
+    /// How many there have ever been, which is also the latest number given out.
+    pub ever: u64,
+    pub now: u64,
+}
+
+/// A directory entry, as it is stored under its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub ino: Ino,
+    pub kind: Kind,
+    /// From 1, in the order of creation.
+    pub cookie: u64,
+}
+
+/// A directory entry, as it is stored under its cookie.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ListedEntry {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub name: ByteBuf,
+}
+
+/// A stretch of a file that is not a hole. Its key says where in the file it starts.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum StoredRun {
+    Plain(Extent),
+    Preallocated { len: u64 },
+}

@@ -1,0 +1,292 @@
+//! Repairs one window of one segment: finds out which chunks are missing, and groups them into jobs.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::job::{JobReport, JobRunner, Participant, helpers_of};
+use super::plans::Plans;
+use crate::code::Strategy;
+use crate::format::{Geometry, Stripe};
+use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, ShardOffset};
+use crate::log::Log;
+use crate::membership::Members;
+use crate::node::{Job, Lane, Recipe, StripeMap, note_stripes};
+
+/// What all nodes together read for one window.
+const WINDOW_BYTES: usize = 8 << 20;
+/// Links are idle for a few round trips between windows, so over a network windows are longer.
+const REMOTE_WINDOW_FACTOR: usize = 4;
+const MAX_REMOTE_WINDOW_LEN: usize = 4 << 20;
+
+/// The length of a window: whole stripes, so that no byte is read twice.
+pub(super) fn window_len(geometry: &Geometry) -> usize {
+    (WINDOW_BYTES / geometry.layout.width()).next_multiple_of(geometry.chunks.full_len())
+}
+
+fn repair_window_len(log: &Log) -> usize {
+    let len = window_len(&log.geometry);
+    let nodes = log.nodes();
+    if (nodes.readable_set() & nodes.remote()).is_empty() {
+        len
+    } else {
+        len * (MAX_REMOTE_WINDOW_LEN / len).clamp(1, REMOTE_WINDOW_FACTOR)
+    }
+}
+
+/// Where to go on after a window in which nothing was found. Its end may have cut a chunk.
+pub(super) fn resume_after_gap(
+    geometry: &Geometry,
+    window_end: ShardOffset,
+    end: ShardOffset,
+) -> ShardOffset {
+    if window_end < end {
+        ShardOffset(window_end.0 - geometry.chunks.full_len() as u32)
+    } else {
+        end
+    }
+}
+
+#[derive(Default)]
+pub(super) struct WindowReport {
+    pub next: ShardOffset,
+    pub jobs: Vec<JobReport>,
+    /// Stripes that too few nodes have, and gaps in which none has any.
+    pub lost: Vec<Range<ShardOffset>>,
+    /// A node failed part-way, so the window must be done again.
+    pub interrupted: bool,
+    /// Everything read, whether or not it led to a job.
+    pub read_bytes: u64,
+}
+
+/// Repairs on the `targets` the first window of `rest`, which reaches to the end of a segment.
+pub(super) fn repair_window(
+    log: &Log,
+    plans: &mut Plans,
+    strategy: Strategy,
+    targets: &Members,
+    rest: Range<Position>,
+) -> WindowReport {
+    let until = rest.start.plus(repair_window_len(log)).min(rest.end);
+    let mut repair = WindowRepair {
+        log,
+        layout: &log.geometry.layout,
+        plans,
+        strategy,
+        targets,
+        span: rest.start..until,
+        segment_end: rest.end.offset,
+        participants: BTreeMap::new(),
+        asked: NodeSet::EMPTY,
+        met_silence: false,
+        unbooked_read_bytes: 0,
+        report: WindowReport::default(),
+    };
+    repair.run();
+    repair.report.interrupted |= repair.met_silence && !repair.report.lost.is_empty();
+    repair.report
+}
+
+/// Stripes by the columns that are to be rebuilt, and those that have their chunks.
+type Groups = BTreeMap<(ColumnSet, ColumnSet), Vec<Stripe>>;
+
+struct WindowRepair<'a> {
+    log: &'a Log,
+    layout: &'a Layout,
+    plans: &'a mut Plans,
+    strategy: Strategy,
+    targets: &'a Members,
+    span: Range<Position>,
+    segment_end: ShardOffset,
+    participants: BTreeMap<Column, Participant>,
+    /// Nodes whose window has been asked for, with or without success.
+    asked: NodeSet,
+    /// One of them did not answer, which says nothing about what it holds.
+    met_silence: bool,
+    unbooked_read_bytes: u64,
+    report: WindowReport,
+}
+
+impl WindowRepair<'_> {
+    fn run(&mut self) {
+        // What the targets already have, from before they left or from an earlier try, is kept.
+        self.open(self.targets);
+        let windows = self.participants.values().map(|target| &target.window);
+        let kept = windows.map(|window| self.unbroken_until(window.stripes().iter()));
+        if let Some(kept) = kept.min().filter(|kept| *kept > self.span.start.offset) {
+            self.report.next = kept;
+            return;
+        }
+
+        let segment = self.log.catalog.get(self.span.start.segment);
+        let holders = segment.unwrap_or_default().holders;
+        let found = self.read_helpers(holders);
+        for ((lost, have), stripes) in self.group(found, self.layout.columns_on(holders)) {
+            let have = self.reachable(have);
+            // Decoding uses other chunks than a trace repair does, so it may succeed where that failed.
+            let rejected = self.repair(lost, have, self.strategy, stripes);
+            for stripe in self.repair(lost, have, Strategy::Decode, rejected) {
+                let end = self.log.geometry.chunks.end_of(&stripe);
+                self.report.lost.push(stripe.at.offset..end);
+            }
+        }
+    }
+
+    /// Reads the helpers that the best plan needs, and if they lack anything, every other node too.
+    fn read_helpers(&mut self, holders: NodeSet) -> StripeMap {
+        let layout = self.layout;
+        let readable = self.log.nodes().readable();
+        let lost = layout.columns_on(self.targets.set());
+        let sources = self.reachable(layout.columns_on(holders & readable.set()) - lost);
+        let plan = self.plans.get(layout, lost, sources, self.strategy);
+        let helpers = plan.map(|plan| helpers_of(&plan));
+        self.open(&readable.among(layout.nodes_of(helpers.unwrap_or_default())));
+
+        let found = self.stripes();
+        let unbroken = self.unbroken_until(found.values().map(|(stripe, _)| stripe));
+        let has_no_gap = found.keys().last().is_some_and(|at| at.offset < unbroken);
+        let have_all = |helpers| found.values().all(|(_, have)| have.covers(helpers));
+        if has_no_gap && helpers.is_some_and(have_all) {
+            return found;
+        }
+        self.open(&readable);
+        self.stripes()
+    }
+
+    /// Sorts the stripes that lack chunks by which those are, and notes the gaps between them.
+    fn group(&mut self, found: StripeMap, holders: ColumnSet) -> Groups {
+        let log = self.log;
+        let opened: ColumnSet = self.participants.keys().copied().collect();
+        // A target that is set aside for a moment must fail, not be skipped and then sealed.
+        let writable = log.nodes().writable_set() | self.targets.set();
+        let writable = self.layout.columns_on(writable);
+        let start = self.span.start;
+        let mut groups = Groups::new();
+        let mut at = start.offset;
+        for (stripe, have) in found.into_values() {
+            if stripe.at.offset > at {
+                self.report.lost.push(at..stripe.at.offset);
+            }
+            at = log.geometry.chunks.end_of(&stripe);
+            // A helper's bad chunk is one more erasure, in this stripe alone.
+            for column in ((opened & holders) - have).iter() {
+                log.report_damage(&self.participants[&column].member, start.segment, 1);
+            }
+            let lost = (opened & writable) - have;
+            if !lost.is_empty() {
+                groups.entry((lost, have)).or_default().push(stripe);
+            }
+        }
+        if at == start.offset {
+            at = resume_after_gap(&log.geometry, self.span.end.offset, self.segment_end);
+            self.report.lost.push(start.offset..at);
+        }
+        self.report.next = at;
+        groups
+    }
+
+    /// `columns` without those that replacements cannot reach, if that leaves enough.
+    fn reachable(&mut self, columns: ColumnSet) -> ColumnSet {
+        let reachable = columns - self.layout.columns_on(self.plans.avoided(self.log));
+        if reachable.len() >= self.layout.data() {
+            reachable
+        } else {
+            columns
+        }
+    }
+
+    /// Has each of `members` read and verify its part, unless it has been asked already.
+    fn open(&mut self, members: &Members) {
+        let log = self.log;
+        let members = members.among(self.layout.nodes() - self.asked);
+        self.asked = self.asked | members.set();
+        let from = self.span.start;
+        let len = self.span.end.offset.since(from.offset);
+        let answers = members.call_each(Lane::Repair, members.majority(), move |_, node| {
+            node.open_window(from, len)
+        });
+        for (member, answer) in answers {
+            let is_target = self.targets.has(&member);
+            let answer = answer.or_else(|error| {
+                log.report_read_error(&member, from.segment, &error);
+                if is_target && error.kind() != io::ErrorKind::TimedOut {
+                    // What a target cannot read, it gets again.
+                    member.ask(Lane::Repair, move |node| node.open_window(from, 0))
+                } else {
+                    Err(error)
+                }
+            });
+            match answer {
+                Ok(window) => {
+                    self.unbooked_read_bytes += window.disk_read_bytes();
+                    self.report.read_bytes += window.disk_read_bytes();
+                    let column = self.layout.column_on(member.index);
+                    let participant = Participant { member, window };
+                    self.participants.extend(column.zip(Some(participant)));
+                }
+                Err(error) if is_target => {
+                    log.nodes().write_failed(&member, &error);
+                    self.report.interrupted = true;
+                }
+                Err(error) => self.met_silence |= error.kind() == io::ErrorKind::TimedOut,
+            }
+        }
+    }
+
+    /// Every stripe that some opened window has, and the columns that have it.
+    fn stripes(&self) -> StripeMap {
+        let mut found = StripeMap::new();
+        for (column, Participant { window, .. }) in &self.participants {
+            note_stripes(&mut found, *column, window.stripes().iter().copied());
+        }
+        found
+    }
+
+    /// How far `stripes` run from the start of the window without a gap.
+    fn unbroken_until<'s>(&self, stripes: impl Iterator<Item = &'s Stripe>) -> ShardOffset {
+        stripes.fold(self.span.start.offset, |at, stripe| {
+            if stripe.at.offset == at {
+                self.log.geometry.chunks.end_of(stripe)
+            } else {
+                at
+            }
+        })
+    }
+
+    /// Runs one job, and returns the stripes that it could not rebuild.
+    fn repair(
+        &mut self,
+        lost: ColumnSet,
+        have: ColumnSet,
+        strategy: Strategy,
+        stripes: Vec<Stripe>,
+    ) -> Vec<Stripe> {
+        if stripes.is_empty() {
+            return stripes;
+        }
+        let Some(plan) = self.plans.get(self.layout, lost, have, strategy) else {
+            return stripes;
+        };
+        let mailboxes = self.participants.iter();
+        let mailboxes = mailboxes.filter_map(|(column, it)| Some((*column, it.window.mailbox()?)));
+        let job = Arc::new(Job {
+            number: self.report.jobs.len() as u32,
+            recipe: Recipe {
+                code: self.layout.code.spec().clone(),
+                lost,
+                available: have,
+                strategy,
+            },
+            plan,
+            stripes,
+            mailboxes: mailboxes.collect(),
+        });
+        let mut report = JobRunner::new(self.log, self.plans, &self.participants, job).run();
+        report.disk_read_bytes = std::mem::take(&mut self.unbooked_read_bytes);
+        self.report.interrupted |= report.interrupted;
+        let rejected = std::mem::take(&mut report.rejected);
+        self.report.jobs.push(report);
+        rejected
+    }
+}

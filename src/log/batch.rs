@@ -1,0 +1,150 @@
+//! Coded stripes on their way to the nodes.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::format::{Geometry, Stripe};
+use crate::layout::{Column, Position, ShardOffset};
+use crate::membership::Member;
+use crate::node::Lane;
+use crate::simd::LinearMap;
+
+/// The coded bytes that are handed to the nodes at a time.
+pub(super) const BATCH_BYTES: usize = 2 << 20;
+
+/// Consecutive stripes of one segment, coded.
+pub(super) struct Batch {
+    pub start: Position,
+    /// The bytes that each column gets.
+    pub len: usize,
+    pub ends_segment: bool,
+    widths: Vec<(ShardOffset, usize)>,
+    /// An equal share for each column.
+    buffer: Vec<u8>,
+    share: usize,
+}
+
+impl Batch {
+    /// `buffer` is one that an earlier batch has finished with, if there is any.
+    pub fn new(geometry: &Geometry, start: Position, buffer: Option<Vec<u8>>) -> Self {
+        Self {
+            start,
+            len: 0,
+            ends_segment: false,
+            widths: Vec::new(),
+            buffer: buffer.unwrap_or_else(|| vec![0; BATCH_BYTES]),
+            share: BATCH_BYTES / geometry.layout.width(),
+        }
+    }
+
+    pub fn into_buffer(self) -> Vec<u8> {
+        self.buffer
+    }
+
+    /// Codes one more stripe.
+    pub fn push(&mut self, geometry: &Geometry, encoder: &LinearMap, stripe: &Stripe, data: &[u8]) {
+        assert_eq!(stripe.at, self.start.plus(self.len), "L2");
+        let used = self.len..self.len + geometry.chunks.header_len() + stripe.width;
+        let shares = self.buffer.chunks_exact_mut(self.share);
+        let shares = shares.take(geometry.layout.width());
+        let mut chunks: Vec<_> = shares.map(|share| &mut share[used.clone()]).collect();
+        geometry.encode(encoder, stripe, data, &mut chunks);
+        self.widths.push((stripe.at.offset, stripe.width));
+        self.len = used.end;
+        self.ends_segment = stripe.ends_segment;
+    }
+
+    pub fn is_complete(&self, geometry: &Geometry) -> bool {
+        self.ends_segment || self.len + geometry.chunks.full_len() > self.share
+    }
+
+    /// Fills `out` from the stripe `at`, after its first `skip` bytes, if this batch has those.
+    pub fn copy(
+        &self,
+        geometry: &Geometry,
+        at: Position,
+        skip: usize,
+        out: &mut [u8],
+    ) -> Option<()> {
+        let found = self
+            .widths
+            .binary_search_by_key(&at.offset, |(offset, _)| *offset);
+        let (_, width) = self.widths[found.ok()?];
+        if self.start.segment != at.segment || skip + out.len() > geometry.data() * width {
+            return None;
+        }
+        let payload_at = at.offset.since(self.start.offset) + geometry.chunks.header_len();
+        copy_from_chunks(width, skip, out, |slot| {
+            let shard = self.shard(geometry.layout.column_at(at.segment, slot));
+            Some(&shard[payload_at..][..width])
+        })
+    }
+
+    fn shard(&self, column: Column) -> &[u8] {
+        &self.buffer[column.get() * self.share..][..self.len]
+    }
+}
+
+/// A node that is sent its column of every batch.
+#[derive(Clone)]
+pub(super) struct Feed {
+    pub member: Arc<Member>,
+    column: Column,
+    /// The first write that failed. Nothing is written after it.
+    failure: Arc<Mutex<Option<io::Error>>>,
+}
+
+impl Feed {
+    pub fn new(member: Arc<Member>, column: Column) -> Self {
+        Self {
+            member,
+            column,
+            failure: Arc::default(),
+        }
+    }
+
+    pub fn send(&self, batch: &Arc<Batch>) {
+        let batch = batch.clone();
+        let failure = self.failure.clone();
+        let column = self.column;
+        let queued = self.member.post(Lane::Write, move |node| {
+            if failure.lock().is_none()
+                && let Err(error) = node.write(batch.start, batch.shard(column))
+            {
+                *failure.lock() = Some(error);
+            }
+        });
+        if !queued {
+            *self.failure.lock() = Some(io::ErrorKind::TimedOut.into());
+        }
+    }
+
+    /// A call for the node's write lane, which fails if any write before it has.
+    pub fn check_writes(&self) -> impl FnOnce() -> io::Result<()> + Send + use<> {
+        let failure = self.failure.clone();
+        move || match &*failure.lock() {
+            Some(error) => Err(io::Error::new(error.kind(), error.to_string())),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Fills `out` with a stripe's data from `skip` on, given the payload of each data slot.
+pub(super) fn copy_from_chunks<'a>(
+    width: usize,
+    skip: usize,
+    out: &mut [u8],
+    payload: impl Fn(usize) -> Option<&'a [u8]>,
+) -> Option<()> {
+    let mut done = 0;
+    while done < out.len() {
+        let slot = (skip + done) / width;
+        let within = (skip + done) % width;
+        let len = (width - within).min(out.len() - done);
+        out[done..done + len].copy_from_slice(payload(slot)?.get(within..within + len)?);
+        done += len;
+    }
+    Some(())
+}

@@ -1,0 +1,297 @@
+//! Makes the log durable: syncs its tail on a quorum, and has anchors written.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::batch::Feed;
+use super::catalog::Growth;
+use super::recovery::Recovered;
+use super::{Log, LogError, Result, new_epoch};
+use crate::format::{Anchor, Root, Twins, encoding};
+use crate::layout::{Position, SegmentId};
+use crate::membership::{Condition, Depth, Members, WriteError};
+use crate::node::{Calls, Lane};
+
+/// How long writes wait for a quorum to come back before they fail.
+const QUORUM_WAIT: Duration = Duration::from_secs(10);
+const RETRY_EVERY: Duration = Duration::from_millis(100);
+/// The anchor catches up with the log once that has been quiet for this long.
+const ANCHOR_WHEN_IDLE: Duration = Duration::from_secs(1);
+/// `rm -rf` of several nodes is on its way to the next when the first is missed. An anchor that
+/// landed between its listing and its deleting would make it fail, so the anchor lets it pass.
+const PAUSE_AFTER_LOSS: Duration = Duration::from_millis(200);
+
+/// Its lock is held while the nodes sync. Its purpose is one flush at a time, which is what lets
+/// commits that arrive meanwhile share the next.
+#[derive(Default)]
+pub(super) struct Flusher(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// What recovery found, until an epoch has been taken.
+    recovered: Option<Recovered>,
+    checkpoint: Option<Checkpoint>,
+    /// Segments that the newest anchor does without, to be deleted once it is on a quorum.
+    dropping: Vec<SegmentId>,
+    last_progress: Duration,
+    /// Since when flushes have been failing.
+    stalled_since: Option<Duration>,
+}
+
+/// A root that is in the log, and not yet in an anchor.
+struct Checkpoint {
+    root: Twins,
+    end: Position,
+    listed_before: SegmentId,
+    replay_from: Position,
+    dropped: Vec<SegmentId>,
+}
+
+/// What one flush has sent to the nodes.
+struct Sent {
+    feeds: Vec<Feed>,
+    growth: BTreeMap<SegmentId, Growth>,
+    end: Position,
+}
+
+pub(super) struct FlushLock<'a> {
+    log: &'a Log,
+    state: MutexGuard<'a, State>,
+}
+
+impl Flusher {
+    pub fn lock<'a>(&'a self, log: &'a Log) -> FlushLock<'a> {
+        FlushLock {
+            log,
+            state: self.0.lock(),
+        }
+    }
+
+    /// Flushes until `done`, waiting a bounded time for lost nodes to return or be made again.
+    pub fn flush_until(&self, log: &Log, done: impl Fn() -> bool) -> Result<()> {
+        let mut own_wait_began = None;
+        while !done() {
+            let mut flusher = self.lock(log);
+            // The flush that we waited for may have done our work.
+            if done() {
+                break;
+            }
+            let error = match flusher.flush() {
+                Ok(()) => continue,
+                Err(error @ LogError::Write(WriteError::NoQuorum { .. })) => error,
+                Err(error @ LogError::Write(WriteError::NoSpace)) => error,
+                Err(error) => return Err(error),
+            };
+            // One deadline for all: a long outage costs the wait once, not once per call.
+            let now = log.clock.uptime();
+            let mut since = *flusher.state.stalled_since.get_or_insert(now);
+            drop(flusher);
+            // But nodes that have just come back are worth a wait of this call's own.
+            let arriving = log.nodes().having(&[Condition::Ready, Condition::Settling]);
+            if log.membership.quorum.can_write(arriving) {
+                since = *own_wait_began.get_or_insert(now);
+            }
+            if now >= since + QUORUM_WAIT {
+                return Err(error);
+            }
+            log.clock.sleep(RETRY_EVERY);
+            log.poll_nodes(Depth::Quick);
+        }
+        Ok(())
+    }
+}
+
+impl FlushLock<'_> {
+    /// Has the first flush make this process the writer.
+    pub fn build_on(&mut self, recovered: Recovered) {
+        self.state.recovered = Some(recovered);
+    }
+
+    /// See [`Log::checkpoint`].
+    pub fn append_root(
+        &mut self,
+        metadata: Vec<u8>,
+        replay_from: Position,
+        dropped: &[SegmentId],
+    ) -> Result<Position> {
+        let log = self.log;
+        let listed_before = log.tail.synced().ok_or(WriteError::ReadOnly)?.segment;
+        log.catalog.retire(dropped);
+        let segments = log.catalog.runs(SegmentId::default()..listed_before);
+        let root = log.append_twice(&[encoding::wrap(&Root { segments, metadata })])?[0];
+        let (end, last_commit) = log
+            .tail
+            .with(|packer| (packer.close_stripe(), packer.last_commit()))?;
+
+        let mut dropped = dropped.to_vec();
+        if let Some(superseded) = self.state.checkpoint.take() {
+            dropped.extend(superseded.dropped);
+        }
+        self.state.checkpoint = Some(Checkpoint {
+            root,
+            end,
+            listed_before,
+            // If nothing was committed meanwhile, recovery need not read the checkpoint's own pages.
+            replay_from: if last_commit <= replay_from {
+                end
+            } else {
+                replay_from
+            },
+            dropped,
+        });
+        Ok(end)
+    }
+
+    pub fn flush_if_due(&mut self) -> Result<()> {
+        let log = self.log;
+        let anchor = &log.membership.anchor;
+        let has_work = self.has_work();
+        let is_idle = log.clock.uptime() >= self.state.last_progress + ANCHOR_WHEN_IDLE;
+        if let Some(synced) = log.tail.synced().filter(|_| is_idle && !has_work) {
+            log.tail.with(|packer| packer.release_spare_buffers())?;
+            anchor.set_due_if_behind(synced);
+        }
+        if has_work || anchor.is_due() {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn has_work(&self) -> bool {
+        let writable = self.log.nodes().writable();
+        let fed = self.log.tail.with(|packer| packer.fed());
+        let nodes_have_changed = fed.is_ok_and(|fed| fed != writable);
+        self.state.recovered.is_some()
+            || self.state.checkpoint.is_some()
+            || self.log.tail.has_unsynced()
+            || nodes_have_changed
+    }
+
+    /// Makes every closed stripe durable.
+    pub fn flush(&mut self) -> Result<()> {
+        let log = self.log;
+        let membership = &log.membership;
+        membership.check_may_write()?;
+        if let Some(recovered) = &self.state.recovered {
+            new_epoch::become_writer(log, recovered)?;
+            self.state.recovered = None;
+        }
+        let sent = self.send()?;
+        let synced = self.sync(&sent);
+        log.tail.with(|packer| packer.feed_only(&synced))?;
+        let synced = membership.require_quorum(synced)?;
+        log.catalog.grow(&sent.growth, synced.iter());
+        self.anchor_if_due(&synced, sent.end)?;
+
+        assert_eq!(membership.anchor.members(), synced.set(), "L3");
+        assert!(membership.quorum.can_write(synced.set()), "L3");
+        log.tail.with(|packer| packer.mark_synced(sent.end))?;
+        self.state.stalled_since = None;
+        if !sent.growth.is_empty() {
+            self.state.last_progress = log.clock.uptime();
+        }
+        Ok(())
+    }
+
+    /// Sends the closed stripes to every node that can be written, newcomers included.
+    fn send(&self) -> Result<Sent> {
+        let log = self.log;
+        let writable = log.nodes().writable();
+        log.tail.with(|packer| packer.feed_only(&writable))?;
+        let writable = log.membership.require_quorum(writable)?;
+        let mut sent = log.tail.with(|packer| {
+            if packer.feed(&writable) {
+                // A newcomer may be an old copy of a member, with an old anchor.
+                log.membership.anchor.set_due();
+            }
+            packer.send();
+            let growth = packer.unsynced().map(|batch| {
+                let growth = Growth {
+                    len: batch.start.offset.plus(batch.len),
+                    ends: batch.ends_segment,
+                    whole: log.geometry.layout.nodes(),
+                };
+                (batch.start.segment, growth)
+            });
+            Sent {
+                feeds: packer.feeds().to_vec(),
+                growth: growth.collect(),
+                end: packer.cursor(),
+            }
+        })?;
+        for (id, growth) in &mut sent.growth {
+            if let Some(segment) = log.catalog.get(*id) {
+                growth.whole = segment.holders;
+            }
+        }
+        Ok(sent)
+    }
+
+    /// One parallel sync per node, queued behind that node's writes. Returns those that succeed.
+    fn sync(&self, sent: &Sent) -> Members {
+        let mut calls = Calls::new();
+        for feed in &sent.feeds {
+            let check_writes = feed.check_writes();
+            let growth = sent.growth.clone();
+            let index = feed.member.index;
+            feed.member.call(&mut calls, Lane::Write, move |node| {
+                check_writes()?;
+                for (id, growth) in growth {
+                    if growth.ends && growth.whole.contains(index) {
+                        node.seal(id, growth.len)?;
+                        continue;
+                    }
+                    node.sync(id)?;
+                    if growth.ends {
+                        node.unseal(id)?;
+                    }
+                }
+                Ok(())
+            });
+        }
+        let fed: Members = sent.feeds.iter().map(|feed| feed.member.clone()).collect();
+        let answers = fed.collect_answers(calls, self.log.membership.quorum.to_write());
+        self.log.nodes().keep_written(answers)
+    }
+
+    fn anchor_if_due(&mut self, synced: &Members, head: Position) -> Result<()> {
+        let log = self.log;
+        let newest = &log.membership.anchor;
+        let is_durable = |checkpoint: &mut Checkpoint| checkpoint.end <= head;
+        let checkpoint = self.state.checkpoint.take_if(is_durable);
+        if !newest.is_due() && checkpoint.is_none() && newest.members() == synced.set() {
+            return Ok(());
+        }
+        if !synced.set().covers(newest.members()) {
+            log.clock.sleep(PAUSE_AFTER_LOSS);
+        }
+        let mut anchor = newest.get();
+        if let Some(checkpoint) = checkpoint {
+            anchor.root = Some(checkpoint.root);
+            anchor.listed_before = checkpoint.listed_before;
+            anchor.replay_from = checkpoint.replay_from;
+            anchor.abandoned.clear();
+            self.state.dropping.extend(checkpoint.dropped);
+        }
+        write_anchor(log, anchor, head, synced)?;
+
+        let dropped = std::mem::take(&mut self.state.dropping);
+        log.catalog.remove(&dropped);
+        log.deleter.delete(synced, dropped);
+        Ok(())
+    }
+}
+
+/// Writes `anchor` to `members`, saying that the log is durable up to `head`.
+pub(super) fn write_anchor(
+    log: &Log,
+    mut anchor: Anchor,
+    head: Position,
+    members: &Members,
+) -> Result<()> {
+    anchor.head = head;
+    anchor.recent = log.catalog.runs(anchor.listed_before..head.segment);
+    Ok(log.membership.write_anchor(anchor, members)?)
+}

@@ -1,0 +1,121 @@
+//! Opening a log, in three steps: find its nodes, read it, and only then write.
+
+use std::sync::Arc;
+
+use super::{Catalog, Log, LogError, Replay, Result, Space, recovery};
+use crate::format::{AnchorCopy, Geometry};
+use crate::layout::{Layout, NodeSet};
+use crate::membership::{self, Discovered, Environment, NodeListing, OpenError};
+use crate::node::Access;
+
+/// What to do if the newest committed state is out of reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum IfUnreadable {
+    Fail,
+    /// Accept an older state.
+    RollBack,
+}
+
+impl IfUnreadable {
+    /// As a command's `--rollback` says.
+    pub fn from_flag(rollback: bool) -> Self {
+        if rollback { Self::RollBack } else { Self::Fail }
+    }
+}
+
+/// A log whose nodes have been found, and that has not been taken into use yet.
+pub(crate) struct OpeningLog {
+    log: Arc<Log>,
+    listings: Vec<NodeListing>,
+}
+
+impl OpeningLog {
+    pub fn find(environment: &Environment, access: Access) -> std::result::Result<Self, OpenError> {
+        let Discovered {
+            membership,
+            monitor,
+            code,
+            listings,
+        } = membership::discover(environment, access)?;
+        let log = Log {
+            geometry: Arc::new(Geometry::new(membership.pool, Layout::in_order(code))),
+            clock: environment.clock.clone(),
+            catalog: Catalog::new(membership.clone()),
+            membership,
+            monitor,
+            flusher: Default::default(),
+            tail: Default::default(),
+            torn: Default::default(),
+            space: Space::new(environment.shard_limit),
+            deleter: Default::default(),
+        };
+        Ok(Self {
+            log: Arc::new(log),
+            listings,
+        })
+    }
+
+    pub fn log(&self) -> &Arc<Log> {
+        &self.log
+    }
+
+    /// Reads the log. Nothing is written until this has succeeded.
+    pub fn recover(&self, if_unreadable: IfUnreadable) -> Result<Replay> {
+        let log = &self.log;
+        let membership = &log.membership;
+        let present = log.nodes().readable_set();
+        if !membership.quorum.can_read(present) {
+            return Err(LogError::TooFewNodes {
+                present: present.len(),
+                needed: membership.quorum.to_read(),
+                missing: membership.describe(membership.all() - present),
+            });
+        }
+        let witnesses = self.witnesses(if_unreadable)?;
+        let (replay, recovered) = recovery::recover(log, &self.listings, witnesses, if_unreadable)?;
+        log.flusher.lock(log).build_on(recovered);
+        Ok(replay)
+    }
+
+    /// The nodes that must have every commit that was acknowledged beyond the anchor's head.
+    /// Fails unless so many nodes have an anchor that the newest must be among them.
+    fn witnesses(&self, if_unreadable: IfUnreadable) -> Result<NodeSet> {
+        let membership = &self.log.membership;
+        let mut any_anchor = false;
+        let mut anchored = NodeSet::EMPTY;
+        let mut witnesses = NodeSet::EMPTY;
+        for listing in &self.listings {
+            let node = listing.member.index;
+            let Some((owner, copy)) = listing.contents.record::<AnchorCopy>(membership.pool) else {
+                continue;
+            };
+            any_anchor = true;
+            if owner.node == node {
+                anchored.insert(node);
+                if !copy.second_hand && copy.anchor.members.contains(node) {
+                    witnesses.insert(node);
+                }
+            }
+        }
+        let may_guess = if_unreadable == IfUnreadable::RollBack && any_anchor;
+        if !membership.quorum.meets_every_write(anchored) && !may_guess {
+            return Err(LogError::NewestUnreadable {
+                bring_back: membership.all() - anchored,
+            });
+        }
+        Ok(witnesses & membership.anchor.members())
+    }
+
+    /// Takes the recovered log into use. An owner makes its missing nodes again, and becomes the
+    /// writer as soon as there is a quorum.
+    pub fn start(self) {
+        let log = self.log;
+        log.admit_nodes(&mut log.monitor.begin_poll(), &self.listings);
+        log.space.measure(&log, 0);
+        if log.membership.check_may_write().is_ok()
+            && let Err(error) = log.flush_if_due()
+        {
+            log::warn!("{error}");
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Follows the log from the checkpoint, and decides which commits count.
+
+use super::{Log, LogError, Result};
+use crate::format::{Anchor, CommitTrailer, DecodeError, Extent, Stripe};
+use crate::layout::{NodeSet, Position, ShardOffset};
+use crate::node::StripeMap;
+
+/// A stripe that nothing proves to have been durable.
+pub(super) struct Unproven {
+    pub stripe: Stripe,
+    pub have: NodeSet,
+}
+
+pub(super) struct Replayed {
+    pub journal: Vec<Vec<u8>>,
+    /// The end of the last commit.
+    pub committed: Position,
+    pub unproven: Vec<Unproven>,
+    /// If a commit that cannot be read may have been acknowledged: the nodes that could help.
+    pub stuck_without: Option<NodeSet>,
+}
+
+pub(super) struct Replayer<'a> {
+    log: &'a Log,
+    anchor: &'a Anchor,
+    stripes: &'a StripeMap,
+    /// Some anchor or chunk says that the log was durable up to here.
+    durable: Position,
+    replayed: Replayed,
+}
+
+impl<'a> Replayer<'a> {
+    pub fn new(log: &'a Log, anchor: &'a Anchor, stripes: &'a StripeMap) -> Self {
+        let said_durable = stripes.values().map(|(stripe, _)| stripe.synced);
+        Self {
+            log,
+            anchor,
+            stripes,
+            durable: said_durable.fold(anchor.head, Position::max),
+            replayed: Replayed {
+                journal: Vec::new(),
+                committed: anchor.replay_from,
+                unproven: Vec::new(),
+                stuck_without: None,
+            },
+        }
+    }
+
+    /// Every acknowledged stripe beyond the anchor's head was on all `witnesses`.
+    pub fn run(mut self, witnesses: NodeSet) -> Replayed {
+        self.replayed.stuck_without = self.follow(witnesses).err();
+        self.replayed
+    }
+
+    fn follow(&mut self, witnesses: NodeSet) -> std::result::Result<(), NodeSet> {
+        let geometry = &self.log.geometry;
+        // Once a witness lacks a stripe, the crash explains whatever cannot be read from there on.
+        let mut past_a_tear = false;
+        let mut at = self.anchor.replay_from;
+        loop {
+            at = self.next_stripe(at);
+            let found = self.stripes.get(&at);
+            let have = found.map_or(NodeSet::EMPTY, |(_, have)| geometry.layout.nodes_of(*have));
+            let could_help = geometry.layout.nodes() - have;
+            let is_torn = at >= self.durable && !have.covers(witnesses);
+            past_a_tear |= is_torn;
+            let stripe = match found.map(|(stripe, _)| stripe) {
+                Some(stripe) if have.len() >= geometry.data() => stripe,
+                // Only the files in this stripe suffer. If a journal record does, its commit says so.
+                Some(stripe) if at < self.durable && !stripe.ends_commit => stripe,
+                _ if is_torn => return Ok(()),
+                // Nothing was ever written in this pool.
+                None if self.anchor.members.is_empty() => return Ok(()),
+                _ => return Err(could_help),
+            };
+            if at >= self.durable {
+                // A node that is away may lack it too, and be back before the stripe is completed.
+                let is_safe = have.covers(self.anchor.members) || self.keep_in_memory(stripe);
+                if is_torn && !is_safe {
+                    return Ok(());
+                }
+                let stripe = *stripe;
+                self.replayed.unproven.push(Unproven { stripe, have });
+            }
+            match self.replay_commit(stripe) {
+                Ok(()) => at = geometry.after(stripe),
+                Err(_) if past_a_tear => return Ok(()),
+                Err(LogError::Unreadable { lacking, .. }) => return Err(lacking),
+                Err(_) => return Err(could_help),
+            }
+        }
+    }
+
+    /// False if it cannot be read.
+    fn keep_in_memory(&self, stripe: &Stripe) -> bool {
+        let data = self.log.read(self.log.geometry.extent_of(stripe));
+        data.map(|data| self.log.torn.keep(stripe.at, data)).is_ok()
+    }
+
+    /// `at`, or if the anchor says that nothing is to be replayed there, the next place that is.
+    fn next_stripe(&self, mut at: Position) -> Position {
+        let catalog = &self.log.catalog;
+        let head = self.anchor.head.segment;
+        loop {
+            let segment = catalog.get(at.segment);
+            let has_ended = segment.is_none_or(|segment| at.offset >= segment.len);
+            let mut abandoned = self.anchor.abandoned.iter();
+            if let Some(abandoned) = abandoned.find(|range| range.contains(&at)) {
+                at = abandoned.end;
+            } else if at.segment < head && has_ended {
+                let next = catalog.next_after(at.segment).unwrap_or(head);
+                at = Position::start_of(next.min(head));
+            } else {
+                return at;
+            }
+        }
+    }
+
+    /// Takes the journal record of the commit that `stripe` ends, if it ends one.
+    fn replay_commit(&mut self, stripe: &Stripe) -> Result<()> {
+        if stripe.ends_commit {
+            let mut trailer = CommitTrailer([0; CommitTrailer::LEN]);
+            self.log
+                .read_into(self.trailer_of(stripe)?, &mut trailer.0)?;
+            let record = self.log.read(trailer.journal(stripe.at.segment))?;
+            self.replayed.journal.push(record);
+            self.replayed.committed = self.log.geometry.after(stripe);
+        }
+        Ok(())
+    }
+
+    fn trailer_of(&self, stripe: &Stripe) -> Result<Extent> {
+        let geometry = &self.log.geometry;
+        let mut extent = geometry.extent_of(stripe);
+        let len = CommitTrailer::LEN as u32;
+        if extent.len < len {
+            // A stripe is too short for the whole trailer only if a full one comes before it.
+            let full_len = geometry.chunks.full_len() as u32;
+            let before = stripe.at.offset.0.checked_sub(full_len);
+            let before = before.ok_or(DecodeError::Damaged("commit trailer"))?;
+            extent.stripe.offset = ShardOffset(before);
+            extent.len += geometry.stripe_bytes() as u32;
+        }
+        Ok(geometry.slice(extent, extent.len - len, len))
+    }
+}

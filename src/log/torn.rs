@@ -1,0 +1,44 @@
+//! What a crash left at the end of the log, until a new writer has put it right.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use crate::layout::Position;
+
+#[derive(Default)]
+pub(super) struct TornStripes(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// The data of stripes that recovery kept. They may be on so few nodes that the next fault is
+    /// one too many.
+    kept: BTreeMap<Position, Vec<u8>>,
+    has_loose_ends: bool,
+}
+
+impl TornStripes {
+    pub fn keep(&self, at: Position, data: Vec<u8>) {
+        self.0.lock().kept.insert(at, data);
+    }
+
+    /// Fills `out` from the stripe `at`, after its first `skip` bytes, if it was kept.
+    pub fn copy(&self, at: Position, skip: usize, out: &mut [u8]) -> Option<()> {
+        let state = self.0.lock();
+        out.copy_from_slice(state.kept.get(&at)?.get(skip..skip + out.len())?);
+        Some(())
+    }
+
+    /// Whether there are stripes beyond the last commit, which no anchor has disowned yet.
+    pub fn has_loose_ends(&self) -> bool {
+        self.0.lock().has_loose_ends
+    }
+
+    pub fn note_loose_ends(&self) {
+        self.0.lock().has_loose_ends = true;
+    }
+
+    pub fn clear(&self) {
+        *self.0.lock() = State::default();
+    }
+}

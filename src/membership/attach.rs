@@ -1,0 +1,256 @@
+//! Brings the node table into line with what the locations hold. Writes to none of them.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::identify::{self, Holding};
+use super::member::{Endpoint, Member};
+use super::probe::{Probe, Probes};
+use super::table::NodeEntry;
+use super::{Condition, Membership};
+use crate::layout::{NodeIndex, NodeSet};
+use crate::node::{self, Calls, Contents, GRACE, Lane, Stamp, majority};
+
+/// How long a directory must be left alone before it is written. `rm -rf` is done by then, and
+/// nodes that were deleted together are healed together.
+const SETTLE: Duration = Duration::from_secs(1);
+/// A directory that never settles stops holding up the others after this long.
+const MAX_UNSETTLED: Duration = Duration::from_secs(30);
+
+/// A node whose directory has been listed.
+pub(crate) struct NodeListing {
+    pub member: Arc<Member>,
+    pub contents: Contents,
+    pub why: Listed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Listed {
+    /// The member is the one from before.
+    ForAudit,
+    /// The member is new, so this replaces all that was known of the node's shards.
+    OnArrival,
+    /// Likewise, but its records do not say for sure which node it is, so no shard counts.
+    OnDoubtfulArrival,
+}
+
+/// What one round of probes came to.
+#[derive(Default)]
+pub(super) struct Attached {
+    pub listings: Vec<NodeListing>,
+    /// Another process has locked one of the directories.
+    pub contested: bool,
+    /// The servers that refused to be attached, because of a later epoch.
+    pub superseded: NodeSet,
+}
+
+/// When a location was last changed from outside.
+#[derive(Clone, Copy, Default)]
+struct OutsideChange {
+    stamp: Option<Stamp>,
+    began: Duration,
+    quiet_at: Duration,
+}
+
+/// A location that is being attached.
+struct Arrival {
+    endpoint: Arc<Endpoint>,
+    contents: Contents,
+    why: Listed,
+}
+
+enum Finding {
+    Nothing,
+    Audited(NodeListing),
+    Arrived(Arrival),
+}
+
+pub(super) struct Attacher {
+    /// Indexed by node.
+    changes: Vec<OutsideChange>,
+}
+
+impl Attacher {
+    pub fn new(nodes: usize) -> Self {
+        Self {
+            changes: vec![OutsideChange::default(); nodes],
+        }
+    }
+
+    pub fn forget(&mut self, node: NodeIndex) {
+        self.changes[node.get()] = OutsideChange::default();
+    }
+
+    pub fn is_quiet(&self, node: NodeIndex, now: Duration) -> bool {
+        now >= self.changes[node.get()].quiet_at
+    }
+
+    /// Whether whoever was changing the directories has finished.
+    pub fn is_settled(&self, now: Duration) -> bool {
+        self.changes
+            .iter()
+            .all(|change| now >= change.quiet_at.min(change.began + MAX_UNSETTLED))
+    }
+
+    /// Takes what has been seen so far as settled: it was like that before we came.
+    pub fn assume_settled(&mut self) {
+        for change in &mut self.changes {
+            change.quiet_at = Duration::ZERO;
+        }
+    }
+
+    pub fn apply(&mut self, membership: &Membership, probes: Probes, now: Duration) -> Attached {
+        let is_fenced = membership.is_fenced();
+        let mut attached = Attached::default();
+        let mut arrivals = Vec::new();
+        let mut calls = Calls::new();
+        let found = self.reorder(membership, probes);
+        for (index, (holding, probe)) in membership.all().iter().zip(found) {
+            let finding = membership.nodes.update(index, |entry| {
+                if is_fenced && entry.endpoint.location.is_remote() {
+                    // This mount will never write again, so it leaves the servers to others.
+                    entry.detach_as(Condition::after(&node::superseded()));
+                    return Finding::Nothing;
+                }
+                self.update_entry(entry, holding, probe, now)
+            });
+            match finding {
+                Finding::Nothing => {}
+                Finding::Audited(listing) => attached.listings.push(listing),
+                Finding::Arrived(arrival) => {
+                    let terms = membership.terms(index);
+                    let stamp = arrival.contents.stamp;
+                    let attach = move |location: &dyn node::Location| location.attach(terms, stamp);
+                    arrival.endpoint.call(&mut calls, index, attach);
+                    arrivals.push(arrival);
+                }
+            }
+        }
+
+        let answers = calls.finish(majority(arrivals.len()));
+        for ((index, answer), arrival) in answers.into_iter().zip(arrivals) {
+            membership.nodes.update(index, |entry| match answer {
+                Ok(node) => {
+                    let member = Member::new(index, arrival.endpoint, node);
+                    entry.attach(member.clone(), Condition::Settling);
+                    attached.listings.push(NodeListing {
+                        member,
+                        contents: arrival.contents,
+                        why: arrival.why,
+                    });
+                }
+                Err(error) => {
+                    attached.contested |= error.kind() == io::ErrorKind::ResourceBusy;
+                    if node::is_superseded(&error) {
+                        attached.superseded.insert(index);
+                    }
+                    entry.detach_as(Condition::after(&error));
+                }
+            });
+        }
+        attached
+    }
+
+    fn update_entry(
+        &mut self,
+        entry: &mut NodeEntry,
+        holding: Holding,
+        probe: io::Result<Probe>,
+        now: Duration,
+    ) -> Finding {
+        let probe = match probe {
+            Ok(probe) => probe,
+            Err(error) => {
+                note_failed_probe(entry, &error, now);
+                return Finding::Nothing;
+            }
+        };
+        entry.site = Some(probe.site);
+        if let Some(member) = entry.member().filter(|_| probe.undisturbed).cloned() {
+            let reads_hang = member.lanes().stalled_for(Lane::Read) >= GRACE;
+            if reads_hang && entry.condition != Condition::Hung {
+                entry.set_aside(&io::Error::new(io::ErrorKind::TimedOut, "reads hang"), now);
+            }
+            return probe.contents.map_or(Finding::Nothing, |contents| {
+                Finding::Audited(NodeListing {
+                    member,
+                    contents,
+                    why: Listed::ForAudit,
+                })
+            });
+        }
+
+        let stamp = probe.contents.as_ref().map(|contents| contents.stamp);
+        self.note_stamp(entry, stamp, now);
+        let arrived = |contents, why| {
+            Finding::Arrived(Arrival {
+                endpoint: entry.endpoint.clone(),
+                contents,
+                why,
+            })
+        };
+        match (holding, probe.contents) {
+            (Holding::Known(_), Some(contents)) => return arrived(contents, Listed::OnArrival),
+            (Holding::Unsure(_), Some(contents)) => {
+                return arrived(contents, Listed::OnDoubtfulArrival);
+            }
+            (Holding::Foreign(whose), _) => entry.detach_as(Condition::Foreign(whose)),
+            // One that could not be made again keeps its error until the next try.
+            _ if entry.member().is_none() && now < entry.retry_at => {}
+            _ => entry.detach_as(Condition::Vacant),
+        }
+        Finding::Nothing
+    }
+
+    /// Gives each node the location that holds it, and returns the probes in that order.
+    fn reorder(
+        &mut self,
+        membership: &Membership,
+        probes: Probes,
+    ) -> Vec<(Holding, io::Result<Probe>)> {
+        let in_use = membership.nodes.map(|entry| {
+            let probe = probes[entry.index.get()].as_ref();
+            probe.map_or(entry.member().is_some(), |probe| probe.undisturbed)
+        });
+        let holding = |(probe, in_use): (&io::Result<Probe>, &bool)| match probe {
+            Ok(Probe {
+                contents: Some(contents),
+                ..
+            }) if !in_use => identify::identify(contents, membership.pool, probes.len()),
+            _ => Holding::Nothing,
+        };
+        let mut holdings: Vec<_> = probes.iter().zip(&in_use).map(holding).collect();
+        let order = identify::match_locations(&mut holdings, &in_use);
+
+        membership.nodes.reorder(&order);
+        self.changes = order.iter().map(|&from| self.changes[from]).collect();
+        let mut found: Vec<_> = holdings.into_iter().zip(probes).map(Some).collect();
+        order
+            .iter()
+            .filter_map(|&from| found[from].take())
+            .collect()
+    }
+
+    fn note_stamp(&mut self, entry: &NodeEntry, stamp: Option<Stamp>, now: Duration) {
+        let change = &mut self.changes[entry.index.get()];
+        if entry.member().is_some() || change.stamp != stamp {
+            if now >= change.quiet_at {
+                change.began = now;
+            }
+            change.stamp = stamp;
+            change.quiet_at = now + SETTLE;
+        }
+    }
+}
+
+fn note_failed_probe(entry: &mut NodeEntry, error: &io::Error, now: Duration) {
+    // A hung node may only be slow. It stays, as a last resort for reads.
+    if error.kind() != io::ErrorKind::TimedOut {
+        entry.detach();
+    }
+    entry.last_error = Some(error.to_string());
+    if entry.condition != Condition::after(error) {
+        entry.set_aside(error, now);
+    }
+}

@@ -1,0 +1,216 @@
+//! Decides, from what directories hold, whose they are and which node each one is.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::OpenError;
+use crate::format::{DecodeError, Identity, PoolId};
+use crate::layout::NodeIndex;
+use crate::node::{Contents, Site};
+
+/// Shards count for this many records, in deciding whose a directory is.
+const WEIGHT_OF_SHARDS: usize = 2;
+
+/// What a location holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Holding {
+    Nothing,
+    /// At least two of its records agree on which node it is.
+    Known(NodeIndex),
+    /// It is this pool's, but which node is a guess, so its shards must be verified.
+    Unsure(Option<NodeIndex>),
+    /// Never to be written. The text says whose it is.
+    Foreign(String),
+}
+
+/// The pool that most records name.
+pub(super) fn elect_pool<'a>(
+    directories: impl Iterator<Item = &'a Contents> + Clone,
+) -> Result<(PoolId, Identity), OpenError> {
+    let records = directories.clone().flat_map(|contents| &contents.records);
+    let newer: Vec<_> = records.clone().filter_map(from_newer_release).collect();
+    let sound: Vec<_> = records.flatten().collect();
+    if let Some(&error) = newer.first().filter(|_| newer.len() >= sound.len()) {
+        return Err(error.clone().into());
+    }
+    let (pool, _) = match leader(sound.iter().map(|record| record.owner.pool)) {
+        Some(leader) => leader,
+        None if sound.is_empty() => return Err(OpenError::NoPool),
+        None => return Err(OpenError::MixedPools),
+    };
+    let mut identities = directories.filter_map(|contents| contents.record(pool));
+    let (_, identity) = identities
+        .next()
+        .ok_or(DecodeError::Damaged("identity of every node"))?;
+    Ok((pool, identity))
+}
+
+fn from_newer_release<T>(record: &Result<T, DecodeError>) -> Option<&DecodeError> {
+    let error = record.as_ref().err();
+    error.filter(|error| error.is_from_newer_release())
+}
+
+/// The value with more votes than any other, and its votes.
+fn leader<T: Ord + Copy>(votes: impl Iterator<Item = T>) -> Option<(T, usize)> {
+    let mut tally = BTreeMap::new();
+    votes.for_each(|vote| *tally.entry(vote).or_insert(0) += 1);
+    let most = *tally.values().max()?;
+    let mut leaders = tally.into_iter().filter(|(_, votes)| *votes == most);
+    leaders.next().filter(|_| leaders.next().is_none())
+}
+
+/// Weighs all the evidence, so that one damaged or misplaced file does not decide.
+pub(super) fn identify(contents: &Contents, pool: PoolId, nodes: usize) -> Holding {
+    if let Some(error) = contents.records.iter().find_map(from_newer_release) {
+        return Holding::Foreign(error.to_string());
+    }
+    let owners = contents.records.iter().flatten().map(|record| record.owner);
+    let (ours, theirs): (Vec<_>, Vec<_>) = owners.partition(|owner| owner.pool == pool);
+    let has_our_shards = contents.shards_of(pool).next().is_some();
+    let has_other_shards = contents.shards_of(pool).count() < contents.shards.len();
+    let for_us = ours.len() + WEIGHT_OF_SHARDS * usize::from(has_our_shards);
+    let for_others = theirs.len() + WEIGHT_OF_SHARDS * usize::from(has_other_shards);
+
+    if for_us > for_others {
+        let claims = ours.iter().map(|owner| owner.node);
+        match leader(claims.filter(|node| node.get() < nodes)) {
+            Some((node, 2..)) => Holding::Known(node),
+            // With no shards to gain by a guess, it must not displace a location that has some.
+            guess => Holding::Unsure(guess.filter(|_| has_our_shards).map(|(node, _)| node)),
+        }
+    } else if for_others > 0 {
+        Holding::Foreign("it holds a node of another pool".into())
+    } else if let Some(name) = &contents.foreign_file {
+        Holding::Foreign(format!(
+            "it holds files that are not the pool's, such as {name:?}"
+        ))
+    } else {
+        Holding::Nothing
+    }
+}
+
+/// For each node, which of the locations is its own. `holdings` is in the current order, and those
+/// marked `in_use` stay as they are. A second claimant of a node becomes [`Holding::Foreign`].
+pub(super) fn match_locations(holdings: &mut [Holding], in_use: &[bool]) -> Vec<usize> {
+    let count = holdings.len();
+    let mut matched: Vec<Option<usize>> = (0..count).map(|at| in_use[at].then_some(at)).collect();
+    let mut unmatched: Vec<usize> = (0..count).filter(|&at| !in_use[at]).collect();
+    let known = |at: usize| match holdings[at] {
+        Holding::Known(node) => Some(node.get()),
+        _ => None,
+    };
+    let guessed = |at: usize| match holdings[at] {
+        Holding::Unsure(guess) => guess.map(NodeIndex::get),
+        _ => None,
+    };
+    // The strongest claims come first, and of equal ones, that of a location already in its place.
+    let claims: [&dyn Fn(usize) -> Option<usize>; 5] = [
+        &|at| known(at).filter(|node| *node == at),
+        &known,
+        &|at| guessed(at).filter(|node| *node == at),
+        &guessed,
+        &Some,
+    ];
+    for claim in claims {
+        unmatched.retain(|&at| {
+            let granted = claim(at).filter(|node| matched[*node].is_none());
+            granted.inspect(|node| matched[*node] = Some(at)).is_none()
+        });
+    }
+
+    let mut unmatched = unmatched.into_iter();
+    let order: Vec<usize> = matched
+        .iter()
+        .filter_map(|location| location.or_else(|| unmatched.next()))
+        .collect();
+    for (node, &at) in order.iter().enumerate() {
+        if let Holding::Known(claimed) = holdings[at]
+            && claimed.get() != node
+        {
+            holdings[at] = Holding::Foreign(format!("it holds a second copy of node {claimed}"));
+        }
+    }
+    order
+}
+
+/// The drive that `site` should be on, if nothing is mounted there now. Healing such a site would
+/// fill the disk beneath, and hide the node when its drive came back.
+pub(super) fn absent_drive<'a>(
+    site: &Site,
+    drives: impl Iterator<Item = &'a Path>,
+) -> Option<&'a Path> {
+    drives
+        .filter(|drive| site.path.starts_with(drive))
+        .find(|drive| *drive != site.mount_point && drive.starts_with(&site.mount_point))
+}
+
+/// Refuses two nodes that are one directory, or one inside the other.
+pub(super) fn check_disjoint(sites: &[(&str, &Path)]) -> Result<(), OpenError> {
+    for (at, (inner, inner_path)) in sites.iter().enumerate() {
+        for (_, (outer, outer_path)) in sites.iter().enumerate().filter(|(other, _)| *other != at) {
+            if inner_path.starts_with(outer_path) {
+                let relation = if inner_path == outer_path {
+                    "the same directory as"
+                } else {
+                    "inside"
+                };
+                return Err(OpenError::Overlap {
+                    inner: (*inner).into(),
+                    relation,
+                    outer: (*outer).into(),
+                });
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn known(node: usize) -> Holding {
+        Holding::Known(NodeIndex::new(node))
+    }
+
+    #[test]
+    fn reordered_nodes_are_recognised_and_an_empty_place_gets_the_one_left() {
+        let mut holdings = [known(2), Holding::Nothing, known(1), known(3)];
+        assert_eq!(match_locations(&mut holdings, &[false; 4]), [1, 2, 0, 3]);
+    }
+
+    #[test]
+    fn of_two_guesses_at_one_node_the_one_in_its_place_wins() {
+        let guess = Holding::Unsure(Some(NodeIndex::new(1)));
+        assert_eq!(
+            match_locations(&mut [guess.clone(), guess], &[false; 2]),
+            [0, 1]
+        );
+    }
+
+    #[test]
+    fn a_second_copy_of_a_node_is_left_alone() {
+        let mut holdings = [known(1), known(1), known(2)];
+        assert_eq!(match_locations(&mut holdings, &[false; 3]), [0, 1, 2]);
+        assert_eq!(
+            holdings[0],
+            Holding::Foreign("it holds a second copy of node 1".into())
+        );
+    }
+
+    #[test]
+    fn a_drive_is_absent_only_when_the_path_has_fallen_through_to_the_disk_beneath() {
+        let absent = |path: &str, mount_point: &str| {
+            let site = Site {
+                path: path.into(),
+                mount_point: mount_point.into(),
+                ..Site::default()
+            };
+            absent_drive(&site, ["/", "/mnt/a"].into_iter().map(Path::new))
+        };
+        assert_eq!(absent("/mnt/a/node", "/"), Some(Path::new("/mnt/a")));
+        assert_eq!(absent("/mnt/a/node", "/mnt/a"), None);
+        assert_eq!(absent("/mnt/a/node", "/mnt/a/node"), None);
+        assert_eq!(absent("/mnt/ab/node", "/"), None);
+    }
+}

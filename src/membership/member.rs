@@ -1,0 +1,224 @@
+//! Handles on locations and nodes that route every call through the location's lanes.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::layout::{NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
+use crate::node::{Advice, Calls, Lane, Lanes, Location, Node, Scheduling, majority};
+
+/// A location, and the threads that make the calls to it.
+pub(super) struct Endpoint {
+    pub location: Arc<dyn Location>,
+    pub lanes: Lanes,
+}
+
+impl Endpoint {
+    pub fn new(location: Arc<dyn Location>, scheduling: Scheduling) -> Arc<Self> {
+        Arc::new(Self {
+            location,
+            lanes: Lanes::new(scheduling),
+        })
+    }
+
+    pub fn call<T: Send + 'static>(
+        &self,
+        calls: &mut Calls<T>,
+        index: NodeIndex,
+        call: impl FnOnce(&dyn Location) -> io::Result<T> + Send + 'static,
+    ) {
+        let location = self.location.clone();
+        calls.start(index, &self.lanes, Lane::Probe, move || call(&*location));
+    }
+
+    /// Makes one call, and waits a bounded time for it.
+    pub fn ask<T: Send + 'static>(
+        &self,
+        index: NodeIndex,
+        call: impl FnOnce(&dyn Location) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let mut calls = Calls::new();
+        self.call(&mut calls, index, call);
+        calls.finish_one()
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        let location = self.location.clone();
+        self.lanes.submit(Lane::Probe, move || location.release());
+    }
+}
+
+/// One attachment to a node. A directory that is changed from outside gets a new member, so
+/// whatever was learnt through the old one can be told apart and dropped.
+pub(crate) struct Member {
+    pub index: NodeIndex,
+    endpoint: Arc<Endpoint>,
+    /// Always there, until the member is dropped.
+    node: Option<Arc<dyn Node>>,
+}
+
+impl Member {
+    pub(super) fn new(index: NodeIndex, endpoint: Arc<Endpoint>, node: Arc<dyn Node>) -> Arc<Self> {
+        Arc::new(Self {
+            index,
+            endpoint,
+            node: Some(node),
+        })
+    }
+
+    pub(super) fn node(&self) -> &Arc<dyn Node> {
+        self.node
+            .as_ref()
+            .expect("a member has its node until it is dropped")
+    }
+
+    pub(super) fn is_at(&self, endpoint: &Arc<Endpoint>) -> bool {
+        Arc::ptr_eq(&self.endpoint, endpoint)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.endpoint.location.is_remote()
+    }
+
+    pub fn lanes(&self) -> &Lanes {
+        &self.endpoint.lanes
+    }
+
+    pub fn call<T: Send + 'static>(
+        &self,
+        calls: &mut Calls<T>,
+        lane: Lane,
+        call: impl FnOnce(Arc<dyn Node>) -> io::Result<T> + Send + 'static,
+    ) {
+        let node = self.node().clone();
+        calls.start(self.index, self.lanes(), lane, move || call(node));
+    }
+
+    /// Makes one call, and waits a bounded time for it.
+    pub fn ask<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        call: impl FnOnce(Arc<dyn Node>) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let mut calls = Calls::new();
+        self.call(&mut calls, lane, call);
+        calls.finish_one()
+    }
+
+    /// Makes a call that nobody waits for. False if the lane is backed up.
+    pub fn post(&self, lane: Lane, call: impl FnOnce(&dyn Node) + Send + 'static) -> bool {
+        let node = self.node().clone();
+        self.lanes().submit(lane, move || call(&*node))
+    }
+
+    pub fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
+        self.node().read_cached(from, len)
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        // Closing a file on a hung drive hangs too.
+        let node = self.node.take();
+        self.endpoint.lanes.submit(Lane::Repair, move || drop(node));
+    }
+}
+
+/// Some members, in node order.
+#[derive(Clone, Default)]
+pub(crate) struct Members(Vec<Arc<Member>>);
+
+impl Members {
+    pub fn set(&self) -> NodeSet {
+        self.iter().map(|member| member.index).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.0.iter()
+    }
+
+    pub fn get(&self, index: NodeIndex) -> Option<&Arc<Member>> {
+        self.iter().find(|member| member.index == index)
+    }
+
+    pub fn has(&self, member: &Arc<Member>) -> bool {
+        self.iter().any(|held| Arc::ptr_eq(held, member))
+    }
+
+    pub fn among(&self, nodes: NodeSet) -> Self {
+        self.iter()
+            .filter(|member| nodes.contains(member.index))
+            .cloned()
+            .collect()
+    }
+
+    /// Those that are the very same attachments as in `others`.
+    pub fn also_in(&self, others: &Self) -> Self {
+        let shared = self.iter().filter(|member| others.has(member));
+        shared.cloned().collect()
+    }
+
+    /// Makes the same call to each, and waits as [`Calls::finish`] does.
+    pub fn call_each<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        enough: usize,
+        call: impl Fn(NodeIndex, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Arc<Member>, io::Result<T>)> {
+        let mut calls = Calls::new();
+        let call = Arc::new(call);
+        for member in self.iter() {
+            let call = call.clone();
+            let index = member.index;
+            member.call(&mut calls, lane, move |node| call(index, node));
+        }
+        self.collect_answers(calls, enough)
+    }
+
+    /// Waits, as [`Calls::finish`] does, for `calls` that were made to exactly these members.
+    pub fn collect_answers<T: Send + 'static>(
+        &self,
+        calls: Calls<T>,
+        enough: usize,
+    ) -> Vec<(Arc<Member>, io::Result<T>)> {
+        assert_eq!(calls.waiting(), self.set());
+        let answers = calls.finish(enough).into_iter().map(|(_, answer)| answer);
+        self.iter().cloned().zip(answers).collect()
+    }
+
+    /// Makes the next reads of a segment come from the drives themselves.
+    pub fn evict(&self, segment: SegmentId, len: ShardOffset) {
+        self.call_each(Lane::Repair, 0, move |_, node| {
+            node.advise(segment, 0..len.bytes(), Advice::Evict);
+            Ok(())
+        });
+    }
+
+    pub fn majority(&self) -> usize {
+        majority(self.len())
+    }
+}
+
+/// Equal if they are the very same attachments.
+impl PartialEq for Members {
+    fn eq(&self, other: &Self) -> bool {
+        self.len() == other.len() && self.iter().all(|member| other.has(member))
+    }
+}
+
+impl FromIterator<Arc<Member>> for Members {
+    fn from_iter<I: IntoIterator<Item = Arc<Member>>>(members: I) -> Self {
+        let mut members: Vec<_> = members.into_iter().collect();
+        members.sort_by_key(|member| member.index);
+        Self(members)
+    }
+}

@@ -1,0 +1,200 @@
+//! Polls the nodes: notices what has happened to them, and takes them into use when that is safe.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::attach::Attacher;
+use super::join::Joiner;
+use super::{Condition, Membership, NewLocation, NodeListing, probe};
+use crate::format::AnchorCopy;
+use crate::layout::{NodeIndex, NodeSet};
+use crate::node::{Calls, GRACE};
+
+/// Changes that leave a directory's names alone are looked for this often at most.
+const AUDIT_EVERY: Duration = Duration::from_secs(2);
+/// The rest after an audit is at least this many times as long as it took.
+const AUDIT_REST_FACTOR: u32 = 100;
+
+/// How closely a poll examines the nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Depth {
+    /// Whether each directory is still there and unchanged, and an audit if one is due.
+    Quick,
+    /// Every record and every shard's length too.
+    Audit,
+}
+
+pub(crate) struct Monitor {
+    membership: Arc<Membership>,
+    /// Held while the nodes are waited for. Its purpose is one poll at a time.
+    state: Mutex<State>,
+    settled: AtomicBool,
+}
+
+struct State {
+    attacher: Attacher,
+    joiner: Joiner,
+    audit_at: Duration,
+    /// The nodes that were away at the last poll.
+    away: NodeSet,
+}
+
+/// The right to change which nodes are attached. No other poll runs while it lasts.
+pub(crate) struct Poll<'a> {
+    membership: &'a Membership,
+    state: MutexGuard<'a, State>,
+    settled: &'a AtomicBool,
+}
+
+impl Monitor {
+    pub(super) fn new(membership: Arc<Membership>, attacher: Attacher) -> Self {
+        Self {
+            membership,
+            state: Mutex::new(State {
+                attacher,
+                joiner: Joiner::default(),
+                audit_at: Duration::ZERO,
+                away: NodeSet::EMPTY,
+            }),
+            settled: AtomicBool::new(true),
+        }
+    }
+
+    pub fn begin_poll(&self) -> Poll<'_> {
+        Poll {
+            membership: &self.membership,
+            state: self.state.lock(),
+            settled: &self.settled,
+        }
+    }
+
+    /// Whether whoever was changing the node directories has finished.
+    pub fn is_settled(&self) -> bool {
+        self.settled.load(Ordering::SeqCst)
+    }
+}
+
+impl Poll<'_> {
+    /// The first half of a poll: finds out where the nodes are, and attaches those that are new.
+    pub fn probe(&mut self, depth: Depth) -> Vec<NodeListing> {
+        let membership = self.membership;
+        let began = membership.clock.uptime();
+        let depth = if began >= self.state.audit_at {
+            Depth::Audit
+        } else {
+            depth
+        };
+        let probes = probe::probe(&membership.nodes, depth);
+        let now = membership.clock.uptime();
+        if depth == Depth::Audit {
+            let rest = (now - began).min(GRACE) * AUDIT_REST_FACTOR;
+            self.state.audit_at = now + rest.max(AUDIT_EVERY);
+        }
+        let attached = self.state.attacher.apply(membership, probes, now);
+        // Fewer refusals may just come from a mount that never got to write.
+        if membership.quorum.meets_every_write(attached.superseded) {
+            membership
+                .epochs
+                .fence("another mount has taken over the pool");
+        }
+        attached.listings
+    }
+
+    /// The second half: makes missing nodes again, and readies others to be written. `emptied` is
+    /// told of each node that starts afresh. Returns the nodes that have become ready.
+    pub fn admit(&mut self, listings: &[NodeListing], emptied: impl Fn(NodeIndex)) -> NodeSet {
+        let membership = self.membership;
+        let nodes = &membership.nodes;
+        let now = membership.clock.uptime();
+        for listing in listings {
+            self.fence_if_overtaken(listing);
+            self.state.joiner.examine(membership, listing);
+        }
+        membership.anchor.mark_absent_drives(nodes);
+
+        let attacher = &self.state.attacher;
+        let all = membership.all().iter();
+        let quiet: NodeSet = all.filter(|node| attacher.is_quiet(*node, now)).collect();
+        let settled = attacher.is_settled(now);
+        let mut joined = NodeSet::EMPTY;
+        if settled {
+            self.report_absences();
+        }
+        if settled && self.may_change(nodes.readable_set()) {
+            let vacant = nodes.having(&[Condition::Vacant]) & quiet;
+            joined = self.state.joiner.recreate(membership, vacant, now, emptied);
+            self.state.away = self.state.away - joined;
+        }
+        // Hung nodes count here, for this is where they are tried again.
+        if self.may_change(nodes.attached().set()) {
+            // Nodes that come back together join together, and so are healed together.
+            let candidates = if settled {
+                quiet
+            } else {
+                quiet - nodes.having(&[Condition::Settling])
+            };
+            joined = joined | self.state.joiner.prepare(membership, candidates, now);
+        }
+        self.settled.store(settled, Ordering::SeqCst);
+        joined
+    }
+
+    /// With too few nodes `present`, the missing ones are the only hope, so everything stays as it is.
+    pub fn may_change(&self, present: NodeSet) -> bool {
+        self.membership.check_may_write().is_ok() && self.membership.quorum.can_read(present)
+    }
+
+    /// Makes `location` its node's from now on.
+    pub fn switch_to(&mut self, location: &NewLocation) {
+        let index = location.member.index;
+        location.install(&self.membership.nodes);
+        self.state.attacher.forget(index);
+        self.state.joiner.forget(index);
+        self.state.away.remove(index);
+        self.membership.anchor.set_due();
+    }
+
+    /// Writes no more, and lets others have the nodes. Exiting would do so too, but a process with
+    /// a thread stuck on a hung drive cannot finish exiting.
+    pub fn release_nodes(&mut self) {
+        let nodes = &self.membership.nodes;
+        self.membership.epochs.resign();
+        let mut calls = Calls::new();
+        for index in (self.membership.all() - nodes.having(&[Condition::Hung])).iter() {
+            let endpoint = nodes.get(index, |entry| entry.endpoint.clone());
+            endpoint.call(&mut calls, index, |location| {
+                location.release();
+                Ok(())
+            });
+        }
+        calls.finish(0);
+    }
+
+    fn fence_if_overtaken(&self, listing: &NodeListing) {
+        let Membership { pool, epochs, .. } = self.membership;
+        if let Some((_, copy)) = listing.contents.record::<AnchorCopy>(*pool)
+            && copy.anchor.epoch > epochs.highest()
+        {
+            let node = listing.member.index;
+            epochs.fence(&format!("node {node} has been written by a newer mount"));
+        }
+    }
+
+    fn report_absences(&mut self) {
+        let away = self.membership.all() - self.membership.nodes.readable_set();
+        let needed = away
+            .len()
+            .saturating_sub(self.membership.quorum.can_spare());
+        if needed > 0 && away != self.state.away {
+            log::error!(
+                "{away} are gone, which is more than the pool can spare; nothing will be changed until {needed} of them come back"
+            );
+        } else if !self.state.away.covers(away) {
+            log::warn!("lost {}", away - self.state.away);
+        }
+        self.state.away = away;
+    }
+}

@@ -1,0 +1,338 @@
+//! The pool's nodes right now: where each is, and what it is good for.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use super::member::{Endpoint, Member, Members};
+use crate::clock::Clock;
+use crate::layout::{NodeIndex, NodeSet};
+use crate::node::{self, Lane, Site};
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Condition {
+    Ready,
+    /// Just found, or just changed from outside. Read, but not written until it has been quiet.
+    Settling,
+    /// Missing or empty, and to be made again.
+    Vacant,
+    /// Missing because nothing is mounted here.
+    DriveGone(PathBuf),
+    /// Somebody else's.
+    Foreign(String),
+    ReadOnly,
+    Full,
+    Failing(String),
+    Hung,
+}
+
+impl Condition {
+    pub(super) fn after(error: &io::Error) -> Self {
+        match error.kind() {
+            _ if node::is_disturbance(error) => Self::Settling,
+            _ if node::is_full(error) => Self::Full,
+            io::ErrorKind::ReadOnlyFilesystem => Self::ReadOnly,
+            io::ErrorKind::TimedOut => Self::Hung,
+            _ => Self::Failing(error.to_string()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ErrorCounts {
+    pub read: u64,
+    pub write: u64,
+    /// Chunks and records that were not what had been written.
+    pub checksum: u64,
+}
+
+impl ErrorCounts {
+    pub fn bad_checksums(checksum: u64) -> Self {
+        Self {
+            checksum,
+            ..Self::default()
+        }
+    }
+}
+
+/// All that is known of one node.
+pub(super) struct NodeEntry {
+    pub index: NodeIndex,
+    pub endpoint: Arc<Endpoint>,
+    member: Option<Arc<Member>>,
+    pub condition: Condition,
+    /// Its identity, epoch and anchor were sound when last read.
+    pub has_records: bool,
+    pub site: Option<Site>,
+    pub errors: ErrorCounts,
+    pub last_error: Option<String>,
+    /// When a node that was set aside is next tried, and how long the wait before that is.
+    pub retry_at: Duration,
+    retry_wait: Duration,
+}
+
+impl NodeEntry {
+    pub fn new(index: NodeIndex, endpoint: Arc<Endpoint>) -> Self {
+        Self {
+            index,
+            endpoint,
+            member: None,
+            condition: Condition::Vacant,
+            has_records: true,
+            site: None,
+            errors: ErrorCounts::default(),
+            last_error: None,
+            retry_at: Duration::ZERO,
+            retry_wait: Duration::ZERO,
+        }
+    }
+
+    pub fn member(&self) -> Option<&Arc<Member>> {
+        self.member.as_ref()
+    }
+
+    pub fn holds(&self, member: &Arc<Member>) -> bool {
+        self.member().is_some_and(|held| Arc::ptr_eq(held, member))
+    }
+
+    pub fn attach(&mut self, member: Arc<Member>, condition: Condition) {
+        assert!(
+            member.index == self.index && member.is_at(&self.endpoint),
+            "M2"
+        );
+        self.member = Some(member);
+        self.condition = condition;
+    }
+
+    pub fn detach(&mut self) {
+        self.member = None;
+    }
+
+    pub fn detach_as(&mut self, condition: Condition) {
+        self.detach();
+        self.condition = condition;
+    }
+
+    /// Stops writing to the node, and schedules another try.
+    pub fn set_aside(&mut self, error: &io::Error, now: Duration) {
+        let condition = Condition::after(error);
+        self.last_error = Some(error.to_string());
+        if condition != Condition::Settling {
+            if condition != self.condition {
+                let location = self.endpoint.location.name();
+                log::warn!("node {} ({location}) is set aside: {error}", self.index);
+            }
+            let failed_lately = now < self.retry_at + LAST_RETRY;
+            self.retry_wait = if failed_lately {
+                (self.retry_wait * 2).clamp(FIRST_RETRY, LAST_RETRY)
+            } else {
+                FIRST_RETRY
+            };
+            self.retry_at = now + self.retry_wait;
+        }
+        self.condition = condition;
+    }
+
+    fn is_readable(&self) -> bool {
+        self.member.is_some() && self.condition != Condition::Hung
+    }
+
+    fn is_writable(&self) -> bool {
+        self.member.is_some() && self.condition == Condition::Ready
+    }
+}
+
+/// One node as `status` shows it.
+#[derive(Clone, Debug)]
+pub(crate) struct NodeView {
+    pub index: NodeIndex,
+    pub location: String,
+    pub is_remote: bool,
+    pub last_error: Option<String>,
+    pub condition: Condition,
+    /// Whether it can be read.
+    pub present: bool,
+    pub has_records: bool,
+    pub site: Option<Site>,
+    pub errors: ErrorCounts,
+}
+
+/// Its lock is never held while a node is waited for.
+pub(crate) struct NodeTable {
+    clock: Arc<dyn Clock>,
+    /// Indexed by node.
+    entries: RwLock<Vec<NodeEntry>>,
+}
+
+impl NodeTable {
+    pub(super) fn new(endpoints: Vec<Arc<Endpoint>>, clock: Arc<dyn Clock>) -> Self {
+        let entry = |(index, endpoint)| NodeEntry::new(NodeIndex::new(index), endpoint);
+        Self {
+            clock,
+            entries: RwLock::new(endpoints.into_iter().enumerate().map(entry).collect()),
+        }
+    }
+
+    pub(super) fn clock(&self) -> Arc<dyn Clock> {
+        self.clock.clone()
+    }
+
+    pub(super) fn get<T>(&self, index: NodeIndex, read: impl FnOnce(&NodeEntry) -> T) -> T {
+        read(&self.entries.read()[index.get()])
+    }
+
+    pub(super) fn map<T>(&self, read: impl FnMut(&NodeEntry) -> T) -> Vec<T> {
+        self.entries.read().iter().map(read).collect()
+    }
+
+    pub(super) fn update<T>(
+        &self,
+        index: NodeIndex,
+        change: impl FnOnce(&mut NodeEntry) -> T,
+    ) -> T {
+        change(&mut self.entries.write()[index.get()])
+    }
+
+    pub(super) fn update_each(&self, change: impl FnMut(&mut NodeEntry)) {
+        self.entries.write().iter_mut().for_each(change);
+    }
+
+    /// Gives each node the location that node `order[node]` has now.
+    pub(super) fn reorder(&self, order: &[usize]) {
+        let mut entries = self.entries.write();
+        let endpoint_of = |&from: &usize| entries[from].endpoint.clone();
+        let endpoints: Vec<_> = order.iter().map(endpoint_of).collect();
+        for (entry, endpoint) in entries.iter_mut().zip(endpoints) {
+            if !Arc::ptr_eq(&entry.endpoint, &endpoint) {
+                entry.detach();
+                entry.endpoint = endpoint;
+                entry.site = None;
+            }
+        }
+    }
+
+    fn members_where(&self, wanted: impl Fn(&NodeEntry) -> bool) -> Members {
+        let entries = self.entries.read();
+        let chosen = entries.iter().filter(|entry| wanted(entry));
+        chosen.filter_map(|entry| entry.member.clone()).collect()
+    }
+
+    fn nodes_where(&self, wanted: impl Fn(&NodeEntry) -> bool) -> NodeSet {
+        let entries = self.entries.read();
+        let chosen = entries.iter().filter(|entry| wanted(entry));
+        chosen.map(|entry| entry.index).collect()
+    }
+
+    /// Every member, whatever its condition.
+    pub fn attached(&self) -> Members {
+        self.members_where(|_| true)
+    }
+
+    pub fn readable(&self) -> Members {
+        self.members_where(NodeEntry::is_readable)
+    }
+
+    pub fn readable_set(&self) -> NodeSet {
+        self.nodes_where(NodeEntry::is_readable)
+    }
+
+    pub fn writable(&self) -> Members {
+        self.members_where(NodeEntry::is_writable)
+    }
+
+    pub fn writable_set(&self) -> NodeSet {
+        self.nodes_where(NodeEntry::is_writable)
+    }
+
+    /// The nodes whose condition is one of `conditions`.
+    pub fn having(&self, conditions: &[Condition]) -> NodeSet {
+        self.nodes_where(|entry| conditions.contains(&entry.condition))
+    }
+
+    pub fn any_is_full(&self) -> bool {
+        !self.having(&[Condition::Full]).is_empty()
+    }
+
+    /// The nodes that servers have.
+    pub fn remote(&self) -> NodeSet {
+        self.nodes_where(|entry| entry.endpoint.location.is_remote())
+    }
+
+    pub fn member(&self, index: NodeIndex) -> Option<Arc<Member>> {
+        self.get(index, |entry| entry.member.clone())
+    }
+
+    /// Whether `member` is still how its node is attached.
+    pub fn is_current(&self, member: &Arc<Member>) -> bool {
+        self.get(member.index, |entry| entry.holds(member))
+    }
+
+    /// How long the node's oldest unfinished read has been running.
+    pub fn reads_stalled_for(&self, index: NodeIndex) -> Duration {
+        self.get(index, |entry| entry.endpoint.lanes.stalled_for(Lane::Read))
+    }
+
+    /// Stops writing to a node whose write failed. It is tried again later.
+    pub fn write_failed(&self, member: &Arc<Member>, error: &io::Error) {
+        self.update(member.index, |entry| {
+            if entry.holds(member) {
+                let is_fault = !node::is_disturbance(error);
+                entry.errors.write = entry.errors.write.saturating_add(is_fault.into());
+                entry.set_aside(error, self.clock.uptime());
+            }
+        });
+    }
+
+    pub fn read_failed(&self, member: &Arc<Member>, error: &io::Error) {
+        log::debug!("node {} failed a read: {error}", member.index);
+        self.update(member.index, |entry| {
+            if entry.holds(member) && !node::is_disturbance(error) {
+                entry.errors.read = entry.errors.read.saturating_add(1);
+                if error.kind() == io::ErrorKind::TimedOut {
+                    entry.set_aside(error, self.clock.uptime());
+                }
+            }
+        });
+    }
+
+    /// The members for which a write succeeded. The others are set aside.
+    pub fn keep_written(&self, answers: Vec<(Arc<Member>, io::Result<()>)>) -> Members {
+        let written = answers.into_iter().filter_map(|(member, answer)| {
+            answer
+                .inspect_err(|error| self.write_failed(&member, error))
+                .ok()
+                .map(|()| member)
+        });
+        written.collect()
+    }
+
+    /// Adds to a node's error counts.
+    pub fn charge(&self, index: NodeIndex, more: ErrorCounts) {
+        self.update(index, |NodeEntry { errors, .. }| {
+            errors.read = errors.read.saturating_add(more.read);
+            errors.write = errors.write.saturating_add(more.write);
+            errors.checksum = errors.checksum.saturating_add(more.checksum);
+        });
+    }
+
+    pub fn view(&self) -> Vec<NodeView> {
+        self.map(|entry| NodeView {
+            index: entry.index,
+            location: entry.endpoint.location.name().to_owned(),
+            is_remote: entry.endpoint.location.is_remote(),
+            last_error: entry.last_error.clone(),
+            condition: entry.condition.clone(),
+            present: entry.is_readable(),
+            has_records: entry.has_records,
+            site: entry.site.clone(),
+            errors: entry.errors,
+        })
+    }
+}

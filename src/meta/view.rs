@@ -1,0 +1,163 @@
+//! Reading keys: the latest changes, over those being checkpointed, over the tree.
+
+use std::iter::Peekable;
+use std::ops::Bound;
+
+use redb::ReadableTable;
+use serde::de::DeserializeOwned;
+
+use super::Result;
+use super::overlay::Overlay;
+use super::tree::{Table, Tree};
+use crate::format::encoding;
+use crate::format::keys::Key;
+
+const COUNTED_AT_A_TIME: usize = 1024;
+/// What a checkpoint writes besides the tree's pages.
+const CHECKPOINT_OVERHEAD: u64 = 128 << 10;
+
+pub(crate) type KeyValue = (Vec<u8>, Vec<u8>);
+/// A key, and its value unless it has been removed.
+type Change<'a> = (&'a [u8], Option<&'a [u8]>);
+type Changes<'a> = Peekable<Box<dyn Iterator<Item = Change<'a>> + 'a>>;
+
+/// The metadata at one moment.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    active: &'a Overlay,
+    frozen: Option<&'a Overlay>,
+    tree: &'a Tree,
+}
+
+#[derive(Clone, Copy)]
+enum Direction {
+    Forwards,
+    Backwards,
+}
+
+impl Direction {
+    fn precedes(self, first: &[u8], second: &[u8]) -> bool {
+        match self {
+            Self::Forwards => first < second,
+            Self::Backwards => first > second,
+        }
+    }
+
+    fn next<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
+        match self {
+            Self::Forwards => items.next(),
+            Self::Backwards => items.next_back(),
+        }
+    }
+}
+
+impl<'a> View<'a> {
+    pub(super) fn new(active: &'a Overlay, frozen: Option<&'a Overlay>, tree: &'a Tree) -> Self {
+        Self {
+            active,
+            frozen,
+            tree,
+        }
+    }
+
+    pub fn get_bytes(self, key: &Key) -> Result<Option<Vec<u8>>> {
+        self.with_value(key, |bytes| Ok(bytes.to_vec()))
+    }
+
+    pub fn get<T: DeserializeOwned>(self, key: &Key) -> Result<Option<T>> {
+        self.with_value(key, decode)
+    }
+
+    fn with_value<T>(self, key: &Key, read: impl Fn(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        match self.active.get(key).or_else(|| self.frozen?.get(key)) {
+            Some(value) => value.map(read).transpose(),
+            None => self
+                .tree
+                .read(|table| Ok(table.get(&**key)?.map(|value| read(value.value()))))?
+                .transpose(),
+        }
+    }
+
+    /// Up to `limit` entries with keys from `from` on and before `until`.
+    pub fn scan(self, from: &Key, until: &Key, limit: usize) -> Result<Vec<KeyValue>> {
+        let merge = |table: &Table| self.merge(table, from, until, limit, Direction::Forwards);
+        self.tree.read(merge)
+    }
+
+    /// The last entry with a key from `from` on and before `until`.
+    pub fn last(self, from: &Key, until: &Key) -> Result<Option<KeyValue>> {
+        let merge = |table: &Table| self.merge(table, from, until, 1, Direction::Backwards);
+        Ok(self.tree.read(merge)?.pop())
+    }
+
+    /// How many keys begin with `prefix`.
+    pub fn count(self, prefix: &Key) -> Result<u64> {
+        let mut from = prefix.clone();
+        let mut count = 0;
+        loop {
+            let found = self.scan(&from, &prefix.end(), COUNTED_AT_A_TIME)?;
+            count += found.len() as u64;
+            match found.get(COUNTED_AT_A_TIME - 1) {
+                Some((last, _)) => from = Key::after(last),
+                None => return Ok(count),
+            }
+        }
+    }
+
+    /// The most that a checkpoint would append now. At worst, it writes the whole tree anew.
+    pub fn checkpoint_bytes(self) -> u64 {
+        let changes = self.active.bytes() + self.frozen.map_or(0, Overlay::bytes);
+        self.tree.stored_bytes() + 2 * changes as u64 + CHECKPOINT_OVERHEAD
+    }
+
+    fn merge(
+        self,
+        table: &Table,
+        from: &[u8],
+        until: &[u8],
+        limit: usize,
+        direction: Direction,
+    ) -> Result<Vec<KeyValue>> {
+        let mut entries = Vec::new();
+        if from >= until {
+            return Ok(entries);
+        }
+        let changes_in = |overlay: &'a Overlay| -> Changes<'a> {
+            let mut changes = overlay.range((Bound::Included(from), Bound::Excluded(until)));
+            let changes = std::iter::from_fn(move || direction.next(&mut changes));
+            (Box::new(changes) as Box<dyn Iterator<Item = _>>).peekable()
+        };
+        // Newest first, so that of two changes to one key, the first that is met counts.
+        let overlays = [self.active].into_iter().chain(self.frozen);
+        let mut overlays: Vec<_> = overlays.map(changes_in).collect();
+        let mut stored = table.range(from..until)?;
+        let mut below = direction.next(&mut stored).transpose()?;
+
+        while entries.len() < limit {
+            let heads = overlays.iter_mut().filter_map(|it| it.peek().copied());
+            let change = heads.reduce(|first, other| match direction.precedes(other.0, first.0) {
+                true => other,
+                false => first,
+            });
+            let comes_next = |key| change.is_none_or(|(next, _)| !direction.precedes(next, key));
+            if let Some((key, value)) = below.as_ref().filter(|(key, _)| comes_next(key.value())) {
+                if change.is_none_or(|(changed, _)| changed != key.value()) {
+                    entries.push((key.value().to_vec(), value.value().to_vec()));
+                }
+                below = direction.next(&mut stored).transpose()?;
+            } else if let Some((key, value)) = change {
+                entries.extend(value.map(|value| (key.to_vec(), value.to_vec())));
+                for overlay in &mut overlays {
+                    overlay.next_if(|(other, _)| *other == key);
+                }
+            } else {
+                break;
+            }
+        }
+        Ok(entries)
+    }
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    Ok(encoding::decode(bytes, "metadata")?)
+}

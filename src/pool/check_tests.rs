@@ -1,0 +1,115 @@
+//! What `check` finds in metadata that has been damaged on purpose.
+
+use super::{OpenOptions, Pool, PoolSpec, Shape};
+use crate::content::{Need, Txn};
+use crate::format::keys::{Key, Part, Space};
+use crate::format::{Ino, Inode, Kind};
+use crate::fs::{Credentials, NewNode, SetId};
+use crate::meta::MetaError;
+use crate::node::Access;
+
+const DIRECTORY: Ino = Ino(2);
+const FILE: Ino = Ino(3);
+
+/// The problems of a pool that holds `/d/f`, after `damage`.
+fn problems_after(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
+    let scratch = tempfile::tempdir().unwrap();
+    let spec = PoolSpec::load(scratch.path()).unwrap();
+    drop(
+        Pool::init(
+            &spec,
+            Shape {
+                data: Some(1),
+                parity: Some(1),
+            },
+        )
+        .unwrap(),
+    );
+    let pool = Pool::open(&spec, OpenOptions::new(Access::Own)).unwrap();
+    for (parent, name, kind) in [
+        (Ino::ROOT, b"d", Kind::Directory),
+        (DIRECTORY, b"f", Kind::File),
+    ] {
+        let new = NewNode {
+            kind,
+            mode: 0o700,
+            umask: 0,
+            owner: Credentials::default(),
+            device: 0,
+            link_target: &[],
+        };
+        pool.fs.create(parent, Some(name), &new).unwrap();
+    }
+    pool.fs.write(FILE, 0, &[7; 5000], SetId::Keep).unwrap();
+    let content = &pool.content;
+    assert_eq!(content.check(), []);
+    content
+        .update(Need::Nothing, |txn| {
+            damage(txn);
+            Ok::<_, MetaError>(())
+        })
+        .unwrap();
+    content
+        .check()
+        .into_iter()
+        .map(|problem| problem.message)
+        .collect()
+}
+
+fn alter(txn: &mut Txn<'_>, ino: Ino, change: impl FnOnce(&mut Txn<'_>, &mut Inode)) {
+    let mut inode = txn.view().inode(ino).unwrap().unwrap();
+    change(txn, &mut inode);
+    txn.put_inode(ino, &inode);
+}
+
+#[test]
+fn a_wrong_link_count_and_an_extent_past_the_end_are_found() {
+    let problems = problems_after(|txn| {
+        alter(txn, FILE, |_, file| {
+            file.links = 2;
+            file.size = 10;
+        })
+    });
+    assert_eq!(
+        problems,
+        [
+            "its extent at 0 lies beyond the end of the file",
+            "names: 2 recorded, but 1 found"
+        ]
+    );
+}
+
+#[test]
+fn a_name_without_an_inode_is_found() {
+    let problems = problems_after(|txn| txn.delete(Key::part(FILE, Part::Attributes)));
+    assert_eq!(problems[0], "its entry \"f\" leads to no inode");
+}
+
+#[test]
+fn a_segment_that_would_be_reclaimed_with_bytes_in_it_is_found() {
+    let problems = problems_after(|txn| {
+        let (id, _) = txn.extents().usage().unwrap().pop_first().unwrap();
+        txn.delete(Key::new(Space::Usage).segment(id));
+    });
+    assert!(
+        matches!(&problems[..], [only] if only.ends_with("0 recorded, but 5000 found")),
+        "{problems:?}"
+    );
+}
+
+#[test]
+fn a_directory_moved_into_itself_is_found() {
+    let problems = problems_after(|txn| {
+        let entry = txn.view().entry(Ino::ROOT, b"d").unwrap().unwrap();
+        alter(txn, Ino::ROOT, |txn, root| {
+            txn.remove_entry(Ino::ROOT, root, b"d", entry);
+            root.links -= 1;
+        });
+        alter(txn, DIRECTORY, |txn, inode| {
+            txn.add_entry(DIRECTORY, inode, b"d", DIRECTORY, Kind::Directory);
+            inode.links = 3;
+            inode.parent = DIRECTORY;
+        });
+    });
+    assert_eq!(problems, ["it cannot be reached from the root"]);
+}
