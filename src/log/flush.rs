@@ -38,6 +38,16 @@ struct State {
     last_progress: Duration,
     /// Since when flushes have been failing.
     stalled_since: Option<Duration>,
+    /// Set while the anchor that follows a loss is being put off.
+    paused_until: Option<Duration>,
+}
+
+/// What a try at flushing came to, if it did not fail.
+#[must_use]
+pub(super) enum Flushed {
+    Done,
+    /// The caller is to let go of the lock, sleep this long, and try again.
+    Paused(Duration),
 }
 
 /// A root that is in the log, and not yet in an anchor.
@@ -69,16 +79,31 @@ impl Flusher {
         }
     }
 
+    /// Tries to `flush`, again after any pause, but without waiting for absent nodes.
+    pub fn run(
+        &self,
+        log: &Log,
+        flush: impl Fn(&mut FlushLock<'_>) -> Result<Flushed>,
+    ) -> Result<()> {
+        loop {
+            let flushed = flush(&mut self.lock(log))?;
+            match flushed {
+                Flushed::Done => return Ok(()),
+                Flushed::Paused(pause) => log.clock.sleep(pause),
+            }
+        }
+    }
+
     /// Flushes until `done`, waiting a bounded time for lost nodes to return or be made again.
     pub fn flush_until(&self, log: &Log, done: impl Fn() -> bool) -> Result<()> {
         let mut own_wait_began = None;
         while !done() {
-            let mut flusher = self.lock(log);
             // The flush that we waited for may have done our work.
-            if done() {
-                break;
-            }
-            let error = match flusher.flush() {
+            let flushed = self.run(log, |flusher| match done() {
+                true => Ok(Flushed::Done),
+                false => flusher.flush(),
+            });
+            let error = match flushed {
                 Ok(()) => continue,
                 Err(error @ LogError::Write(WriteError::NoQuorum { .. })) => error,
                 Err(error @ LogError::Write(WriteError::NoSpace)) => error,
@@ -86,8 +111,7 @@ impl Flusher {
             };
             // One deadline for all: a long outage costs the wait once, not once per call.
             let now = log.clock.uptime();
-            let mut since = *flusher.state.stalled_since.get_or_insert(now);
-            drop(flusher);
+            let mut since = *self.0.lock().stalled_since.get_or_insert(now);
             // But nodes that have just come back are worth a wait of this call's own.
             let arriving = log.nodes().having(&[Condition::Ready, Condition::Settling]);
             if log.membership.quorum.can_write(arriving) {
@@ -144,7 +168,7 @@ impl FlushLock<'_> {
         Ok(end)
     }
 
-    pub fn flush_if_due(&mut self) -> Result<()> {
+    pub fn flush_if_due(&mut self) -> Result<Flushed> {
         let log = self.log;
         let anchor = &log.membership.anchor;
         let has_work = self.has_work();
@@ -154,9 +178,10 @@ impl FlushLock<'_> {
             anchor.set_due_if_behind(synced);
         }
         if has_work || anchor.is_due() {
-            self.flush()?;
+            self.flush()
+        } else {
+            Ok(Flushed::Done)
         }
-        Ok(())
     }
 
     fn has_work(&self) -> bool {
@@ -170,7 +195,7 @@ impl FlushLock<'_> {
     }
 
     /// Makes every closed stripe durable.
-    pub fn flush(&mut self) -> Result<()> {
+    pub fn flush(&mut self) -> Result<Flushed> {
         let log = self.log;
         let membership = &log.membership;
         membership.check_may_write()?;
@@ -183,6 +208,9 @@ impl FlushLock<'_> {
         log.tail.with(|packer| packer.feed_only(&synced))?;
         let synced = membership.require_quorum(synced)?;
         log.catalog.grow(&sent.growth, synced.iter());
+        if let Some(pause) = self.pause_after_loss(&synced) {
+            return Ok(Flushed::Paused(pause));
+        }
         self.anchor_if_due(&synced, sent.end)?;
 
         assert_eq!(membership.anchor.members(), synced.set(), "L3");
@@ -192,7 +220,16 @@ impl FlushLock<'_> {
         if !sent.growth.is_empty() {
             self.state.last_progress = log.clock.uptime();
         }
-        Ok(())
+        Ok(Flushed::Done)
+    }
+
+    /// What is left of the pause, if a member of the anchor is not among the `synced` ones.
+    fn pause_after_loss(&mut self, synced: &Members) -> Option<Duration> {
+        let now = self.log.clock.uptime();
+        let has_lost = !synced.set().covers(self.log.membership.anchor.members());
+        let until = self.state.paused_until.unwrap_or(now + PAUSE_AFTER_LOSS);
+        self.state.paused_until = Some(until).filter(|until| has_lost && now < *until);
+        self.state.paused_until.map(|until| until - now)
     }
 
     /// Sends the closed stripes to every node that can be written, newcomers included.
@@ -263,9 +300,6 @@ impl FlushLock<'_> {
         let checkpoint = self.state.checkpoint.take_if(is_durable);
         if !newest.is_due() && checkpoint.is_none() && newest.members() == synced.set() {
             return Ok(());
-        }
-        if !synced.set().covers(newest.members()) {
-            log.clock.sleep(PAUSE_AFTER_LOSS);
         }
         let mut anchor = newest.get();
         if let Some(checkpoint) = checkpoint {

@@ -136,7 +136,7 @@ impl Log {
     /// Does whatever is due, without waiting for absent nodes: takes an epoch, lets nodes join,
     /// syncs full batches, and records in the anchor how far a quiet log has got.
     pub fn flush_if_due(&self) -> Result<()> {
-        self.flusher.lock(self).flush_if_due()
+        self.flusher.run(self, |flusher| flusher.flush_if_due())
     }
 
     /// Raised when [`Log::flush_if_due`] has work that should not wait for its timer.
@@ -148,7 +148,7 @@ impl Log {
     pub fn finish(&self) -> Result<()> {
         self.end_segment()?;
         self.membership.anchor.set_due_if_behind(self.cursor()?);
-        self.flusher.lock(self).flush()
+        self.flusher.run(self, |flusher| flusher.flush())
     }
 }
 
