@@ -31,8 +31,10 @@ Settings, in the pool file or as -o KEY=VALUE:
   heal_scheme      trace (default), decode or cheapest
   heal_rate        most that healing reads per second; default unlimited
   scrub_interval   time between scrubs, or never; default 30d
-  scrub_rate       most that a scheduled scrub reads per second; default 64MiB
+  scrub_rate       most that a scheduled scrub reads per second; default auto
   spare_after      time away until a spare takes over, or never; default 15min
+  drive_timeout    longest wait for a node that cannot be done without; default 60s
+  segment_size     data in a new segment, or auto (default)
   metrics_listen   address for Prometheus, such as 127.0.0.1:9633; default off
   on_event         shell command to run when health changes")]
 pub(super) struct Mount {

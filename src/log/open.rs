@@ -46,7 +46,7 @@ impl OpeningLog {
             flusher: Default::default(),
             tail: Default::default(),
             torn: Default::default(),
-            space: Space::new(environment.shard_limit),
+            space: Space::new(environment.segment_size),
             deleter: Default::default(),
         };
         Ok(Self {

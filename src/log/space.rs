@@ -12,6 +12,7 @@ use crate::membership::Condition;
 const SEGMENT_BYTES: u64 = 40 << 20;
 /// The smallest drive has room for at least this many shards.
 const MIN_SHARDS_PER_NODE: u64 = 64;
+const MAX_SHARD_BYTES: u64 = 512 << 20;
 const MIN_SHARD_BYTES: u64 = 64 << 10;
 /// Left free on each node for its records and their replacements.
 const RECORD_BYTES: u64 = 64 << 10;
@@ -22,7 +23,7 @@ const MAX_MARGIN: u64 = 1 << 30;
 
 pub(super) struct Space {
     /// Set where segments are to be of one size, whatever the drives.
-    fixed_shard_limit: Option<u64>,
+    segment_size: Option<u64>,
     measured: Mutex<Measurement>,
 }
 
@@ -51,9 +52,9 @@ struct Owed {
 }
 
 impl Space {
-    pub fn new(fixed_shard_limit: Option<u64>) -> Self {
+    pub fn new(segment_size: Option<u64>) -> Self {
         Self {
-            fixed_shard_limit,
+            segment_size,
             measured: Mutex::default(),
         }
     }
@@ -77,7 +78,9 @@ impl Space {
         let usual = (SEGMENT_BYTES / log.geometry.data() as u64)
             .min(shares.min().unwrap_or(u64::MAX) / MIN_SHARDS_PER_NODE)
             .max(MIN_SHARD_BYTES);
-        let shard_limit = self.fixed_shard_limit.unwrap_or(usual);
+        let shard_limit = self.segment_size.map_or(usual, |size| {
+            (size / log.geometry.data() as u64).min(MAX_SHARD_BYTES)
+        });
         // The shard that is growing needs no new inode.
         let in_open_shard = match log.tail.synced().unwrap_or_default().offset.bytes() {
             0 => 0,

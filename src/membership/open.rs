@@ -26,8 +26,8 @@ pub(crate) struct Environment {
     pub locations: Vec<Arc<dyn Location>>,
     pub clock: Arc<dyn Clock>,
     pub scheduling: Scheduling,
-    /// Ends segments at this shard length, rather than at one that suits the drives.
-    pub shard_limit: Option<u64>,
+    /// The data in a new segment, unless that is to suit the drives.
+    pub segment_size: Option<u64>,
 }
 
 impl Environment {

@@ -13,6 +13,8 @@ use crate::layout::{NodeIndex, NodeSet};
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
 /// How long to wait when too few nodes have answered to go on without the rest.
 const PATIENCE: Duration = Duration::from_secs(20);
+/// No setting makes anyone wait longer than this for a node.
+pub(crate) const MAX_DRIVE_TIMEOUT: Duration = Duration::from_secs(600);
 const REPAIR_NICENESS: i32 = 10;
 const MAX_QUEUED: usize = 4096;
 /// Enough for a flash drive to answer a small read.

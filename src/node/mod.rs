@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
 pub(crate) use disk::{Advice, Site, Stamp};
 pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
-pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, Scheduling, hung, majority};
+pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, MAX_DRIVE_TIMEOUT, Scheduling, hung, majority};
 pub(crate) use local_location::LocalLocation;
 pub(crate) use os_disk::{OsDisk, resolve};
 pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};

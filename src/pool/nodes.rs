@@ -61,7 +61,7 @@ impl PoolSpec {
             locations: locations.collect::<Result<_>>()?,
             clock: Arc::new(SystemClock::new()),
             scheduling: Scheduling::Threads,
-            shard_limit: None,
+            segment_size: self.settings.segment_size,
         })
     }
 

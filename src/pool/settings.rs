@@ -1,6 +1,7 @@
 //! How a mount looks after its pool. Each setting is a key of the pool file, and a mount option.
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -8,13 +9,20 @@ use serde::Deserialize;
 use serde::de::IntoDeserializer;
 
 use crate::code::Strategy;
+use crate::node::MAX_DRIVE_TIMEOUT;
 
-pub(crate) const SETTING_KEYS: [&str; 7] = [
+const SEGMENT_SIZES: RangeInclusive<u64> = 16 << 10..=3 << 30;
+/// A smaller number is far more likely a forgotten unit than a wish.
+const MIN_RATE: u64 = 1000;
+
+pub(crate) const SETTING_KEYS: [&str; 9] = [
     "heal_scheme",
     "heal_rate",
     "scrub_interval",
     "scrub_rate",
     "spare_after",
+    "drive_timeout",
+    "segment_size",
     "metrics_listen",
     "on_event",
 ];
@@ -29,6 +37,10 @@ pub(crate) struct Settings {
     pub scrub_rate: Option<u64>,
     /// How long a node may be away before a spare takes its place. `None` is for ever.
     pub spare_after: Option<Duration>,
+    /// How long a request that cannot do without a node waits for it.
+    pub drive_timeout: Duration,
+    /// The data in a new segment. `None` is whatever suits the drives.
+    pub segment_size: Option<u64>,
     pub metrics_listen: Option<SocketAddr>,
     /// A command for `/bin/sh`.
     pub on_event: Option<String>,
@@ -42,6 +54,8 @@ impl Default for Settings {
             scrub_interval: Some(Duration::from_secs(30 * 24 * 60 * 60)),
             scrub_rate: Some(64 << 20),
             spare_after: Some(Duration::from_secs(15 * 60)),
+            drive_timeout: Duration::from_secs(60),
+            segment_size: None,
             metrics_listen: None,
             on_event: None,
         }
@@ -72,6 +86,18 @@ impl Settings {
             "scrub_rate" => self.scrub_rate = rate()?,
             "scrub_interval" => self.scrub_interval = interval()?,
             "spare_after" => self.spare_after = interval()?,
+            "drive_timeout" => {
+                let time = parse_interval(value).flatten();
+                self.drive_timeout = time
+                    .filter(|time| *time <= MAX_DRIVE_TIMEOUT)
+                    .ok_or_else(|| expected("a time from \"1s\" to \"10min\""))?;
+            }
+            "segment_size" if value.eq_ignore_ascii_case("auto") => self.segment_size = None,
+            "segment_size" => {
+                let size = parse_size(value).filter(|size| SEGMENT_SIZES.contains(size));
+                let wrong = || expected("a size from \"16 KiB\" to \"3 GiB\", or \"auto\"");
+                self.segment_size = Some(size.ok_or_else(wrong)?);
+            }
             "metrics_listen" if value.eq_ignore_ascii_case("off") => self.metrics_listen = None,
             "metrics_listen" => {
                 let address = value
@@ -106,9 +132,12 @@ fn parse_rate(text: &str) -> Option<Option<u64>> {
     if text == "unlimited" {
         return Some(None);
     }
-    let size: ByteSize = text.strip_suffix("/s").unwrap_or(text).parse().ok()?;
-    // A bare small number is far more likely a forgotten unit than a wish.
-    (size.as_u64() >= 1000).then_some(Some(size.as_u64()))
+    let rate = parse_size(text.strip_suffix("/s").unwrap_or(text))?;
+    (rate >= MIN_RATE).then_some(Some(rate))
+}
+
+fn parse_size(text: &str) -> Option<u64> {
+    text.parse().ok().map(|size: ByteSize| size.as_u64())
 }
 
 fn parse_interval(text: &str) -> Option<Option<Duration>> {

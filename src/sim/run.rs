@@ -63,7 +63,7 @@ pub(super) struct Run {
     /// The first so many drives have servers.
     served: usize,
     parity: usize,
-    shard_limit: u64,
+    segment_size: u64,
     scale: usize,
     pool: Option<Pool>,
     /// The trees that a crash may leave: the last acknowledged one first, the current one last.
@@ -88,7 +88,7 @@ impl Run {
             world,
             served,
             parity,
-            shard_limit: [2_000, 12_000, 60_000, 1 << 20][rng.random_range(0..4)],
+            segment_size: data as u64 * [2_000, 12_000, 60_000, 1 << 20][rng.random_range(0..4)],
             scale: data * if rng.random_bool(0.03) { 60_000 } else { 6_000 },
             pool: None,
             history: vec![Tree::new()],

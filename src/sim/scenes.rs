@@ -52,7 +52,7 @@ impl Cluster {
             locations: self.network.locations(NODES, Leases::Break),
             clock: Arc::new(SimClock(self.world.clone())),
             scheduling: Scheduling::Inline,
-            shard_limit: None,
+            segment_size: None,
         }
     }
 

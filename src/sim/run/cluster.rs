@@ -32,7 +32,7 @@ impl Run {
             locations: self.network.locations(self.served, Leases::Respect),
             clock: Arc::new(SimClock(self.world.clone())),
             scheduling: Scheduling::Inline,
-            shard_limit: Some(self.shard_limit),
+            segment_size: Some(self.segment_size),
         }
     }
 
