@@ -1,0 +1,8 @@
+//! Drives as they are in a real machine: slow, asleep, failing, stuck, or on odd filesystems.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod mock_drive;
+mod mock_drive_checks;
+mod rig;
