@@ -6,3 +6,5 @@ mod common;
 mod mock_drive;
 mod mock_drive_checks;
 mod rig;
+
+mod bad_sectors;
