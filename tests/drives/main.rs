@@ -8,3 +8,4 @@ mod mock_drive_checks;
 mod rig;
 
 mod bad_sectors;
+mod clocks;
