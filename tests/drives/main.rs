@@ -9,3 +9,4 @@ mod rig;
 
 mod bad_sectors;
 mod clocks;
+mod filesystems;
