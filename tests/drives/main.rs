@@ -10,3 +10,4 @@ mod rig;
 mod bad_sectors;
 mod clocks;
 mod filesystems;
+mod heal_reads;
