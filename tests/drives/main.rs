@@ -11,3 +11,4 @@ mod bad_sectors;
 mod clocks;
 mod filesystems;
 mod heal_reads;
+mod idle;
