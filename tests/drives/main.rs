@@ -12,3 +12,4 @@ mod clocks;
 mod filesystems;
 mod heal_reads;
 mod idle;
+mod metadata_sectors;
