@@ -13,3 +13,4 @@ mod filesystems;
 mod heal_reads;
 mod idle;
 mod metadata_sectors;
+mod mount_points;
