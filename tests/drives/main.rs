@@ -14,3 +14,4 @@ mod heal_reads;
 mod idle;
 mod metadata_sectors;
 mod mount_points;
+mod records;
