@@ -15,3 +15,4 @@ mod idle;
 mod metadata_sectors;
 mod mount_points;
 mod records;
+mod sleeping;
