@@ -16,3 +16,4 @@ mod metadata_sectors;
 mod mount_points;
 mod records;
 mod sleeping;
+mod stuck;
