@@ -2,7 +2,7 @@
 # Measures mendfs against its peers, interleaved, and prints medians and ratios. Run it as root on
 # a quiet machine: it empties the kernel's caches.
 #
-# Usage: bench.sh [mount] [heal] [small] [kernel] [scale]      (default: all but scale)
+# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale]      (default: all but scale)
 #   ROUNDS=3 MIB=1024        rounds, and the size of the big file
 #   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth
 #   TMPDIR                   the drive to measure on
@@ -11,12 +11,12 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$repository"
 ((EUID == 0)) || die "run this as root, so that it can empty the caches"
-need_packages bindfs:bindfs
-[ $# -gt 0 ] || set -- mount heal small kernel
+need_packages bindfs:bindfs mkfs.ext4:e2fsprogs
+[ $# -gt 0 ] || set -- mount heal small drives kernel
 
 SCRATCH=$(mktemp -d)
 export SCRATCH
-trap 'umount -l "$SCRATCH"/{mendfs,bindfs} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
+trap 'umount -l "$SCRATCH"/{mendfs,bindfs,drives/mendfs,drives/pool/*} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
 for part; do
   if [ "$part" = kernel ]; then scripts/bench-kernel.sh; else cargo bench --quiet --bench mount -- "$part"; fi
 done

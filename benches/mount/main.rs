@@ -6,6 +6,7 @@ mod drive;
 mod healing;
 mod report;
 mod scale;
+mod seeking;
 mod work;
 
 use std::path::PathBuf;
@@ -29,6 +30,7 @@ fn main() {
             "mount" => compare::run(&scratch, rounds, bytes),
             "heal" => healing::run(&scratch, rounds, bytes),
             "small" => healing::small_pools(&scratch, rounds, bytes / 16),
+            "drives" => seeking::run(&scratch, bytes),
             "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),
             other => panic!("there is no benchmark {other:?}"),
         }
