@@ -6,8 +6,8 @@ use crate::format::file_names::ShardName;
 use crate::format::keys::{Key, Space};
 use crate::format::ledger::LedgerRecord;
 use crate::format::{
-    AnchorCopy, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry, PageMapLeaf, PoolId,
-    Record, RecordKind, Root, SegmentRun, StoredRun, TreeRoot,
+    AnchorCopy, CatalogPage, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry,
+    PageMapLeaf, PoolId, Record, RecordBody, RecordKind, Root, SegmentRun, StoredRun, TreeRoot,
 };
 use crate::heal::Repair;
 use crate::layout::{Column, Position};
@@ -73,8 +73,10 @@ fn scan_chunks(bytes: &[u8]) {
 
 fn decode_catalog(bytes: &[u8]) {
     let in_root = unwrap_forged::<Root>(bytes).map(|root| root.segments);
+    let in_page = unwrap_forged::<CatalogPage>(bytes).map(|page| page.0);
+    drop((Root::from_older(1, bytes), AnchorCopy::from_older(1, bytes)));
     let in_anchor = decode::<AnchorCopy>(bytes).map(|copy| copy.anchor.recent);
-    for runs in in_root.into_iter().chain(in_anchor) {
+    for runs in [in_root, in_page, in_anchor].into_iter().flatten() {
         drop(SegmentRun::unpack(&runs));
     }
 }

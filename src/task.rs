@@ -28,6 +28,7 @@ pub(crate) trait Task {
 pub(crate) enum TaskKind {
     Heal,
     Scrub,
+    Audit,
     Move,
     Reclaim,
     Checkpoint,
@@ -106,8 +107,14 @@ pub(crate) struct Tasks {
 struct Slot {
     /// Held for a step, or for the whole of a run. Its purpose is one task of the kind at a time.
     turn: Mutex<()>,
-    /// When the work began, and how far it has got.
-    shown: Mutex<Option<(Duration, Amount)>>,
+    shown: Mutex<Option<Shown>>,
+}
+
+#[derive(Clone, Copy)]
+struct Shown {
+    /// When the task was first seen at work, and what it had done by then.
+    since: (Duration, u64),
+    amount: Amount,
 }
 
 impl Tasks {
@@ -135,6 +142,7 @@ impl Tasks {
     ) -> Result<Ending, T::Error> {
         let slot = self.slot(T::KIND);
         let _turn = slot.turn.lock();
+        *slot.shown.lock() = None;
         let ending = loop {
             match self.step_and_show(task) {
                 Ok(Step::Idle) => break Ok(Ending::Finished),
@@ -149,13 +157,15 @@ impl Tasks {
 
     /// Does not wait for the step that is under way.
     pub fn progress(&self, kind: TaskKind) -> Option<Progress> {
-        let (began, amount) = (*self.slot(kind).shown.lock())?;
+        let Shown { since, amount } = (*self.slot(kind).shown.lock())?;
+        let (began, done_before) = since;
         let elapsed = self.clock.uptime().saturating_sub(began);
-        Some(Progress::after(
-            elapsed,
-            amount.done_bytes,
-            amount.left_bytes,
-        ))
+        let lately = Progress::after(elapsed, amount.done_bytes - done_before, amount.left_bytes);
+        Some(Progress {
+            done_bytes: amount.done_bytes,
+            total_bytes: lately.total_bytes.saturating_add(done_before),
+            ..lately
+        })
     }
 
     fn slot(&self, kind: TaskKind) -> &Slot {
@@ -166,8 +176,13 @@ impl Tasks {
         let now = self.clock.uptime();
         let show = |amount: Option<Amount>| {
             let mut shown = self.slot(T::KIND).shown.lock();
-            let began = shown.map_or(now, |(began, _)| began);
-            *shown = amount.map(|amount| (began, amount));
+            *shown = amount.map(|amount| {
+                let same_work = shown.filter(|shown| shown.amount.done_bytes <= amount.done_bytes);
+                Shown {
+                    since: same_work.map_or((now, amount.done_bytes), |shown| shown.since),
+                    amount,
+                }
+            });
         };
         show(task.amount());
         let step = task.step();

@@ -216,23 +216,28 @@ fn candidates(content: &Content) -> Result<Vec<Candidate>> {
     let geometry = &content.log.geometry;
     let usual = content.log.segment_bytes();
     let mut candidates = Vec::new();
-    content.log.catalog.for_each(|id, segment| {
-        let live = files.get(&id).into_iter().chain(pages.get(&id)).sum();
-        let mut size = geometry.data_in(segment.len.bytes());
-        // Each shard file takes an inode and a last, partly used block. That is worth saving only
-        // by merging segments that are short.
-        if size < usual / 2 {
-            size += geometry.stripe_bytes() as u64;
-        }
-        if !segment.retired {
-            candidates.push(Candidate {
-                id,
-                sealed: segment.sealed,
-                live,
-                waste: size.saturating_sub(live),
-            });
-        }
-    });
+    content
+        .log
+        .catalog
+        .list_after(None, usize::MAX)
+        .into_iter()
+        .for_each(|(id, segment)| {
+            let live = files.get(&id).into_iter().chain(pages.get(&id)).sum();
+            let mut size = geometry.data_in(segment.len.bytes());
+            // Each shard file takes an inode and a last, partly used block. That is worth saving only
+            // by merging segments that are short.
+            if size < usual / 2 {
+                size += geometry.stripe_bytes() as u64;
+            }
+            if !segment.retired {
+                candidates.push(Candidate {
+                    id,
+                    sealed: segment.sealed,
+                    live,
+                    waste: size.saturating_sub(live),
+                });
+            }
+        });
     Ok(candidates)
 }
 

@@ -115,6 +115,9 @@ pub(crate) struct ScrubReport {
     /// Indexed by node.
     pub bad_chunks_by_node: Vec<u64>,
     pub lost_stripes: usize,
+    /// Nodes that could not be read throughout. If there are any, the scrub does not count.
+    #[serde(default)]
+    pub skipped_nodes: Vec<NodeIndex>,
     /// The files that have bytes in those stripes, by their paths from the root of the pool.
     pub damaged_files: Vec<String>,
     pub repairs: Vec<Repair>,

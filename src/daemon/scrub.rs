@@ -7,6 +7,8 @@ use super::events::Event;
 use super::protocol::ScrubReport;
 use crate::error::{Error, Result, fail};
 use crate::heal::{Scrub, ScrubFindings, Start};
+use crate::layout::NodeSet;
+use crate::membership::Depth;
 use crate::task::{Amount, Ending, Step, Task, TaskKind};
 
 impl Service {
@@ -19,6 +21,7 @@ impl Service {
         }
         let began = pool.log.clock.uptime();
         let first_repair = pool.healer.ledger.next_unfinished();
+        pool.audit(proceed);
         let mut scrub = Scrub::begin(&pool.healer, Start::AtTheBeginning);
         let ending = pool.run(&mut scrub, proceed);
         let mut findings = scrub.finish();
@@ -38,6 +41,7 @@ impl Service {
             bad_chunks: findings.bad_chunks.iter().sum(),
             bad_chunks_by_node: findings.bad_chunks,
             lost_stripes: findings.lost.count(&pool.log.geometry.chunks),
+            skipped_nodes: findings.skipped.iter().collect(),
             damaged_files: damaged
                 .iter()
                 .map(|path| path.display().to_string())
@@ -58,6 +62,8 @@ pub(super) struct ScheduledScrub<'a> {
     interval: Duration,
     /// With the id that the ledger's next entry had when it began.
     under_way: Option<(Scrub<'a>, u64)>,
+    /// The nodes that could be read when the last pass ended incomplete, and when that was.
+    incomplete: Option<(NodeSet, Duration)>,
 }
 
 impl<'a> ScheduledScrub<'a> {
@@ -66,20 +72,38 @@ impl<'a> ScheduledScrub<'a> {
             service,
             interval,
             under_way: None,
+            incomplete: None,
         }
     }
 
     fn begin_if_due(&self) -> Option<(Scrub<'a>, u64)> {
         let pool = &self.service.pool;
-        (pool.log.is_writable() && Scrub::is_due(&pool.healer, self.interval)).then(|| {
+        // Going through it all again is no use until there is a node that the last pass lacked.
+        let is_pointless = self.incomplete.is_some_and(|(readable, at)| {
+            readable.covers(pool.log.nodes().readable_set())
+                && pool.log.clock.uptime() < at + self.interval
+        });
+        let is_due = Scrub::is_due(&pool.healer, self.interval) && !is_pointless;
+        (is_due && pool.log.is_writable()).then(|| {
             log::info!("scrub started");
+            pool.log.poll_nodes(Depth::Audit);
             let first_repair = pool.healer.ledger.next_unfinished();
             (Scrub::begin(&pool.healer, Start::Resume), first_repair)
         })
     }
 
-    fn finish(&self, scrub: Scrub<'_>, first_repair: u64) -> Result<()> {
-        let report = self.service.report_scrub(scrub.finish(), first_repair)?;
+    fn finish(&mut self, scrub: Scrub<'_>, first_repair: u64) -> Result<()> {
+        let log = &self.service.pool.log;
+        let findings = scrub.finish();
+        self.incomplete = None;
+        if !findings.skipped.is_empty() {
+            log::warn!(
+                "the scrub could not read {}, so it does not count",
+                findings.skipped
+            );
+            self.incomplete = Some((log.nodes().readable_set(), log.clock.uptime()));
+        }
+        let report = self.service.report_scrub(findings, first_repair)?;
         log::info!(
             "scrub finished: {} checked, {} bad chunks",
             bytesize::ByteSize(report.checked_bytes),

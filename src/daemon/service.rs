@@ -103,7 +103,7 @@ impl Service {
         let usual_scheme = self.spec.settings.heal_scheme;
         Ok(match request {
             Request::Status => {
-                pool.log.poll_nodes(Depth::Audit);
+                pool.log.poll_nodes(Depth::Quick);
                 Reply::Status(self.status())
             }
             Request::Repairs => Reply::Repairs(ledger.repairs()?),

@@ -9,6 +9,7 @@ use super::scrub::ScheduledScrub;
 use super::{Service, events, replace};
 use crate::error::Result;
 use crate::fs::{Checkpoint, Reclaim};
+use crate::log::Audit;
 use crate::membership::Depth;
 use crate::node::GRACE;
 use crate::signal::Signal;
@@ -17,6 +18,12 @@ use crate::task::{Step, Task};
 const POLL_EVERY: Duration = Duration::from_millis(250);
 /// Well within the five seconds that are promised.
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
+/// While this much is written between two of those, a commit would have each drive seek away from
+/// the stream, so only every so many are made.
+const STREAM_BYTES: u64 = 16 << 20;
+const TICKS_PER_COMMIT_IN_A_STREAM: u32 = 3;
+/// Some 250 shards of each node.
+const AUDIT_BYTES_PER_SECOND: u64 = 1 << 20;
 const UPKEEP_EVERY: Duration = Duration::from_millis(500);
 const SCRUB_CHECK_EVERY: Duration = Duration::from_secs(1);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(5);
@@ -46,6 +53,7 @@ impl Workers {
                 ("flush", flush),
                 ("checkpoint", checkpoint),
                 ("reclaim", reclaim),
+                ("audit", audit),
                 ("heal", heal),
                 ("scrub", scrub),
                 ("spares", replace::take_spares_into_use),
@@ -108,21 +116,19 @@ impl Complaints {
 
 /// Keeps work to a number of bytes per second.
 struct Throttle {
-    rate: Option<u64>,
     free_at: Instant,
 }
 
 impl Throttle {
-    fn new(rate: Option<u64>) -> Self {
+    fn new() -> Self {
         Self {
-            rate,
             free_at: Instant::now(),
         }
     }
 
     /// How long to rest after `bytes` more.
-    fn rest_after(&mut self, bytes: u64) -> Duration {
-        let Some(rate) = self.rate else {
+    fn rest_after(&mut self, bytes: u64, rate: Option<u64>) -> Duration {
+        let Some(rate) = rate else {
             return Duration::ZERO;
         };
         let now = Instant::now();
@@ -143,6 +149,8 @@ fn flush(service: &Service) {
     let log = &service.pool.log;
     let mut complaints = Complaints::default();
     let mut commit_at = Instant::now() + COMMIT_EVERY;
+    let mut ticks = 0;
+    let mut appended = 0;
     loop {
         let wanted = log.flush_wanted();
         wanted.wait(commit_at.saturating_duration_since(Instant::now()));
@@ -153,6 +161,12 @@ fn flush(service: &Service) {
         let mut committed = Ok(());
         if Instant::now() >= commit_at {
             commit_at = Instant::now() + COMMIT_EVERY;
+            let before = std::mem::replace(&mut appended, log.appended_bytes());
+            ticks += 1;
+            if appended - before >= STREAM_BYTES && ticks < TICKS_PER_COMMIT_IN_A_STREAM {
+                continue;
+            }
+            ticks = 0;
             committed = service.pool.fs.sync();
         }
         let flushed = log.flush_if_due().map_err(Into::into);
@@ -164,7 +178,7 @@ fn flush(service: &Service) {
 struct Pace<'a> {
     /// Completes "cannot …", for the log.
     doing: &'static str,
-    bytes_per_second: Option<u64>,
+    bytes_per_second: &'a dyn Fn() -> Option<u64>,
     /// How long to rest when there is nothing to do, and what cuts that short.
     rest: Duration,
     wake: Option<&'a Signal>,
@@ -174,7 +188,7 @@ impl Pace<'_> {
     fn unlimited(doing: &'static str, rest: Duration) -> Self {
         Self {
             doing,
-            bytes_per_second: None,
+            bytes_per_second: &|| None,
             rest,
             wake: None,
         }
@@ -183,12 +197,14 @@ impl Pace<'_> {
 
 /// Keeps a task going for as long as the mount runs.
 fn drive(service: &Service, mut task: impl Task, pace: Pace<'_>) {
-    let mut throttle = Throttle::new(pace.bytes_per_second);
+    let mut throttle = Throttle::new();
     let mut complaints = Complaints::default();
     let stopping = &service.stopping;
     while !stopping.is_raised() {
         match complaints.note(pace.doing, service.pool.tasks.step(&mut task)) {
-            Some(Step::Worked(bytes)) => stopping.wait(throttle.rest_after(bytes)),
+            Some(Step::Worked(bytes)) => {
+                stopping.wait(throttle.rest_after(bytes, (pace.bytes_per_second)()))
+            }
             Some(Step::Waiting | Step::Idle) => pace.wake.unwrap_or(stopping).wait(pace.rest),
             None => stopping.wait(REST_AFTER_ERROR),
         };
@@ -212,10 +228,18 @@ fn reclaim(service: &Service) {
     drive(service, Reclaim::new(&pool.fs, damaged), pace);
 }
 
+fn audit(service: &Service) {
+    let pace = Pace {
+        bytes_per_second: &|| Some(AUDIT_BYTES_PER_SECOND),
+        ..Pace::unlimited("audit", UPKEEP_EVERY)
+    };
+    drive(service, Audit(&service.pool.log), pace);
+}
+
 fn heal(service: &Service) {
     let settings = &service.spec.settings;
     let pace = Pace {
-        bytes_per_second: settings.heal_rate,
+        bytes_per_second: &|| settings.heal_rate,
         ..Pace::unlimited("heal", HEAL_EVERY)
     };
     drive(
@@ -227,8 +251,10 @@ fn heal(service: &Service) {
 
 fn scrub(service: &Service) {
     let settings = &service.spec.settings;
+    let log = &service.pool.log;
+    let pool_bytes = || log.catalog.shard_bytes() * log.geometry.layout.width() as u64;
     let pace = Pace {
-        bytes_per_second: settings.scrub_rate,
+        bytes_per_second: &|| settings.scrub_rate_for(pool_bytes()),
         ..Pace::unlimited("scrub", SCRUB_CHECK_EVERY)
     };
     if let Some(interval) = settings.scrub_interval {

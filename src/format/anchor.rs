@@ -1,14 +1,13 @@
-//! The anchor, where recovery starts, and the checkpoint root that it leads to.
+//! The anchor, where recovery starts.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::encoding::{DecodeError, Wrapped};
+use super::encoding::{self, DecodeError};
 use super::record::MAX_COUNTER;
-use super::{RecordBody, RecordKind, Twins};
-use crate::layout::{Epoch, NodeSet, Position, SegmentId, ShardOffset};
+use super::{Record, RecordBody, RecordKind, SegmentRun, Twins};
+use crate::layout::{Epoch, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
 
 /// Where recovery starts. It refers only to what is already durable on a quorum, so any copy
 /// will do, even one whose writing was cut short.
@@ -32,6 +31,15 @@ pub(crate) struct Anchor {
     pub head: Position,
     /// For each node, the mount point of the drive that it was last seen on.
     pub drives: Vec<serde_bytes::ByteBuf>,
+    pub partial_shards: Vec<PartialShard>,
+}
+
+/// A shard whose node dropped out while it was growing. Its first `len` bytes need no healing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct PartialShard {
+    pub segment: SegmentId,
+    pub node: NodeIndex,
+    pub len: ShardOffset,
 }
 
 impl Anchor {
@@ -48,11 +56,60 @@ pub(crate) struct AnchorCopy {
     /// The copy was given to a node that had lost its own, so it proves nothing about what else
     /// the node should have.
     pub second_hand: bool,
+    /// The node had all of the log up to the anchor's head, except perhaps these segments. Opening
+    /// goes by that, rather than look at every shard.
+    pub gaps: Vec<Range<SegmentId>>,
+}
+
+impl AnchorCopy {
+    /// The gap of a node that nothing is known about.
+    pub const ALL_SEGMENTS: Range<SegmentId> = SegmentId::MIN..SegmentId::MAX;
+
+    pub fn second_hand(anchor: Anchor) -> Self {
+        Self {
+            anchor,
+            second_hand: true,
+            gaps: vec![Self::ALL_SEGMENTS],
+        }
+    }
+
+    /// How much of a segment this copy says that its node has.
+    pub fn vouches_until(&self, id: SegmentId) -> ShardOffset {
+        let head = self.anchor.head;
+        if id > head.segment || self.gaps.iter().any(|gap| gap.contains(&id)) {
+            ShardOffset::ZERO
+        } else if id == head.segment {
+            head.offset
+        } else {
+            ShardOffset(u32::MAX)
+        }
+    }
 }
 
 impl RecordBody for AnchorCopy {
     const KIND: RecordKind = RecordKind::Anchor;
-    const VERSION: u16 = 1;
+    const VERSION: u16 = 2;
+
+    fn from_older(_version: u16, encoded: &[u8]) -> Result<Self, DecodeError> {
+        let old: AnchorCopyV1 = encoding::decode(encoded, Record::NAME)?;
+        Ok(Self {
+            anchor: Anchor {
+                epoch: old.epoch,
+                sequence: old.sequence,
+                members: old.members,
+                root: old.root,
+                listed_before: old.listed_before,
+                recent: old.recent,
+                replay_from: old.replay_from,
+                abandoned: old.abandoned,
+                head: old.head,
+                drives: old.drives,
+                partial_shards: Vec::new(),
+            },
+            second_hand: old.second_hand,
+            gaps: vec![Self::ALL_SEGMENTS],
+        })
+    }
 
     fn is_plausible(&self) -> bool {
         let anchor = &self.anchor;
@@ -63,56 +120,18 @@ impl RecordBody for AnchorCopy {
     }
 }
 
-/// A checkpoint: all that is needed besides the commits that follow it.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Root {
-    pub segments: Vec<SegmentRun>,
-    #[serde(with = "serde_bytes")]
-    pub metadata: Vec<u8>,
-}
-
-impl Wrapped for Root {
-    const MAGIC: [u8; 8] = *b"mendROOT";
-    const NAME: &'static str = "checkpoint root";
-    const VERSION: u16 = 1;
-}
-
-/// Segments with consecutive numbers, and the length of each one's shards.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct SegmentRun {
-    pub first: SegmentId,
-    /// Which of the pool's codes they use. There is only code 0 so far.
-    pub code: u8,
-    pub lens: Vec<ShardOffset>,
-}
-
-impl SegmentRun {
-    pub fn pack(segments: impl Iterator<Item = (SegmentId, ShardOffset)>) -> Vec<Self> {
-        let mut runs = Vec::<Self>::new();
-        let mut expected = None;
-        for (id, len) in segments {
-            match runs.last_mut() {
-                Some(run) if expected == Some(id) => run.lens.push(len),
-                _ => runs.push(Self {
-                    first: id,
-                    code: 0,
-                    lens: vec![len],
-                }),
-            }
-            expected = Some(id.next());
-        }
-        runs
-    }
-
-    pub fn unpack(runs: &[Self]) -> Result<BTreeMap<SegmentId, ShardOffset>, DecodeError> {
-        let mut segments = BTreeMap::new();
-        for run in runs {
-            if run.code != 0 {
-                return Err(DecodeError::Features("segment table", run.code.into()));
-            }
-            let ids = std::iter::successors(Some(run.first), |id| Some(id.next()));
-            segments.extend(ids.zip(run.lens.iter().copied()));
-        }
-        Ok(segments)
-    }
+/// The anchor as format 1 had it.
+#[derive(Deserialize)]
+struct AnchorCopyV1 {
+    epoch: Epoch,
+    sequence: u64,
+    members: NodeSet,
+    root: Option<Twins>,
+    listed_before: SegmentId,
+    recent: Vec<SegmentRun>,
+    replay_from: Position,
+    abandoned: Vec<Range<Position>>,
+    head: Position,
+    drives: Vec<serde_bytes::ByteBuf>,
+    second_hand: bool,
 }

@@ -10,6 +10,8 @@ use crate::layout::{Column, Position, SegmentId, ShardOffset};
 
 /// The payload of a chunk in a full stripe.
 pub(crate) const CHUNK_BYTES: usize = 4096;
+/// A drive loses this much at a time, and the kernel reads and writes no less.
+pub(crate) const SECTOR_BYTES: u64 = 4096;
 /// Every payload is a multiple of this, so that any repair plan sends whole bytes.
 pub(crate) const WIDTH_STEP: usize = 8;
 

@@ -18,6 +18,11 @@ pub(crate) trait Wrapped: Serialize + DeserializeOwned {
     const NAME: &'static str;
     /// Raise it with any change to how this structure, or a value inside it, is encoded.
     const VERSION: u16;
+
+    /// Decodes what an earlier release wrote, and converts it.
+    fn from_older(version: u16, _encoded: &[u8]) -> Result<Self, DecodeError> {
+        Err(DecodeError::Version(Self::NAME, version))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -86,15 +91,19 @@ pub(crate) fn append_checksum(bytes: &mut Vec<u8>) {
 }
 
 pub(crate) fn unwrap<T: Wrapped>(bytes: &[u8]) -> Result<T, DecodeError> {
-    unwrap_as(T::MAGIC, T::VERSION, T::NAME, bytes)
+    match unwrap_as(T::MAGIC, T::VERSION, T::NAME, bytes)? {
+        (version, body) if version == T::VERSION => decode(body, T::NAME),
+        (version, body) => T::from_older(version, body),
+    }
 }
 
-pub(super) fn unwrap_as<T: DeserializeOwned>(
+/// The version, which is no later than `newest_version`, and the encoded structure.
+pub(super) fn unwrap_as<'a>(
     expected_magic: [u8; 8],
-    expected_version: u16,
+    newest_version: u16,
     name: &'static str,
-    bytes: &[u8],
-) -> Result<T, DecodeError> {
+    bytes: &'a [u8],
+) -> Result<(u16, &'a [u8]), DecodeError> {
     let damaged = || DecodeError::Damaged(name);
     let (covered, checksum) = bytes
         .split_last_chunk::<CHECKSUM_LEN>()
@@ -108,12 +117,12 @@ pub(super) fn unwrap_as<T: DeserializeOwned>(
     }
     let version = u16::from_le_bytes([v0, v1]);
     let features = u32::from_le_bytes([f0, f1, f2, f3]);
-    if version != expected_version {
+    if !(1..=newest_version).contains(&version) {
         Err(DecodeError::Version(name, version))
     } else if features != NO_FEATURES {
         Err(DecodeError::Features(name, features))
     } else {
-        decode(body, name)
+        Ok((version, body))
     }
 }
 

@@ -10,8 +10,50 @@ pub(crate) const RESERVES: [&str; 4] = [
     "mendfs.reserve-0",
     "mendfs.reserve-1",
     "mendfs.reserve-2",
-    "mendfs.reserve-3",
+    LAST_RESERVE,
 ];
+pub(crate) const LAST_RESERVE: &str = "mendfs.reserve-3";
+
+/// Tests make it small, so that the simulation reaches subdirectories.
+const SEGMENTS_PER_DIRECTORY: u32 = if cfg!(test) { 8 } else { 256 };
+
+/// Which of a node's directories a shard is in. Consecutive segments share one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ShardDirectory(pub u32);
+
+impl ShardDirectory {
+    /// The node's own directory. It has a pool's first shards, and all those of format 1.
+    pub const TOP: Self = Self(0);
+
+    pub fn of(segment: SegmentId) -> Self {
+        if segment.epoch.is_of_format_1() {
+            Self::TOP
+        } else {
+            Self(segment.number / SEGMENTS_PER_DIRECTORY)
+        }
+    }
+
+    /// Empty for the top one.
+    pub fn name(self, pool_tag: u32) -> String {
+        match self {
+            Self::TOP => String::new(),
+            Self(number) => format!("{pool_tag:08x}-{number:06x}"),
+        }
+    }
+
+    pub fn parse(name: &str, pool_tag: u32) -> Option<Self> {
+        let (_, number) = name.split_once('-')?;
+        let parsed = Self(u32::from_str_radix(number, 16).ok()?);
+        (parsed.name(pool_tag) == name).then_some(parsed)
+    }
+}
+
+/// The tag of the pool whose shard, or directory of shards, `name` is.
+pub(crate) fn pool_tag_of(name: &str) -> Option<u32> {
+    let tag = u32::from_str_radix(name.split_once('-')?.0, 16).ok()?;
+    let is_ours = ShardName::parse(name).is_some() || ShardDirectory::parse(name, tag).is_some();
+    is_ours.then_some(tag)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ShardName {
@@ -25,6 +67,14 @@ impl ShardName {
     pub fn file_name(self) -> String {
         let suffix = if self.sealed { "shard" } else { "open" };
         format!("{:08x}-{}.{suffix}", self.pool_tag, self.segment)
+    }
+
+    /// From the node's directory.
+    pub fn path(self) -> String {
+        match ShardDirectory::of(self.segment) {
+            ShardDirectory::TOP => self.file_name(),
+            directory => format!("{}/{}", directory.name(self.pool_tag), self.file_name()),
+        }
     }
 
     pub fn parse(name: &str) -> Option<Self> {
@@ -52,7 +102,13 @@ pub(crate) fn is_foreign(name: &str) -> bool {
     let record = name
         .strip_prefix("mendfs.")
         .is_some_and(|kind| ["identity", "epoch", "anchor", "ledger"].contains(&kind));
-    !(record || name == SCRATCH || RESERVES.contains(&name) || name == "lost+found")
+    !(record || name == SCRATCH || RESERVES.contains(&name) || is_kept_by_filesystem(name))
+}
+
+/// Besides `lost+found`, these are what FUSE, NFS and SMB make of a deleted file that is still open.
+pub(crate) fn is_kept_by_filesystem(name: &str) -> bool {
+    let prefixes = [".fuse_hidden", ".nfs", ".__smb"];
+    name == "lost+found" || prefixes.iter().any(|prefix| name.starts_with(prefix))
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{RecordBody, RecordKind};
+use crate::code::MAX_NODES;
 use crate::layout::{NodeIndex, SegmentId};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -17,6 +18,10 @@ pub(crate) struct LedgerRecord {
 impl RecordBody for LedgerRecord {
     const KIND: RecordKind = RecordKind::Ledger;
     const VERSION: u16 = 1;
+
+    fn is_plausible(&self) -> bool {
+        self.errors.len() <= MAX_NODES
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

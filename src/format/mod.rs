@@ -5,6 +5,7 @@
 //! the commands has types of its own, so that either can change without the other.
 
 mod anchor;
+mod catalog;
 mod chunk;
 mod commit;
 pub(crate) mod encoding;
@@ -16,8 +17,9 @@ mod record;
 mod tree;
 mod values;
 
-pub(crate) use anchor::{Anchor, AnchorCopy, Root, SegmentRun};
-pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, Stripe, WIDTH_STEP};
+pub(crate) use anchor::{Anchor, AnchorCopy, PartialShard};
+pub(crate) use catalog::{CatalogPage, Root, SegmentRun};
+pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, SECTOR_BYTES, Stripe, WIDTH_STEP};
 pub(crate) use commit::{CommitTrailer, Journal};
 pub(crate) use encoding::DecodeError;
 pub(crate) use geometry::{Extent, Geometry, Twins};

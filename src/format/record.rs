@@ -1,5 +1,6 @@
 //! Records: the small files that every node keeps a whole copy of.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use serde::de::DeserializeOwned;
@@ -69,6 +70,11 @@ pub(crate) trait RecordBody: Serialize + DeserializeOwned {
     const KIND: RecordKind;
     const VERSION: u16;
 
+    /// Decodes what an earlier release wrote, and converts it.
+    fn from_older(_version: u16, encoded: &[u8]) -> Result<Self, DecodeError> {
+        encoding::decode(encoded, Record::NAME)
+    }
+
     /// Whether some release could have written this. The code above relies on what is checked here.
     fn is_plausible(&self) -> bool {
         true
@@ -87,10 +93,11 @@ impl RecordBody for Identity {
     const VERSION: u16 = 1;
 }
 
-/// The highest epoch that a node has promised.
+/// The highest epoch that a node has promised. Version 2 has the same body. It is what a new writer
+/// writes first, so it is the mark that keeps releases of format 1 away from the node.
 impl RecordBody for Epoch {
     const KIND: RecordKind = RecordKind::Epoch;
-    const VERSION: u16 = 1;
+    const VERSION: u16 = 2;
 
     fn is_plausible(&self) -> bool {
         self.0 < MAX_COUNTER
@@ -109,6 +116,9 @@ pub(crate) struct Owner {
 pub(crate) struct Record {
     pub owner: Owner,
     pub kind: RecordKind,
+    /// That of the body. It is stored in the wrapping.
+    #[serde(skip)]
+    pub version: u16,
     #[serde(with = "serde_bytes")]
     pub body: Vec<u8>,
 }
@@ -118,20 +128,25 @@ impl Record {
     pub const NAME: &'static str = "node record";
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        encoding::wrap_as(Self::MAGIC, self.kind.version(), self)
+        encoding::wrap_as(Self::MAGIC, self.version, self)
     }
 
     pub fn parse(bytes: &[u8], kind: RecordKind) -> Result<Self, DecodeError> {
-        let record: Self = encoding::unwrap_as(Self::MAGIC, kind.version(), Self::NAME, bytes)?;
-        if record.kind == kind {
-            Ok(record)
-        } else {
-            Err(DecodeError::Damaged(Self::NAME))
+        // A record of another kind is damage, whatever version that kind has reached.
+        let (version, encoded) = encoding::unwrap_as(Self::MAGIC, u16::MAX, Self::NAME, bytes)?;
+        match encoding::decode::<Self>(encoded, Self::NAME) {
+            Ok(record) if record.kind != kind => Err(DecodeError::Damaged(Self::NAME)),
+            _ if version > kind.version() => Err(DecodeError::Version(Self::NAME, version)),
+            decoded => decoded.map(|record| Self { version, ..record }),
         }
     }
 
     pub fn decode<T: RecordBody>(&self) -> Result<T, DecodeError> {
-        let body: T = encoding::decode(&self.body, Self::NAME)?;
+        let body: T = match self.version.cmp(&T::VERSION) {
+            Ordering::Less => T::from_older(self.version, &self.body)?,
+            Ordering::Equal => encoding::decode(&self.body, Self::NAME)?,
+            Ordering::Greater => return Err(DecodeError::Version(Self::NAME, self.version)),
+        };
         if self.kind == T::KIND && body.is_plausible() {
             Ok(body)
         } else {

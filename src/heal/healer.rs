@@ -1,12 +1,12 @@
 //! Decides which segment to repair next, and takes it through window by window.
 //!
-//! The healer keeps no list of its own. Each step looks at which nodes lack which shards *now*, so
+//! The healer keeps no list of its own. It asks the catalog which nodes lack which shards *now*, so
 //! it follows further losses, and after a restart goes on from what is on the nodes.
 
-use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -17,10 +17,12 @@ use super::window::{WindowReport, repair_window};
 use super::{Ledger, LostStripes};
 use crate::code::Strategy;
 use crate::layout::{NodeSet, Position, SegmentId, ShardOffset};
-use crate::log::Log;
-use crate::membership::Members;
+use crate::log::{Group, Log, Segment};
+use crate::membership::{Member, Members};
 use crate::node::{Advice, Lane};
 use crate::task::{Amount, Step, Task, TaskKind};
+
+const READ_AHEAD_BYTES: u64 = 4 << 20;
 
 pub(crate) struct Healer {
     pub(super) log: Arc<Log>,
@@ -28,14 +30,15 @@ pub(crate) struct Healer {
     /// Held for a step, while the nodes repair. Its purpose is one window at a time.
     work: Mutex<Work>,
     lost: Mutex<LostStripes>,
+    has_healed: AtomicBool,
 }
 
 #[derive(Default)]
 struct Work {
     in_hand: Option<SegmentRepair>,
     plans: Plans,
-    /// Segments that could not be made whole, and the sources and targets that this was tried with.
-    given_up: BTreeMap<SegmentId, (NodeSet, NodeSet)>,
+    /// Those that could be read, and written, at the last step.
+    nodes: (NodeSet, NodeSet),
     /// Shard bytes gone through since there was last nothing to do. `None` if there is nothing now.
     done_bytes: Option<u64>,
 }
@@ -85,6 +88,7 @@ impl Healer {
             log,
             work: Mutex::default(),
             lost: Mutex::default(),
+            has_healed: AtomicBool::new(false),
         }
     }
 
@@ -95,9 +99,11 @@ impl Healer {
         }
     }
 
-    /// Has the segments that could not be made whole tried again.
-    pub fn retry_all(&self) {
-        self.work.lock().given_up.clear();
+    /// Has the next anchor say what has been healed, so that the next mount need not find that out.
+    pub fn note_progress(&self) {
+        if self.has_healed.swap(false, Ordering::SeqCst) {
+            self.log.membership.anchor.set_due();
+        }
     }
 
     /// Books what has been done so far. Call it before the pool is closed.
@@ -113,40 +119,50 @@ impl Healer {
         let readable = self.log.nodes().readable_set();
         lost.0.retain(|id, _| {
             let segment = self.log.catalog.get(*id);
-            segment.is_some_and(|it| (it.holders & readable).len() < self.log.geometry.data())
+            segment.is_some_and(|it| !self.log.membership.quorum.can_read(it.holders & readable))
         });
         lost
     }
 
     fn step(&self, work: &mut Work, strategy: Strategy) -> Step {
         let log = &self.log;
+        let membership = &log.membership;
+        let nodes = (log.nodes().readable_set(), log.nodes().writable_set());
+        // What has come, or is being put there, may be just what was missing.
+        if std::mem::replace(&mut work.nodes, nodes) != nodes || !log.is_settled() {
+            log.catalog.clear_stuck();
+        }
         if !log.is_settled() {
-            // What is being put there may be just what was missing.
-            work.given_up.clear();
             return Step::Waiting;
         }
-        let membership = &log.membership;
-        let can_read = membership.quorum.can_read(log.nodes().readable_set());
         let in_hand = work.in_hand.take();
-        if membership.is_fenced() || !can_read {
+        if membership.is_fenced() || !membership.quorum.can_read(log.nodes().readable_set()) {
             return self.rest(work, Outcome::Stopped);
         }
-        let Some(mut repair) = in_hand.or_else(|| self.next_segment(work)) else {
-            return match self.lacking_bytes(self.ledger.open_nodes()) {
-                0 => self.rest(work, Outcome::Finished),
-                _ => self.rest(work, Outcome::Stopped),
+        let Some(mut repair) = in_hand else {
+            let Some(group) = self.most_exposed() else {
+                return match self.lacking_bytes(self.ledger.open_nodes()) {
+                    0 => self.rest(work, Outcome::Finished),
+                    _ => self.rest(work, Outcome::Stopped),
+                };
             };
+            work.done_bytes.get_or_insert(0);
+            work.in_hand = self.begin_segment(group.oldest);
+            return Step::Worked(0);
         };
         repair.targets = repair.targets.also_in(&log.nodes().writable());
         if repair.targets.is_empty() || log.catalog.get(repair.at.segment).is_none() {
             return Step::Worked(0);
         }
 
-        let read_bytes = self.heal_window(work, &mut repair, strategy);
+        let mut read_bytes = 0;
+        if repair.at.offset < repair.end {
+            read_bytes = self.heal_window(work, &mut repair, strategy);
+        }
         if repair.at.offset < repair.end {
             work.in_hand = Some(repair);
         } else {
-            self.finish_segment(work, repair);
+            self.finish_segment(repair);
         }
         self.ledger.save_if_due();
         Step::Worked(read_bytes)
@@ -154,6 +170,7 @@ impl Healer {
 
     fn rest(&self, work: &mut Work, outcome: Outcome) -> Step {
         self.ledger.close_entries(outcome);
+        self.note_progress();
         work.done_bytes = None;
         Step::Idle
     }
@@ -163,93 +180,113 @@ impl Healer {
         let began = self.log.clock.uptime();
         let rest = repair.at..repair.at.at(repair.end);
         let report = repair_window(&self.log, &mut work.plans, strategy, &repair.targets, rest);
+        self.ledger
+            .add_reads(repair.targets.set(), report.read_bytes);
         for job in &report.jobs {
             self.ledger.add(job, began);
         }
         let done_bytes = work.done_bytes.get_or_insert(0);
         if !report.interrupted {
             *done_bytes += (report.next.since(repair.at.offset) * repair.targets.len()) as u64;
-            if repair.at.offset == ShardOffset::ZERO {
-                self.read_ahead(repair, &report);
-            }
+            self.read_ahead(repair, &report);
             repair.at.offset = report.next;
             repair.lost.extend(report.lost);
         }
         report.read_bytes
     }
 
-    /// The segment that has the fewest whole shards, among those that a writable node lacks.
-    fn next_segment(&self, work: &mut Work) -> Option<SegmentRepair> {
-        let log = &self.log;
-        let readable = log.nodes().readable_set();
-        let writable = log.nodes().writable_set();
-        work.given_up.retain(|id, _| log.catalog.get(*id).is_some());
-        let most_exposed = || {
-            let mut worst = None;
-            let mut open_is_exposed = false;
-            log.catalog.for_each(|id, segment| {
-                let targets = writable - segment.holders;
-                let was_tried = work.given_up.get(&id) == Some(&(readable, targets));
-                if targets.is_empty() || segment.retired || was_tried {
-                    return;
-                }
-                open_is_exposed |= !segment.sealed;
-                let rank = ((segment.holders & readable).len(), id);
-                if segment.sealed && worst.is_none_or(|worst| rank < worst) {
-                    worst = Some(rank);
-                }
+    /// Of the segments that a writable node lacks, those that have the fewest whole shards.
+    fn most_exposed(&self) -> Option<Group> {
+        let readable = self.log.nodes().readable_set();
+        let writable = self.log.nodes().writable_set();
+        let exposed = || {
+            let mut groups = self.log.catalog.groups();
+            groups.retain(|Group { state, .. }| {
+                !state.holders.covers(writable) && !state.retired && !state.stuck
             });
-            (worst, open_is_exposed)
+            groups
         };
-        let (mut worst, open_is_exposed) = most_exposed();
         // A segment that keeps growing could never be finished. All later ones start out whole.
-        if open_is_exposed && log.is_writable() && log.end_segment().is_ok() {
-            worst = most_exposed().0;
+        if exposed().iter().any(|group| !group.state.sealed) && self.log.is_writable() {
+            drop(self.log.end_segment());
         }
+        let sealed = exposed().into_iter().filter(|group| group.state.sealed);
+        sealed.min_by_key(|group| ((group.state.holders & readable).len(), group.oldest))
+    }
 
-        let (_, id) = worst?;
+    /// Finds out what the nodes that seem to lack a segment really have of it. `None` if it is gone.
+    fn begin_segment(&self, id: SegmentId) -> Option<SegmentRepair> {
+        let log = &self.log;
+        let lacking = |segment: Segment| {
+            let writable = log.nodes().writable();
+            writable.among(writable.set() - segment.holders)
+        };
+        let asked = lacking(log.catalog.get(id)?);
+        let files = log.audit_segment(&asked, id);
         let segment = log.catalog.get(id)?;
-        let targets = log.nodes().writable().among(writable - segment.holders);
-        // After a failed sync, the cache holds bytes that the drive does not.
-        targets.evict(id, segment.len);
+        let targets = lacking(segment).also_in(&asked);
+
+        let sound_start = |target: &Arc<Member>| {
+            let sound = log.catalog.sound_start(id, target.index);
+            let file = files
+                .iter()
+                .find(|(member, _)| member.index == target.index);
+            if file.is_none_or(|(_, file)| file.len < sound.bytes()) && sound > ShardOffset::ZERO {
+                log.catalog.doubt_start(target.index, id);
+                log.membership.anchor.set_due();
+                return ShardOffset::ZERO;
+            }
+            sound
+        };
+        let start = targets.iter().map(sound_start).min().unwrap_or_default();
+        // No anchor may go on vouching for bytes that are about to be written and not yet synced.
+        if log.membership.anchor.is_due() && log.is_writable() {
+            drop(log.flush_if_due());
+        }
         Some(SegmentRepair {
-            at: Position::start_of(id),
+            at: id.at(start.min(segment.len)),
             end: segment.len,
             targets,
             lost: Vec::new(),
         })
     }
 
-    /// Keeps the helpers' drives busy with the next segment while this one is worked on, if its
-    /// first window suggests that the targets have nothing. A server does so for itself.
-    fn read_ahead(&self, repair: &SegmentRepair, first: &WindowReport) {
-        let [job] = &first.jobs[..] else { return };
-        if job.width < first.next.bytes() / 2 {
+    /// Keeps the helpers' drives busy with what comes next, if a window that has just been healed
+    /// suggests that the targets have nothing. A server does so for itself.
+    fn read_ahead(&self, repair: &SegmentRepair, report: &WindowReport) {
+        let [job] = &report.jobs[..] else { return };
+        let from = repair.at.offset.bytes();
+        let block = report.next.bytes() / READ_AHEAD_BYTES;
+        let is_new_block = from == 0 || block > from / READ_AHEAD_BYTES;
+        if !is_new_block || job.width < (report.next.bytes() - from) / 2 {
             return;
         }
-        let mut next = None;
-        self.log.catalog.for_each(|id, segment| {
-            let lacking = (segment.holders & repair.targets.set()).is_empty() && !segment.retired;
-            if next.is_none() && id > repair.at.segment && lacking {
-                next = Some((id, segment.len));
-            }
-        });
-        let Some((id, len)) = next else { return };
+        let mut id = repair.at.segment;
+        let mut start = (block + 1) * READ_AHEAD_BYTES;
+        if start >= repair.end.bytes() {
+            let next = self.log.catalog.list_after(Some(id), 1).pop();
+            let lacks = |(_, it): &(_, Segment)| (it.holders & repair.targets.set()).is_empty();
+            let Some((next, _)) = next.filter(lacks) else {
+                return;
+            };
+            id = next;
+            start = 0;
+        }
         let helpers = self.log.geometry.layout.nodes_of(helpers_of(&job.plan));
         let helpers = self.log.nodes().readable().among(helpers);
         for helper in helpers.iter().filter(|helper| !helper.is_remote()) {
             helper.post(Lane::Repair, move |node| {
-                node.advise(id, 0..len.bytes(), Advice::Prefetch)
+                node.advise(id, start..start + READ_AHEAD_BYTES, Advice::Prefetch)
             });
         }
     }
 
-    fn finish_segment(&self, work: &mut Work, repair: SegmentRepair) {
+    fn finish_segment(&self, repair: SegmentRepair) {
         let log = &self.log;
         let SegmentRepair { targets, end, .. } = repair;
         let id = repair.at.segment;
         let is_whole = repair.lost.is_empty();
-        let answers = targets.call_each(Lane::Repair, targets.majority(), move |_, node| {
+        let answers = targets.call_each(Lane::Repair, targets.len(), move |_, node| {
             if is_whole {
                 node.seal(id, end)
             } else {
@@ -261,13 +298,13 @@ impl Healer {
             for member in written.iter() {
                 log.catalog.mark_whole(member, id);
             }
+            self.has_healed.store(true, Ordering::SeqCst);
             self.lost.lock().0.remove(&id);
         } else if log.catalog.get(id).is_some() {
             log::error!(
                 "part of segment {id} is beyond repair; `mendfs scrub` names the files in it"
             );
-            let tried_with = (log.nodes().readable_set(), targets.set());
-            work.given_up.insert(id, tried_with);
+            log.catalog.mark_stuck(id);
             self.lost.lock().0.insert(id, repair.lost);
         }
     }
@@ -275,12 +312,14 @@ impl Healer {
     /// The shard bytes that `nodes` should have and do not.
     fn lacking_bytes(&self, nodes: NodeSet) -> u64 {
         let readable = self.log.nodes().readable_set();
-        let mut bytes = 0;
-        self.log.catalog.for_each(|_, segment| {
-            if !segment.retired {
-                bytes += segment.len.bytes() * (nodes - (segment.holders & readable)).len() as u64;
-            }
-        });
-        bytes
+        let lacking = |group: Group| {
+            let nodes = nodes - (group.state.holders & readable);
+            group.shard_bytes * nodes.len() as u64
+        };
+        let groups = self.log.catalog.groups().into_iter();
+        groups
+            .filter(|group| !group.state.retired)
+            .map(lacking)
+            .sum()
     }
 }

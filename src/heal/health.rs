@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Healer;
 use crate::layout::{NodeIndex, NodeSet};
-use crate::log::Log;
+use crate::log::{Group, Log};
 use crate::membership::{Condition, ErrorCounts, NodeView, WriteError};
 use crate::task::{Progress, TaskKind, Tasks};
 
@@ -193,14 +193,17 @@ impl Coverage {
             shard_bytes: 0,
             lacking_bytes: vec![0; views.len()],
         };
-        log.catalog.for_each(|_, segment| {
-            let holders = (segment.holders & dependable).len();
+        for Group {
+            state, shard_bytes, ..
+        } in log.catalog.groups()
+        {
+            let holders = (state.holders & dependable).len();
             coverage.fewest_holders = coverage.fewest_holders.min(holders);
-            coverage.shard_bytes += segment.len.bytes();
-            for node in (all - (segment.holders & coverage.present)).iter() {
-                coverage.lacking_bytes[node.get()] += segment.len.bytes();
+            coverage.shard_bytes += shard_bytes;
+            for node in (all - (state.holders & coverage.present)).iter() {
+                coverage.lacking_bytes[node.get()] += shard_bytes;
             }
-        });
+        }
         coverage
     }
 }
@@ -255,10 +258,7 @@ impl NodeHealth {
             Condition::Ready if heal.is_some() => (NodeState::Healing, None),
             Condition::Ready | Condition::Settling => (NodeState::Incomplete, None),
             Condition::Vacant => (NodeState::Missing, None),
-            Condition::DriveGone(drive) => (
-                NodeState::Offline,
-                Some(format!("nothing is mounted at {}", drive.display())),
-            ),
+            Condition::DriveGone(why) => (NodeState::Offline, Some(why)),
             Condition::Foreign(whose) => (NodeState::Foreign, Some(whose)),
             Condition::ReadOnly => (NodeState::ReadOnly, None),
             Condition::Full => (NodeState::Full, None),

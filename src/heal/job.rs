@@ -12,9 +12,7 @@ use crate::format::Stripe;
 use crate::layout::{Column, ColumnSet};
 use crate::log::Log;
 use crate::membership::Member;
-use crate::node::{
-    Calls, Channel, Job, Lane, Link, LinkBytes, Port, Rebuilt, Unheard, Window, majority,
-};
+use crate::node::{Calls, Channel, Job, Lane, Link, LinkBytes, Port, Rebuilt, Unheard, Window};
 
 /// A node that has read its part of a window.
 pub(super) struct Participant {
@@ -29,7 +27,6 @@ pub(super) struct JobReport {
     pub rebuilt_bytes: u64,
     /// The payload that one column holds of the job's stripes.
     pub width: u64,
-    pub disk_read_bytes: u64,
     /// Stripes whose result did not match its digest.
     pub rejected: Vec<Stripe>,
     /// A node failed part-way.
@@ -78,7 +75,6 @@ impl<'a> JobRunner<'a> {
             } else {
                 self.job.width() as u64
             },
-            disk_read_bytes: 0,
             rejected: self
                 .job
                 .stripes
@@ -118,16 +114,9 @@ impl<'a> JobRunner<'a> {
                 step(&*window, &job, &port)
             });
         }
-        // Over a network some have far more to fetch than others, so one that lags is not hung.
-        // The wire notices a server that is.
-        let enough = if self.job.mailboxes.is_empty() {
-            majority(columns.len())
-        } else {
-            columns.len()
-        };
         let mut results = Vec::new();
         let mut failures = Vec::new();
-        for (node, answer) in calls.finish(enough) {
+        for (node, answer) in calls.finish(columns.len()) {
             match answer {
                 Ok(result) => results.push(result),
                 Err(error) => {

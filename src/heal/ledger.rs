@@ -14,12 +14,12 @@ use crate::format::ledger::{ErrorEntry, LedgerRecord, RepairEntry, ScrubMark};
 use crate::format::{MAX_RECORD_BYTES, RecordKind, encoding};
 use crate::layout::NodeSet;
 use crate::log::Log;
-use crate::membership::{ErrorCounts, Members};
+use crate::membership::{ErrorCounts, Members, WeakMembers};
 use crate::node::Lane;
 
 const MAX_ENTRIES: usize = 1000;
-/// Figures that keep changing are saved this often.
-const SAVE_EVERY: Duration = Duration::from_secs(5);
+/// Figures that keep changing are saved this often. Each time, every drive seeks and flushes.
+const SAVE_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LedgerError {
@@ -49,12 +49,33 @@ struct Current {
     record: LedgerRecord,
     /// The entries being added to, by id, and when each began.
     open: BTreeMap<u64, Duration>,
+    /// Bytes that were read for these nodes, and are in no entry yet.
+    unbooked: (NodeSet, u64),
     problem: Option<LedgerError>,
+}
+
+impl Current {
+    /// Puts the reads that led to no job into the latest open entry, or one of their own.
+    fn book_reads(&mut self, since_1970: Duration) {
+        let (nodes, bytes) = std::mem::take(&mut self.unbooked);
+        if bytes == 0 {
+            return;
+        }
+        if self.open.is_empty() {
+            let entry = repair::verification_entry(next_id(&self.record), since_1970, nodes);
+            self.open.insert(entry.id, Duration::ZERO);
+            trim(&mut self.record, MAX_ENTRIES - 1);
+            self.record.repairs.push(entry);
+        }
+        if let Some(entry) = self.record.repairs.last_mut() {
+            entry.disk_read_bytes = entry.disk_read_bytes.saturating_add(bytes);
+        }
+    }
 }
 
 struct Saved {
     record: LedgerRecord,
-    on: Members,
+    on: WeakMembers,
     at: Duration,
 }
 
@@ -82,12 +103,13 @@ impl Ledger {
             log,
             saved: Mutex::new(Saved {
                 record: copies.merged.clone(),
-                on: copies.up_to_date,
+                on: copies.up_to_date.downgrade(),
                 at: Duration::ZERO,
             }),
             current: Mutex::new(Current {
                 record: copies.merged,
                 open: BTreeMap::new(),
+                unbooked: Default::default(),
                 problem: copies.problem,
             }),
         }
@@ -125,11 +147,23 @@ impl Ledger {
         open.keys().next().copied().unwrap_or(next_id(record))
     }
 
+    /// Counts what healing `nodes` has read from the drives, whether or not that leads to a job.
+    pub(super) fn add_reads(&self, nodes: NodeSet, bytes: u64) {
+        let (for_nodes, unbooked) = &mut self.current.lock().unbooked;
+        *for_nodes = *for_nodes | nodes;
+        *unbooked += bytes;
+    }
+
     /// Books a job that began at `began`.
     pub(super) fn add(&self, job: &JobReport, began: Duration) {
         let clock = &self.log.clock;
         let layout = &self.log.geometry.layout;
-        let Current { record, open, .. } = &mut *self.current.lock();
+        let Current {
+            record,
+            open,
+            unbooked,
+            ..
+        } = &mut *self.current.lock();
         let new = repair::new_entry(next_id(record), clock.since_1970(), &job.plan, layout);
         let found = record.repairs.iter().rposition(|entry| {
             open.contains_key(&entry.id) && entry.method == new.method && entry.nodes == new.nodes
@@ -144,12 +178,14 @@ impl Ledger {
         });
         let entry = &mut record.repairs[at];
         repair::book(entry, job, layout);
+        entry.disk_read_bytes += std::mem::take(unbooked).1;
         entry.seconds = (clock.uptime() - open[&entry.id]).as_secs_f64();
     }
 
     /// Ends the entries being added to, and saves them.
     pub(super) fn close_entries(&self, outcome: Outcome) {
         let mut current = self.current.lock();
+        current.book_reads(self.log.clock.since_1970());
         let open = std::mem::take(&mut current.open);
         let entries = current.record.repairs.iter_mut();
         for entry in entries.filter(|entry| open.contains_key(&entry.id)) {
@@ -181,7 +217,10 @@ impl Ledger {
         let copies = read_copies(&self.log);
         let mut saved = self.saved.lock();
         saved.record = copies.merged;
-        saved.on = copies.up_to_date;
+        saved.on = copies.up_to_date.downgrade();
+        if let Some(newer @ LedgerError::Newer(_)) = copies.problem {
+            self.current.lock().problem = Some(newer);
+        }
     }
 
     /// Writes the ledger to the nodes that lack it.
@@ -202,20 +241,20 @@ impl Ledger {
             let record = self.record_to_save();
             if record != saved.record {
                 saved.record = record;
-                saved.on = Members::default();
+                saved.on = WeakMembers::default();
             }
             saved.at = now;
         }
         let writable = membership.nodes.writable();
-        let done = writable.also_in(&saved.on);
+        let done = writable.also_in(&saved.on.upgrade());
         let lacking = writable.among(writable.set() - done.set());
         let is_left_alone = matches!(self.problem(), Some(LedgerError::Newer(_)));
         let is_blank = saved.record == LedgerRecord::default();
         if lacking.is_empty() || is_blank || is_left_alone || membership.is_fenced() {
             return;
         }
-        let written = membership.write_record(&lacking, &saved.record);
-        saved.on = written.iter().chain(done.iter()).cloned().collect();
+        let written = membership.write_record(&lacking, |_| saved.record.clone());
+        saved.on = Members::from_iter(written.iter().chain(done.iter()).cloned()).downgrade();
         if !written.is_empty() {
             self.current.lock().problem = None;
         }
@@ -287,10 +326,14 @@ fn read_copies(log: &Log) -> Copies {
         match answer.map(|record| record.map(|record| record.decode::<LedgerRecord>())) {
             Ok(None) => {}
             Ok(Some(Ok(copy))) => sound.push((member, copy)),
-            Err(error) if error.kind() == ErrorKind::Unsupported => newer.insert(member.index),
-            // A node that does not answer may have no copy at all.
-            Err(error) if error.kind() == ErrorKind::TimedOut => {}
-            Ok(Some(Err(_))) | Err(_) => damaged.insert(member.index),
+            Ok(Some(Err(error))) if error.is_from_newer_release() => newer.insert(member.index),
+            Ok(Some(Err(_))) => damaged.insert(member.index),
+            Err(error) => match (error.kind(), error.raw_os_error()) {
+                (ErrorKind::Unsupported, None) => newer.insert(member.index),
+                (ErrorKind::InvalidData, None) => damaged.insert(member.index),
+                // A node that cannot be read may have no copy at all.
+                _ => {}
+            },
         }
     }
     let problem = if !newer.is_empty() {

@@ -5,13 +5,14 @@
 //! crash before that leaves the old node whole, and a crash after it the new one.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::io;
 use std::ops::Range;
 
 use super::window::resume_after_gap;
 use crate::layout::{Column, NodeIndex, Position, SegmentId, ShardOffset};
 use crate::log::{Log, Segment};
 use crate::membership::{Destination, NewLocation, RelocateError};
-use crate::node::Lane;
+use crate::node::{Lane, Reading, may_be_bad_sector};
 use crate::task::{Amount, Step, Task, TaskKind};
 
 const WINDOW_BYTES: usize = 1 << 20;
@@ -117,7 +118,14 @@ impl<'a> Relocation<'a> {
             segment.holders.contains(self.node)
                 && self.shards.get(id).is_none_or(|copied| copied.has_gaps)
         };
-        if self.had_source && self.log.catalog.list().iter().any(is_left_behind) {
+        if self.had_source
+            && self
+                .log
+                .catalog
+                .list_after(None, usize::MAX)
+                .iter()
+                .any(is_left_behind)
+        {
             return Err(RelocateError::SourceLost(self.node));
         }
         self.target.refresh_records(membership)
@@ -128,7 +136,7 @@ impl<'a> Relocation<'a> {
         let has_source = self.log.nodes().readable_set().contains(self.node);
         self.queue.clear();
         self.amount.left_bytes = 0;
-        for (id, segment) in self.log.catalog.list() {
+        for (id, segment) in self.log.catalog.list_after(None, usize::MAX) {
             let copied = self.shards.entry(id).or_default();
             // It has been healed since it was copied.
             if has_source && copied.has_gaps && segment.holders.contains(self.node) {
@@ -191,10 +199,11 @@ impl<'a> Relocation<'a> {
         let window_len = WINDOW_BYTES.next_multiple_of(log.geometry.chunks.full_len());
         let until = from.offset.plus(window_len).min(segment.len);
         let len = until.since(from.offset);
-        let read = source.ask(Lane::Read, move |node| node.read(from, len));
-        let bytes = read.unwrap_or_else(|error| {
+        let read = |reading| source.ask(Lane::Read, move |node| node.read(from, len, reading));
+        let bytes = read(Reading::Whole).unwrap_or_else(|error| {
             log.report_read_error(&source, id, &error);
-            Vec::new()
+            let salvaged = may_be_bad_sector(&error).then(|| read(Reading::Salvage));
+            salvaged.and_then(io::Result::ok).unwrap_or_default()
         });
 
         let runs = self.sound_runs(&bytes, from, column);

@@ -75,12 +75,23 @@ pub(super) fn new_entry(
     }
 }
 
+/// The entry for shards that were in doubt, and turned out to lack nothing that could be rebuilt.
+pub(super) fn verification_entry(id: u64, since_1970: Duration, nodes: NodeSet) -> RepairEntry {
+    RepairEntry {
+        id,
+        started_unix_seconds: since_1970.as_secs(),
+        nodes: nodes.iter().collect(),
+        scheme: StoredScheme::Decode,
+        method: "shards were verified, and nothing was rebuilt".into(),
+        ..RepairEntry::default()
+    }
+}
+
 /// Adds what one job did to the entry of its repair.
 pub(super) fn book(entry: &mut RepairEntry, job: &JobReport, layout: &Layout) {
     let data = layout.data() as u64;
     let lost = entry.nodes.len() as u64;
     entry.rebuilt_bytes += job.rebuilt_bytes;
-    entry.disk_read_bytes += job.disk_read_bytes;
     entry.decode_each_bytes += job.width * data * lost;
     entry.decode_once_bytes += job.width * (data + lost - 1);
     for (link, passed) in &job.links {

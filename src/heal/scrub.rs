@@ -1,6 +1,5 @@
 //! Reads every stored byte from the drives, and hands what is wrong to the healer.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -8,11 +7,14 @@ use super::window::{resume_after_gap, window_len};
 use super::{Healer, Ledger, LostStripes};
 use crate::format::ledger::ScrubMark;
 use crate::format::{Chunk, Geometry};
-use crate::layout::{Column, ColumnSet, Position, SegmentId, ShardOffset};
+use crate::layout::{Column, ColumnSet, NodeSet, Position, SegmentId, ShardOffset};
 use crate::log::Log;
-use crate::membership::{Depth, Members};
-use crate::node::{Lane, StripeMap, note_stripes};
+use crate::membership::Members;
+use crate::node::{Advice, Lane, Reading, StripeMap, may_be_bad_sector, note_stripes};
 use crate::task::{Amount, Step, Task, TaskKind};
+
+/// A clock that is set back by less than this does not make a scrub due.
+const CLOCK_SLACK: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the scrub could not finish, because too many nodes are gone; see `mendfs status`")]
@@ -32,6 +34,8 @@ pub(crate) struct ScrubFindings {
     pub bad_chunks: Vec<u64>,
     /// Stripes that too few nodes have, or whose chunks are sound and yet no codeword.
     pub lost: LostStripes,
+    /// The nodes that were away, or did not answer, for any part of it.
+    pub skipped: NodeSet,
     pub took: Duration,
 }
 
@@ -39,7 +43,9 @@ pub(crate) struct ScrubFindings {
 pub(crate) struct Scrub<'a> {
     log: &'a Log,
     ledger: &'a Ledger,
-    segments: VecDeque<(SegmentId, ShardOffset)>,
+    /// The one being checked, and its length. `None` once all have been.
+    segment: Option<(SegmentId, ShardOffset)>,
+    end: SegmentId,
     at: ShardOffset,
     /// The columns that claimed a whole shard of the current segment, and their bad chunks in it.
     claimed: ColumnSet,
@@ -57,7 +63,7 @@ impl Task for Scrub<'_> {
 
     fn step(&mut self) -> Result<Step, ScrubError> {
         let log = self.log;
-        let Some(&(id, end)) = self.segments.front() else {
+        let Some((id, end)) = self.segment else {
             return Ok(Step::Idle);
         };
         if !log.is_settled() {
@@ -75,7 +81,10 @@ impl Task for Scrub<'_> {
             Some(segment) => {
                 if from == ShardOffset::ZERO {
                     self.claimed = layout.columns_on(segment.holders | segment.damaged);
-                    members.evict(id, end);
+                    // Its start is not checked here, so healing must do that.
+                    for node in (layout.nodes() - segment.holders).iter() {
+                        log.catalog.doubt_start(node, id);
+                    }
                 }
                 self.check_window(&members, id.at(from), end)
             }
@@ -89,44 +98,66 @@ impl Task for Scrub<'_> {
     }
 
     fn amount(&self) -> Option<Amount> {
-        (!self.segments.is_empty()).then_some(self.amount)
+        self.segment.map(|_| self.amount)
     }
 }
 
 impl<'a> Scrub<'a> {
-    /// Whether a scrub is under way, or the last ended more than `interval` ago.
+    /// Whether a scrub is under way, or the last did not end within the last `interval`. One that
+    /// is dated in the future shows only that a clock is or was wrong.
     pub fn is_due(healer: &Healer, interval: Duration) -> bool {
         let log = &healer.log;
         let mark = healer.ledger.scrub_mark();
         let last = mark.finished_unix_seconds.map(Duration::from_secs);
         let last = last.unwrap_or(log.membership.created());
-        mark.resume_at.is_some() || log.clock.since_1970() >= last.saturating_add(interval)
+        let age = (log.clock.since_1970() + CLOCK_SLACK).checked_sub(last);
+        mark.resume_at.is_some() || age.is_none_or(|age| age >= interval + CLOCK_SLACK)
     }
 
+    /// The pool should have been audited, so that missing shards are known.
     pub fn begin(healer: &'a Healer, start: Start) -> Self {
         let log = &*healer.log;
-        log.poll_nodes(Depth::Audit);
         healer.ledger.verify();
         let mark = healer.ledger.scrub_mark();
         let first = mark.resume_at.filter(|_| start == Start::Resume);
-        let segments = log.catalog.list_from(first.unwrap_or_default());
-        let segments: VecDeque<_> = segments.iter().map(|(id, it)| (*id, it.len)).collect();
+        let first = first.unwrap_or_default();
+        let end = log.catalog.newest().map_or(first, SegmentId::next);
         let width = log.geometry.layout.width();
-        let shard_bytes: u64 = segments.iter().map(|(_, len)| len.bytes()).sum();
-        Self {
+        let mut scrub = Self {
             log,
             ledger: &healer.ledger,
-            segments,
+            segment: None,
+            end,
             at: ShardOffset::ZERO,
             claimed: ColumnSet::EMPTY,
             bad_chunks: vec![0; width],
             mark,
             began: log.clock.uptime(),
-            amount: Amount::left(shard_bytes * width as u64),
+            amount: Amount::left(log.catalog.shard_bytes_from(first) * width as u64),
             findings: ScrubFindings {
                 bad_chunks: vec![0; log.membership.all().len()],
                 ..ScrubFindings::default()
             },
+        };
+        scrub.segment = scrub.segment_from(first);
+        scrub
+    }
+
+    fn segment_from(&self, first: SegmentId) -> Option<(SegmentId, ShardOffset)> {
+        let (id, segment) = self.log.catalog.list_from(first, 1).pop()?;
+        (id < self.end).then_some((id, segment.len))
+    }
+
+    /// Records how far the pass has got. That ends where it first had to do without a node, so that
+    /// it never counts as complete, and the next goes on from there.
+    fn set_mark(&mut self) {
+        if self.findings.skipped.is_empty() {
+            let now = self.log.clock.since_1970().as_secs();
+            self.mark.resume_at = self.segment.map(|(id, _)| id);
+            if self.segment.is_none() {
+                self.mark.finished_unix_seconds = Some(now);
+            }
+            self.ledger.set_scrub_mark(self.mark);
         }
     }
 
@@ -135,15 +166,10 @@ impl<'a> Scrub<'a> {
         self.ledger.scrub_mark() != self.mark
     }
 
-    /// Ends the pass. It counts as done only if it got to the end.
+    /// Ends the pass. It counts as complete only if it got to the end, and read every node.
     pub fn finish(mut self) -> ScrubFindings {
         let log = self.log;
-        if self.segments.is_empty() {
-            self.ledger.set_scrub_mark(ScrubMark {
-                finished_unix_seconds: Some(log.clock.since_1970().as_secs()),
-                resume_at: None,
-            });
-        }
+        self.set_mark();
         self.ledger.save();
         let lost = &mut self.findings.lost.0;
         lost.retain(|id, _| log.catalog.get(*id).is_some());
@@ -164,13 +190,9 @@ impl<'a> Scrub<'a> {
                 log.report_damage(member, id, bad);
             }
         }
-        self.segments.pop_front();
+        self.segment = self.segment_from(id.next());
         self.at = ShardOffset::ZERO;
-        self.mark = ScrubMark {
-            resume_at: Some(self.segments.front().map_or(id, |(next, _)| *next)),
-            ..self.ledger.scrub_mark()
-        };
-        self.ledger.set_scrub_mark(self.mark);
+        self.set_mark();
     }
 
     /// Returns where the next window begins.
@@ -214,19 +236,31 @@ impl<'a> Scrub<'a> {
         len: usize,
     ) -> Vec<(Column, Vec<u8>)> {
         let log = self.log;
-        let answers = members.call_each(Lane::Repair, members.majority(), move |_, node| {
-            node.read(from, len)
+        let answers = members.read_each(members.len(), from.segment, move |node| {
+            if from.offset == ShardOffset::ZERO {
+                node.advise(from.segment, 0..u32::MAX.into(), Advice::Evict);
+            }
+            node.read(from, len, Reading::Whole)
         });
         let mut shards = Vec::new();
         for (member, answer) in answers {
-            match answer {
-                Ok(bytes) => {
-                    self.findings.checked_bytes += bytes.len() as u64;
-                    shards.extend(log.geometry.layout.column_on(member.index).zip(Some(bytes)));
+            let answer = answer.or_else(|error| {
+                log.report_read_error(&member, from.segment, &error);
+                match may_be_bad_sector(&error) {
+                    true => member.ask(Lane::Repair, move |node| {
+                        node.read(from, len, Reading::Salvage)
+                    }),
+                    false => Err(error),
                 }
-                Err(error) => log.report_read_error(&member, from.segment, &error),
+            });
+            if let Ok(bytes) = answer {
+                self.findings.checked_bytes += bytes.len() as u64;
+                shards.extend(log.geometry.layout.column_on(member.index).zip(Some(bytes)));
             }
         }
+        let layout = &log.geometry.layout;
+        let answered = layout.nodes_of(shards.iter().map(|(column, _)| *column).collect());
+        self.findings.skipped = self.findings.skipped | (layout.nodes() - answered);
         shards
     }
 

@@ -12,7 +12,9 @@ use crate::format::{Geometry, Stripe};
 use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, ShardOffset};
 use crate::log::Log;
 use crate::membership::Members;
-use crate::node::{Job, Lane, Recipe, StripeMap, note_stripes};
+use crate::node::{
+    Job, Lane, Reading, Recipe, StripeMap, is_lagging, may_be_bad_sector, note_stripes,
+};
 
 /// What all nodes together read for one window.
 const WINDOW_BYTES: usize = 8 << 20;
@@ -80,7 +82,6 @@ pub(super) fn repair_window(
         participants: BTreeMap::new(),
         asked: NodeSet::EMPTY,
         met_silence: false,
-        unbooked_read_bytes: 0,
         report: WindowReport::default(),
     };
     repair.run();
@@ -90,6 +91,13 @@ pub(super) fn repair_window(
 
 /// Stripes by the columns that are to be rebuilt, and those that have their chunks.
 type Groups = BTreeMap<(ColumnSet, ColumnSet), Vec<Stripe>>;
+
+#[derive(Clone, Copy)]
+enum Wait {
+    /// A node that is slow is gone around.
+    ForMost,
+    ForAll,
+}
 
 struct WindowRepair<'a> {
     log: &'a Log,
@@ -104,14 +112,13 @@ struct WindowRepair<'a> {
     asked: NodeSet,
     /// One of them did not answer, which says nothing about what it holds.
     met_silence: bool,
-    unbooked_read_bytes: u64,
     report: WindowReport,
 }
 
 impl WindowRepair<'_> {
     fn run(&mut self) {
         // What the targets already have, from before they left or from an earlier try, is kept.
-        self.open(self.targets);
+        self.open(self.targets, Wait::ForAll);
         let windows = self.participants.values().map(|target| &target.window);
         let kept = windows.map(|window| self.unbroken_until(window.stripes().iter()));
         if let Some(kept) = kept.min().filter(|kept| *kept > self.span.start.offset) {
@@ -141,17 +148,27 @@ impl WindowRepair<'_> {
         let sources = self.reachable(layout.columns_on(holders & readable.set()) - lost);
         let plan = self.plans.get(layout, lost, sources, self.strategy);
         let helpers = plan.map(|plan| helpers_of(&plan));
-        self.open(&readable.among(layout.nodes_of(helpers.unwrap_or_default())));
+        let planned = readable.among(layout.nodes_of(helpers.unwrap_or_default()));
+        self.open(&planned, Wait::ForMost);
+        if let Some(found) = self.stripes_if(|have| helpers.is_some_and(|it| have.covers(it))) {
+            return found;
+        }
+        let prompt = readable.set() - self.plans.avoided(self.log);
+        self.open(&readable.among(prompt), Wait::ForMost);
+        if let Some(found) = self.stripes_if(|have| have.len() >= layout.data()) {
+            return found;
+        }
+        // Nothing is called lost before every node has had its time.
+        self.open(&readable, Wait::ForAll);
+        self.stripes()
+    }
 
+    /// The stripes, if they run from the start of the window without a gap, and each has `enough`.
+    fn stripes_if(&self, enough: impl Fn(ColumnSet) -> bool) -> Option<StripeMap> {
         let found = self.stripes();
         let unbroken = self.unbroken_until(found.values().map(|(stripe, _)| stripe));
         let has_no_gap = found.keys().last().is_some_and(|at| at.offset < unbroken);
-        let have_all = |helpers| found.values().all(|(_, have)| have.covers(helpers));
-        if has_no_gap && helpers.is_some_and(have_all) {
-            return found;
-        }
-        self.open(&readable);
-        self.stripes()
+        (has_no_gap && found.values().all(|(_, have)| enough(*have))).then_some(found)
     }
 
     /// Sorts the stripes that lack chunks by which those are, and notes the gaps between them.
@@ -196,30 +213,38 @@ impl WindowRepair<'_> {
         }
     }
 
-    /// Has each of `members` read and verify its part, unless it has been asked already.
-    fn open(&mut self, members: &Members) {
+    /// Has each of `members` read and verify its part, unless it has done so already.
+    fn open(&mut self, members: &Members, wait: Wait) {
         let log = self.log;
         let members = members.among(self.layout.nodes() - self.asked);
         self.asked = self.asked | members.set();
         let from = self.span.start;
         let len = self.span.end.offset.since(from.offset);
-        let answers = members.call_each(Lane::Repair, members.majority(), move |_, node| {
-            node.open_window(from, len)
+        let needed = match wait {
+            Wait::ForMost => members.majority(),
+            Wait::ForAll => members.len(),
+        };
+        let answers = members.read_each(needed, from.segment, move |node| {
+            node.open_window(from, len, Reading::Whole)
         });
         for (member, answer) in answers {
             let is_target = self.targets.has(&member);
-            let answer = answer.or_else(|error| {
-                log.report_read_error(&member, from.segment, &error);
-                if is_target && error.kind() != io::ErrorKind::TimedOut {
-                    // What a target cannot read, it gets again.
-                    member.ask(Lane::Repair, move |node| node.open_window(from, 0))
-                } else {
-                    Err(error)
-                }
-            });
+            let open_again = |error: io::Error, len, reading| match may_be_bad_sector(&error) {
+                true => member.ask(Lane::Repair, move |node| {
+                    node.open_window(from, len, reading)
+                }),
+                false => Err(error),
+            };
+            let answer = answer
+                .inspect_err(|error| log.report_read_error(&member, from.segment, error))
+                .or_else(|error| open_again(error, len, Reading::Salvage))
+                // What a target cannot read at all, it gets again.
+                .or_else(|error| match is_target {
+                    true => open_again(error, 0, Reading::Whole),
+                    false => Err(error),
+                });
             match answer {
                 Ok(window) => {
-                    self.unbooked_read_bytes += window.disk_read_bytes();
                     self.report.read_bytes += window.disk_read_bytes();
                     let column = self.layout.column_on(member.index);
                     let participant = Participant { member, window };
@@ -228,6 +253,10 @@ impl WindowRepair<'_> {
                 Err(error) if is_target => {
                     log.nodes().write_failed(&member, &error);
                     self.report.interrupted = true;
+                }
+                Err(error) if is_lagging(&error) => {
+                    self.asked.remove(member.index);
+                    self.plans.avoid(log, &member);
                 }
                 Err(error) => self.met_silence |= error.kind() == io::ErrorKind::TimedOut,
             }
@@ -283,7 +312,6 @@ impl WindowRepair<'_> {
             mailboxes: mailboxes.collect(),
         });
         let mut report = JobRunner::new(self.log, self.plans, &self.participants, job).run();
-        report.disk_read_bytes = std::mem::take(&mut self.unbooked_read_bytes);
         self.report.interrupted |= report.interrupted;
         let rejected = std::mem::take(&mut report.rejected);
         self.report.jobs.push(report);

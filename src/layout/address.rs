@@ -10,6 +10,15 @@ use serde::{Deserialize, Serialize};
 )]
 pub(crate) struct Epoch(pub u64);
 
+impl Epoch {
+    /// Format 1 counted milliseconds of a pool's age, which never come near this.
+    pub const FIRST_OF_FORMAT_2: Self = Self(1 << 48);
+
+    pub fn is_of_format_1(self) -> bool {
+        self < Self::FIRST_OF_FORMAT_2
+    }
+}
+
 /// Never reused, so a chunk that is valid for a place is the only one ever written there.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -20,9 +29,14 @@ pub(crate) struct SegmentId {
 }
 
 impl SegmentId {
-    pub fn first_of(epoch: Epoch) -> Self {
-        Self { epoch, number: 0 }
-    }
+    pub const MIN: Self = Self {
+        epoch: Epoch(0),
+        number: 0,
+    };
+    pub const MAX: Self = Self {
+        epoch: Epoch(u64::MAX),
+        number: u32::MAX,
+    };
 
     pub fn at(self, offset: ShardOffset) -> Position {
         Position {

@@ -145,7 +145,10 @@ mod tests {
     fn every_column_holds_data_equally_often() {
         let layout = Layout::in_order(Code::new(10, 4).unwrap());
         let mut times = [0; 14];
-        let mut segment = SegmentId::first_of(Epoch(u64::MAX));
+        let mut segment = SegmentId {
+            epoch: Epoch(u64::MAX),
+            number: 0,
+        };
         for _ in 0..14 {
             for column in layout.slots(segment).take(layout.data()) {
                 times[column.get()] += 1;

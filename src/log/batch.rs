@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::format::{Geometry, Stripe};
-use crate::layout::{Column, Position, ShardOffset};
+use crate::layout::{Column, Position};
 use crate::membership::Member;
 use crate::node::Lane;
 use crate::simd::LinearMap;
@@ -20,8 +20,8 @@ pub(super) struct Batch {
     /// The bytes that each column gets.
     pub len: usize,
     pub ends_segment: bool,
-    widths: Vec<(ShardOffset, usize)>,
-    /// An equal share for each column.
+    pub stripes: Vec<Stripe>,
+    /// An equal share for each column. Empty once the batch has been let go of.
     buffer: Vec<u8>,
     share: usize,
 }
@@ -33,14 +33,15 @@ impl Batch {
             start,
             len: 0,
             ends_segment: false,
-            widths: Vec::new(),
+            stripes: Vec::new(),
             buffer: buffer.unwrap_or_else(|| vec![0; BATCH_BYTES]),
             share: BATCH_BYTES / geometry.layout.width(),
         }
     }
 
-    pub fn into_buffer(self) -> Vec<u8> {
-        self.buffer
+    /// Leaves only the description of its stripes.
+    pub fn take_buffer(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.buffer)
     }
 
     /// Codes one more stripe.
@@ -51,7 +52,7 @@ impl Batch {
         let shares = shares.take(geometry.layout.width());
         let mut chunks: Vec<_> = shares.map(|share| &mut share[used.clone()]).collect();
         geometry.encode(encoder, stripe, data, &mut chunks);
-        self.widths.push((stripe.at.offset, stripe.width));
+        self.stripes.push(*stripe);
         self.len = used.end;
         self.ends_segment = stripe.ends_segment;
     }
@@ -68,11 +69,9 @@ impl Batch {
         skip: usize,
         out: &mut [u8],
     ) -> Option<()> {
-        let found = self
-            .widths
-            .binary_search_by_key(&at.offset, |(offset, _)| *offset);
-        let (_, width) = self.widths[found.ok()?];
-        if self.start.segment != at.segment || skip + out.len() > geometry.data() * width {
+        let found = self.stripes.binary_search_by_key(&at, |stripe| stripe.at);
+        let width = self.stripes[found.ok()?].width;
+        if skip + out.len() > geometry.data() * width {
             return None;
         }
         let payload_at = at.offset.since(self.start.offset) + geometry.chunks.header_len();
@@ -82,7 +81,7 @@ impl Batch {
         })
     }
 
-    fn shard(&self, column: Column) -> &[u8] {
+    pub fn shard(&self, column: Column) -> &[u8] {
         &self.buffer[column.get() * self.share..][..self.len]
     }
 }
@@ -119,6 +118,10 @@ impl Feed {
         if !queued {
             *self.failure.lock() = Some(io::ErrorKind::TimedOut.into());
         }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failure.lock().is_some()
     }
 
     /// A call for the node's write lane, which fails if any write before it has.

@@ -1,14 +1,12 @@
 //! Deletes the shards of segments that the pool does without.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Log;
 use crate::clock::Clock;
-use crate::layout::{Position, SegmentId};
-use crate::membership::{Condition, Members, NodeListing};
-use crate::node::{GRACE, Lane, Node};
+use crate::layout::SegmentId;
+use crate::membership::Members;
+use crate::node::{GRACE, Lane};
 
 const CHECK_EVERY: Duration = Duration::from_millis(2);
 
@@ -19,7 +17,7 @@ pub(super) struct Deleter {
 }
 
 impl Deleter {
-    /// Does not wait. Whatever this misses is found later by [`remove_strays`].
+    /// Does not wait. Whatever this misses is found by the next audit.
     pub fn delete(&self, members: &Members, segments: Vec<SegmentId>) {
         if segments.is_empty() {
             return;
@@ -29,7 +27,7 @@ impl Deleter {
             let segments = segments.clone();
             let under_way = self.under_way.clone();
             member.post(Lane::Repair, move |node| {
-                drop(remove_all(node, &segments));
+                drop(segments.iter().try_for_each(|id| node.remove(*id)));
                 drop(under_way);
             });
         }
@@ -41,28 +39,4 @@ impl Deleter {
             clock.sleep(CHECK_EVERY);
         }
     }
-}
-
-/// Deletes shards of segments that were dropped while their node was away, or never committed.
-pub(super) fn remove_strays(log: &Log, listings: &[NodeListing], synced: Position) {
-    let nodes = log.nodes();
-    let may_delete = nodes.having(&[Condition::Ready, Condition::Full]);
-    for listing in listings {
-        let member = &listing.member;
-        if !may_delete.contains(member.index) || !nodes.is_current(member) {
-            continue;
-        }
-        let files = listing.contents.shards_of(log.membership.pool);
-        let strays: Vec<_> = files
-            .map(|file| file.segment)
-            .filter(|id| *id < synced.segment && log.catalog.get(*id).is_none())
-            .collect();
-        if !strays.is_empty() {
-            member.post(Lane::Repair, move |node| drop(remove_all(node, &strays)));
-        }
-    }
-}
-
-fn remove_all(node: &dyn Node, segments: &[SegmentId]) -> io::Result<()> {
-    segments.iter().try_for_each(|id| node.remove(*id))
 }

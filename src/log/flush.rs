@@ -6,10 +6,11 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::batch::Feed;
-use super::catalog::Growth;
+use super::catalog::{CatalogPages, Growth};
+use super::catch_up::catch_up;
 use super::recovery::Recovered;
 use super::{Log, LogError, Result, new_epoch};
-use crate::format::{Anchor, Root, Twins, encoding};
+use crate::format::{Anchor, SegmentRun, Twins, encoding};
 use crate::layout::{Position, SegmentId};
 use crate::membership::{Condition, Depth, Members, WriteError};
 use crate::node::{Calls, Lane};
@@ -32,7 +33,8 @@ pub(super) struct Flusher(Mutex<State>);
 struct State {
     /// What recovery found, until an epoch has been taken.
     recovered: Option<Recovered>,
-    checkpoint: Option<Checkpoint>,
+    pages: CatalogPages,
+    checkpoint: Option<PendingRoot>,
     /// Segments that the newest anchor does without, to be deleted once it is on a quorum.
     dropping: Vec<SegmentId>,
     last_progress: Duration,
@@ -51,7 +53,7 @@ pub(super) enum Flushed {
 }
 
 /// A root that is in the log, and not yet in an anchor.
-struct Checkpoint {
+struct PendingRoot {
     root: Twins,
     end: Position,
     listed_before: SegmentId,
@@ -117,7 +119,10 @@ impl Flusher {
             if log.membership.quorum.can_write(arriving) {
                 since = *own_wait_began.get_or_insert(now);
             }
-            if now >= since + QUORUM_WAIT {
+            // And those that are only slow get as long as any call to them would.
+            let slow = log.nodes().slow_set();
+            let is_only_slow = !slow.is_empty() && log.membership.quorum.can_write(arriving | slow);
+            if now >= since + QUORUM_WAIT && !is_only_slow {
                 return Err(error);
             }
             log.clock.sleep(RETRY_EVERY);
@@ -129,7 +134,8 @@ impl Flusher {
 
 impl FlushLock<'_> {
     /// Has the first flush make this process the writer.
-    pub fn build_on(&mut self, recovered: Recovered) {
+    pub fn build_on(&mut self, recovered: Recovered, pages: CatalogPages) {
+        self.state.pages = pages;
         self.state.recovered = Some(recovered);
     }
 
@@ -143,8 +149,9 @@ impl FlushLock<'_> {
         let log = self.log;
         let listed_before = log.tail.synced().ok_or(WriteError::ReadOnly)?.segment;
         log.catalog.retire(dropped);
-        let segments = log.catalog.runs(SegmentId::default()..listed_before);
-        let root = log.append_twice(&[encoding::wrap(&Root { segments, metadata })])?[0];
+        let mut root = self.state.pages.save(log, listed_before, dropped)?;
+        root.metadata = metadata;
+        let root = log.append_twice(&[encoding::wrap(&root)])?[0];
         let (end, last_commit) = log
             .tail
             .with(|packer| (packer.close_stripe(), packer.last_commit()))?;
@@ -153,7 +160,7 @@ impl FlushLock<'_> {
         if let Some(superseded) = self.state.checkpoint.take() {
             dropped.extend(superseded.dropped);
         }
-        self.state.checkpoint = Some(Checkpoint {
+        self.state.checkpoint = Some(PendingRoot {
             root,
             end,
             listed_before,
@@ -209,6 +216,7 @@ impl FlushLock<'_> {
         let synced = membership.require_quorum(synced)?;
         log.catalog.grow(&sent.growth, synced.iter());
         if let Some(pause) = self.pause_after_loss(&synced) {
+            membership.anchor.set_due();
             return Ok(Flushed::Paused(pause));
         }
         self.anchor_if_due(&synced, sent.end)?;
@@ -238,11 +246,9 @@ impl FlushLock<'_> {
         let writable = log.nodes().writable();
         log.tail.with(|packer| packer.feed_only(&writable))?;
         let writable = log.membership.require_quorum(writable)?;
+        let fed = log.tail.with(|packer| packer.fed())?;
+        self.feed(writable.among(writable.set() - fed.set()))?;
         let mut sent = log.tail.with(|packer| {
-            if packer.feed(&writable) {
-                // A newcomer may be an old copy of a member, with an old anchor.
-                log.membership.anchor.set_due();
-            }
             packer.send();
             let growth = packer.unsynced().map(|batch| {
                 let growth = Growth {
@@ -264,6 +270,32 @@ impl FlushLock<'_> {
             }
         }
         Ok(sent)
+    }
+
+    fn feed(&self, mut newcomers: Members) -> Result<()> {
+        let log = self.log;
+        if newcomers.is_empty() {
+            return Ok(());
+        }
+        // A newcomer may be an old copy of a member, with an old anchor.
+        log.membership.anchor.set_due();
+        for stripes in log.tail.with(|packer| packer.begin_catching_up())? {
+            newcomers = catch_up(log, &stripes, &newcomers).unwrap_or_else(|error| {
+                log::error!("the latest writes cannot be committed, because {error}; if those nodes do not come back with them, mount again to go on from the last commit");
+                Members::default()
+            });
+        }
+        log.tail.with(|packer| packer.feed(&newcomers))
+    }
+
+    /// Waits until the nodes have taken what they were sent, and frees its memory. Syncs nothing.
+    pub fn await_writes(&self) -> Result<()> {
+        let log = self.log;
+        let fed = log.tail.with(|packer| packer.fed())?;
+        let needed = log.membership.quorum.to_write();
+        log.nodes()
+            .keep_written(fed.call_each(Lane::Write, needed, |_, _| Ok(())));
+        log.tail.with(|packer| packer.let_go_of_written())
     }
 
     /// One parallel sync per node, queued behind that node's writes. Returns those that succeed.
@@ -296,7 +328,7 @@ impl FlushLock<'_> {
     fn anchor_if_due(&mut self, synced: &Members, head: Position) -> Result<()> {
         let log = self.log;
         let newest = &log.membership.anchor;
-        let is_durable = |checkpoint: &mut Checkpoint| checkpoint.end <= head;
+        let is_durable = |checkpoint: &mut PendingRoot| checkpoint.end <= head;
         let checkpoint = self.state.checkpoint.take_if(is_durable);
         if !newest.is_due() && checkpoint.is_none() && newest.members() == synced.set() {
             return Ok(());
@@ -326,6 +358,8 @@ pub(super) fn write_anchor(
     members: &Members,
 ) -> Result<()> {
     anchor.head = head;
-    anchor.recent = log.catalog.runs(anchor.listed_before..head.segment);
-    Ok(log.membership.write_anchor(anchor, members)?)
+    anchor.recent = SegmentRun::pack(&log.catalog.lengths(anchor.listed_before..head.segment));
+    anchor.partial_shards = log.catalog.partial_shards();
+    let gaps = |node| log.catalog.gaps(node);
+    Ok(log.membership.write_anchor(anchor, members, gaps)?)
 }

@@ -7,15 +7,18 @@
 //! Each is asserted where it could be broken.
 //!
 //! - **L1.** The durable end of the log never goes back, and never passes the end of what is coded.
-//! - **L2.** Every stripe beyond the durable end is in memory, with no gap.
+//! - **L2.** Every stripe beyond the durable end is in memory, or has been written to a quorum of
+//!   this host's own drives. There is no gap.
 //! - **L3.** A position counts as durable only once every member of the newest anchor has synced
 //!   it, and those are a quorum. So after a crash, one member that lacks a stripe proves that
 //!   nobody was told that it was safe.
 //! - **L4.** A segment never shrinks, and once sealed, never grows.
 //! - **L5.** A segment is deleted only if it is sealed, and a checkpoint has done without it.
 
+mod audit;
 mod batch;
 mod catalog;
+mod catch_up;
 mod decode;
 mod delete;
 mod error;
@@ -25,14 +28,17 @@ mod open;
 mod read;
 mod recovery;
 mod replay;
+mod scan;
 mod space;
 mod tail;
 mod torn;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-pub(crate) use catalog::{Catalog, Segment};
+pub(crate) use audit::Audit;
+pub(crate) use catalog::{Catalog, Group, Segment};
 pub(crate) use error::{LogError, Result};
 pub(crate) use open::{IfUnreadable, OpeningLog};
 pub(crate) use recovery::Replay;
@@ -42,10 +48,12 @@ use crate::clock::Clock;
 use crate::format::{DecodeError, Extent, Geometry, Twins};
 use crate::layout::{NodeSet, Position, SegmentId};
 use crate::membership::{
-    Depth, ErrorCounts, Member, Membership, Monitor, NewLocation, NodeListing, NodeTable, Poll,
+    Depth, ErrorCounts, Listed, Member, Members, Membership, Monitor, NewLocation, NodeListing,
+    NodeTable, Poll,
 };
-use crate::node::{self, Lane};
+use crate::node::{self, Advice, Lane, ShardFile};
 use crate::signal::Signal;
+use audit::Auditor;
 use delete::Deleter;
 use flush::{FlushLock, Flusher};
 use space::Space;
@@ -54,6 +62,9 @@ use torn::TornStripes;
 
 /// No record comes near this.
 const MAX_READ_BYTES: u32 = 256 << 20;
+/// A node that has just been attached is audited for this long at once, which is enough for most
+/// pools. The rest is left to the [`Audit`] task.
+const AUDIT_AT_ONCE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Log {
     pub geometry: Arc<Geometry>,
@@ -61,6 +72,7 @@ pub(crate) struct Log {
     pub membership: Arc<Membership>,
     pub catalog: Catalog,
     monitor: Monitor,
+    auditor: Auditor,
     flusher: Flusher,
     tail: Tail,
     torn: TornStripes,
@@ -82,6 +94,9 @@ impl Log {
     /// Waits, for a bounded time, until the log can take more. Call it before appending, and
     /// outside any lock that readers need.
     pub fn admit(&self) -> Result<()> {
+        if !self.admits_now() && self.tail.waits_only_for_writes() {
+            self.flusher.lock(self).await_writes()?;
+        }
         self.flusher.flush_until(self, || self.admits_now())
     }
 
@@ -93,7 +108,7 @@ impl Log {
         self.tail.with(|packer| packer.append(bytes, alignment))
     }
 
-    /// Appends each item twice, so that no stripe holds both copies.
+    /// Appends each item twice, so that no stripe and no sector holds both copies.
     pub fn append_twice<T: AsRef<[u8]>>(&self, items: &[T]) -> Result<Vec<Twins>> {
         self.tail.with(|packer| packer.append_twice(items))
     }
@@ -175,17 +190,33 @@ impl Log {
     pub fn read_into(&self, extent: Extent, out: &mut [u8]) -> Result<()> {
         let extent = self.geometry.slice(extent, 0, out.len() as u32);
         let unknown = || LogError::NoSuchSegment(extent.segment());
-        let on_nodes = self.tail.copy_unsynced(extent, out).ok_or_else(unknown)?;
-        if on_nodes == 0 {
+        let rest = self.tail.copy_unsynced(extent, out).ok_or_else(unknown)?;
+        if rest.bytes == 0 {
             return Ok(());
         }
-        let segment = self.catalog.get(extent.segment()).ok_or_else(unknown)?;
-        read::gather(self, extent, segment.holders, &mut out[..on_nodes])
+        let in_catalog = || Some(self.catalog.get(extent.segment())?.holders);
+        let holders = rest.unsynced_on.or_else(in_catalog).ok_or_else(unknown)?;
+        read::gather(self, extent, holders, &mut out[..rest.bytes])
+    }
+
+    /// Reads what the catalog is loaded from, and so cannot know of yet.
+    fn read_unlisted(&self, twins: Twins) -> Result<Vec<u8>> {
+        let read = |extent: Extent| {
+            if !(1..=MAX_READ_BYTES).contains(&extent.len) {
+                return Err(DecodeError::Damaged("address of a record").into());
+            }
+            let mut bytes = vec![0; extent.len as usize];
+            let extent = self.geometry.slice(extent, 0, extent.len);
+            read::gather(self, extent, self.membership.all(), &mut bytes).map(|()| bytes)
+        };
+        read(twins[0]).or_else(|_| read(twins[1]))
     }
 
     /// Tells the nodes that `extent` will be read soon.
     pub fn prefetch(&self, extent: Extent) {
-        read::prefetch(self, extent);
+        if let Some(segment) = self.catalog.get(extent.segment()) {
+            read::prefetch(self, extent, segment.holders);
+        }
     }
 
     /// Whether all of `extent` has been appended, and not dropped since.
@@ -217,7 +248,7 @@ impl Log {
 
     /// What a segment of the usual length holds.
     pub fn segment_bytes(&self) -> u64 {
-        self.geometry.data_in(self.space.shard_limit())
+        self.geometry.data_in(self.space.limits().shard)
     }
 
     /// What has been appended since the pool was opened, with its padding.
@@ -238,30 +269,35 @@ impl Log {
         &self.membership.nodes
     }
 
-    /// Notices what has happened to the nodes. Call it a few times a second.
+    /// Notices what has happened to the nodes. Call it a few times a second. A quick poll of nodes
+    /// that have not changed makes no request to their drives.
     pub fn poll_nodes(&self, depth: Depth) {
         let mut poll = self.monitor.begin_poll();
-        let synced = self.tail.synced().unwrap_or_default();
         let synced_bytes = self.tail.totals().synced_bytes;
         let listings = poll.probe(depth);
         for listing in &listings {
-            self.take_listing(listing, synced);
+            self.take_listing(listing);
+        }
+        if !listings.is_empty() {
+            self.auditor.run_for(self, AUDIT_AT_ONCE);
         }
         self.admit_nodes(&mut poll, &listings);
         self.space.measure(self, synced_bytes);
+        drop(poll);
+        for member in self.nodes().attached().iter() {
+            for (id, error) in member.take_unheard_errors() {
+                self.report_read_error(member, id, &error);
+            }
+        }
     }
 
-    /// Updates the catalog from a node's listing, made after the log had reached `synced`.
-    fn take_listing(&self, listing: &NodeListing, synced: Position) {
-        let member = &listing.member;
-        let surprises = self.catalog.take_listing(listing, synced);
-        for id in surprises.truncated {
-            self.note_damaged_shard(member, id, 1);
+    /// Takes a node's word for what it holds, unless that is known already, and has it audited.
+    fn take_listing(&self, listing: &NodeListing) {
+        if matches!(listing.why, Listed::OnArrival | Listed::OnDoubtfulArrival) {
+            let anchor = listing.own_anchor(self.membership.pool);
+            self.catalog.trust(listing.member.index, anchor.as_ref());
         }
-        if let Some(id) = surprises.unlisted {
-            // It may only have been renamed during the listing. If it is gone, this disturbs the node.
-            member.post(Lane::Write, move |node| drop(node.sync(id)));
-        }
+        self.auditor.begin(&listing.member);
     }
 
     fn admit_nodes(&self, poll: &mut Poll<'_>, listings: &[NodeListing]) {
@@ -269,12 +305,27 @@ impl Log {
         if !joined.is_empty() {
             self.flush_wanted().raise();
         }
-        // Until this epoch's anchor is on a quorum, another recovery might keep more than we did.
-        if let Some(synced) = self.tail.synced()
-            && poll.may_change(self.nodes().readable_set())
-        {
-            delete::remove_strays(self, listings, synced);
+    }
+
+    /// Audits the shards that `members` have of one segment, and returns their files. Their next
+    /// reads come from the drives: after a failed sync, the cache holds bytes that a drive does not.
+    pub fn audit_segment(&self, members: &Members, id: SegmentId) -> Vec<(Arc<Member>, ShardFile)> {
+        let expected = Vec::from_iter(self.catalog.get(id).map(|segment| (id, segment)));
+        let answers = members.call_each(Lane::Repair, members.len(), move |_, node| {
+            node.advise(id, 0..u32::MAX.into(), Advice::Evict);
+            node.shard_files(&[id])
+        });
+        let mut found = Vec::new();
+        for (member, answer) in answers {
+            match answer {
+                Ok(files) => {
+                    audit::compare(self, &member, &expected, &files);
+                    found.extend(files.first().map(|file| (member, *file)));
+                }
+                Err(error) => self.nodes().read_failed(&member, &error),
+            }
         }
+        found
     }
 
     /// Whether whoever was changing the node directories has finished.
@@ -302,8 +353,7 @@ impl Log {
     /// Records a failed read. Rewriting what could not be read often cures it.
     pub fn report_read_error(&self, member: &Arc<Member>, id: SegmentId, error: &io::Error) {
         self.nodes().read_failed(member, error);
-        let is_damage = !node::is_disturbance(error) && error.kind() != io::ErrorKind::TimedOut;
-        if is_damage && self.catalog.mark_damaged(member, id) {
+        if node::may_be_bad_sector(error) && self.catalog.mark_damaged(member, id) {
             self.unseal(member, id);
         }
     }
@@ -318,6 +368,7 @@ impl Log {
     /// Makes the doubt about a shard outlive this process.
     fn unseal(&self, member: &Member, id: SegmentId) {
         let is_sealed = self.catalog.get(id).is_some_and(|segment| segment.sealed);
+        self.membership.anchor.set_due();
         if is_sealed && self.is_writable() {
             member.post(Lane::Repair, move |node| drop(node.unseal(id)));
         }

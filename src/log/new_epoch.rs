@@ -1,10 +1,10 @@
 //! Becoming the pool's writer: taking an epoch, and making the recovered log safe to build on.
 
+use super::catch_up::catch_up;
 use super::recovery::Recovered;
 use super::tail::Packer;
 use super::{Log, Result, Segment, flush};
-use crate::format::Stripe;
-use crate::layout::{NodeSet, Position, SegmentId};
+use crate::layout::{Position, SegmentId};
 use crate::membership::Members;
 use crate::node::Lane;
 
@@ -15,62 +15,60 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     // What was found on a node counts only if it has been attached ever since.
     let unchanged = members.also_in(&recovered.scanned).set();
     for unproven in &recovered.unproven {
-        members = complete_stripe(log, &unproven.stripe, unproven.have & unchanged, &members)?;
+        // Otherwise a commit that nobody was promised could, with `parity` more losses, take
+        // acknowledged data down with it.
+        let have = unproven.have & unchanged;
+        let completed = catch_up(
+            log,
+            &[unproven.stripe],
+            &members.among(members.set() - have),
+        )?;
+        members = log
+            .membership
+            .require_quorum(members.among(have | completed.set()))?;
     }
-    let mut unsealed = log.catalog.list();
+    let mut anchor = log.membership.anchor.get();
+    let mut unsealed = log
+        .catalog
+        .list_from(anchor.replay_from.segment, usize::MAX);
     unsealed.retain(|(_, segment)| !segment.sealed);
     let members = sync_kept(log, recovered, &unsealed, &members)?;
 
-    let start = Position::start_of(SegmentId::first_of(epoch));
-    let mut anchor = log.membership.anchor.get();
+    let is_upgrade = anchor.epoch.is_of_format_1() && !anchor.members.is_empty();
+    let start = Position::start_of(SegmentId {
+        epoch,
+        number: first_number(log.catalog.newest()),
+    });
     anchor.epoch = epoch;
     anchor.abandoned.extend(recovered.abandoned.clone());
     flush::write_anchor(log, anchor, start, &members)?;
+    if is_upgrade {
+        log::warn!(
+            "upgraded the pool to format 2; earlier releases of mendfs can no longer open it"
+        );
+    }
 
     for (id, segment) in unsealed {
         let holders = members.among(segment.holders);
-        let answers = holders.call_each(Lane::Write, holders.majority(), move |_, node| {
-            node.seal(id, segment.len)
-        });
+        let answers = holders.call_each(
+            Lane::Write,
+            log.membership.quorum.to_write(),
+            move |_, node| node.seal(id, segment.len),
+        );
         let sealed = log.nodes().keep_written(answers);
         log.catalog.seal(id, sealed.set());
     }
-    let mut packer = Packer::new(log.geometry.clone(), start, log.space.shard_limit());
+    let mut packer = Packer::new(log.geometry.clone(), start, log.space.limits());
     packer.feed(&members);
     log.tail.begin(packer);
     log.torn.clear();
     Ok(())
 }
 
-/// Gives a stripe that the crash tore to the nodes that lack it. Otherwise a commit that nobody
-/// was promised could, with `parity` more losses, take acknowledged data down with it.
-fn complete_stripe(
-    log: &Log,
-    stripe: &Stripe,
-    have: NodeSet,
-    members: &Members,
-) -> Result<Members> {
-    let geometry = log.geometry.clone();
-    let layout = &geometry.layout;
-    let lacking = members.among(layout.nodes() - have);
-    if lacking.is_empty() {
-        return Ok(members.clone());
-    }
-    let data = log.read(geometry.extent_of(stripe))?;
-    let mut chunks = vec![vec![0; geometry.chunks.header_len() + stripe.width]; layout.width()];
-    let mut outputs: Vec<_> = chunks.iter_mut().map(Vec::as_mut_slice).collect();
-    let encoder = layout.encoder(stripe.at.segment);
-    geometry.encode(&encoder, stripe, &data, &mut outputs);
-
-    let at = stripe.at;
-    let answers = lacking.call_each(Lane::Write, lacking.majority(), move |index, node| {
-        let column = geometry.layout.column_on(index);
-        column.map_or(Ok(()), |column| node.write(at, &chunks[column.get()]))
-    });
-    let completed = log.nodes().keep_written(answers).set();
-    Ok(log
-        .membership
-        .require_quorum(members.among(have | completed))?)
+/// Numbers run on from epoch to epoch, because they say which directory a shard is in.
+fn first_number(newest: Option<SegmentId>) -> u32 {
+    let newest = newest.filter(|id| !id.epoch.is_of_format_1() && id.number < u32::MAX / 2);
+    newest.map_or(0, |id| id.number)
 }
 
 /// Syncs every shard that recovery relied on without proof that it is durable.

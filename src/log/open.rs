@@ -43,6 +43,7 @@ impl OpeningLog {
             catalog: Catalog::new(membership.clone()),
             membership,
             monitor,
+            auditor: Default::default(),
             flusher: Default::default(),
             tail: Default::default(),
             torn: Default::default(),
@@ -72,9 +73,7 @@ impl OpeningLog {
             });
         }
         let witnesses = self.witnesses(if_unreadable)?;
-        let (replay, recovered) = recovery::recover(log, &self.listings, witnesses, if_unreadable)?;
-        log.flusher.lock(log).build_on(recovered);
-        Ok(replay)
+        recovery::recover(log, &self.listings, witnesses, if_unreadable)
     }
 
     /// The nodes that must have every commit that was acknowledged beyond the anchor's head.

@@ -11,12 +11,10 @@ use super::{Log, LogError, Result};
 use crate::format::{CHUNK_BYTES, Chunk, Extent, Geometry};
 use crate::layout::{Column, ColumnSet, NodeSet, Position, SegmentId};
 use crate::membership::Member;
-use crate::node::{Advice, Calls, Lane};
+use crate::node::{Advice, Calls, Lane, Reading, may_be_bad_sector};
 
 /// After this long, a read stops waiting for a node and goes around it.
 const HEDGE_AFTER: Duration = Duration::from_millis(500);
-/// With no other way left, it waits this long.
-const LAST_RESORT: Duration = Duration::from_secs(10);
 
 /// Fills `out` from the start of `extent`, whose segment is whole on `holders`.
 pub(super) fn gather(log: &Log, extent: Extent, holders: NodeSet, out: &mut [u8]) -> Result<()> {
@@ -29,24 +27,20 @@ pub(super) fn gather(log: &Log, extent: Extent, holders: NodeSet, out: &mut [u8]
         out,
         todo: (0..stripes).collect(),
         fetched: (0..geometry.layout.width()).map(|_| None).collect(),
-        avoided: ColumnSet::EMPTY,
-    };
-    gather.run(
-        geometry
+        good: geometry
             .layout
             .columns_on(holders & log.nodes().readable_set()),
-    )
+        avoided: ColumnSet::EMPTY,
+    };
+    gather.run()
 }
 
-pub(super) fn prefetch(log: &Log, extent: Extent) {
+pub(super) fn prefetch(log: &Log, extent: Extent, holders: NodeSet) {
     let id = extent.segment();
-    let Some(segment) = log.catalog.get(id) else {
-        return;
-    };
     let geometry = &log.geometry;
     let layout = &geometry.layout;
     let end = geometry.stripes_on(geometry.last_stripe(extent), 1);
-    let good = segment.holders & log.nodes().readable_set();
+    let good = holders & log.nodes().readable_set();
     let nodes = layout.slots(id).map(|column| layout.node_of(column));
     let sources = nodes
         .filter(|node| good.contains(*node))
@@ -91,6 +85,8 @@ struct Gather<'a> {
     todo: Vec<usize>,
     /// Indexed by column.
     fetched: Vec<Option<Fetched>>,
+    /// The columns that should have every chunk, and can be read.
+    good: ColumnSet,
     /// Columns that failed, lagged or returned a bad chunk.
     avoided: ColumnSet,
 }
@@ -100,8 +96,8 @@ impl Gather<'_> {
         self.extent.segment()
     }
 
-    /// `good` are the columns that should be whole, and can be read.
-    fn run(mut self, good: ColumnSet) -> Result<()> {
+    fn run(mut self) -> Result<()> {
+        let good = self.good;
         let layout = &self.geometry.layout;
 
         // Usually the stripes are full and their data columns well: ask only for the chunks needed.
@@ -171,19 +167,19 @@ impl Gather<'_> {
     /// Reads from the columns at once, and assembles what that makes possible.
     fn fetch(&mut self, reads: Vec<(Column, Range<usize>)>, wait: Wait) {
         let layout = &self.geometry.layout;
-        if let Some(mut calls) = self.start_reads(reads) {
+        if let Some(mut calls) = self.start_reads(reads, wait) {
             if calls.waiting().len() == 1 {
                 calls.expect_soon();
             }
-            let timeout = match wait {
-                Wait::Briefly => HEDGE_AFTER,
-                Wait::AsLastResort => LAST_RESORT,
-            };
             loop {
                 if wait == Wait::AsLastResort && self.assemble() {
                     return;
                 }
-                let Some((node, answer)) = calls.next(timeout) else {
+                let next = match wait {
+                    Wait::Briefly => calls.next(HEDGE_AFTER),
+                    Wait::AsLastResort => calls.next_needed(),
+                };
+                let Some((node, answer)) = next else {
                     break;
                 };
                 if let Some(column) = layout.column_on(node) {
@@ -196,7 +192,11 @@ impl Gather<'_> {
     }
 
     /// `None` if there is nothing to wait for.
-    fn start_reads(&mut self, reads: Vec<(Column, Range<usize>)>) -> Option<Calls<Vec<u8>>> {
+    fn start_reads(
+        &mut self,
+        reads: Vec<(Column, Range<usize>)>,
+        wait: Wait,
+    ) -> Option<Calls<Vec<u8>>> {
         let mut calls = None;
         for (column, stripes) in reads {
             let node = self.geometry.layout.node_of(column);
@@ -208,7 +208,15 @@ impl Gather<'_> {
             let bytes = member.read_cached(from, len);
             if bytes.is_none() {
                 let calls = calls.get_or_insert_with(Calls::new);
-                member.call(calls, Lane::Read, move |node| node.read(from, len));
+                member.start_read(calls, Lane::Read, from.segment, move |node| {
+                    node.read(from, len, Reading::Whole)
+                        .or_else(|error| match wait {
+                            Wait::AsLastResort if may_be_bad_sector(&error) => {
+                                node.read(from, len, Reading::Salvage)
+                            }
+                            _ => Err(error),
+                        })
+                });
             }
             self.fetched[column.get()] = Some(Fetched {
                 member,
@@ -276,7 +284,7 @@ impl Gather<'_> {
         self.out = out;
         self.todo = todo;
 
-        for column in (bad.get() - self.avoided).iter() {
+        for column in ((bad.get() & self.good) - self.avoided).iter() {
             if let Some(fetched) = &self.fetched[column.get()] {
                 self.log.report_damage(&fetched.member, self.segment(), 1);
             }

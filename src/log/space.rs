@@ -6,10 +6,16 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 use super::Log;
+use super::tail::Limits;
 use crate::membership::Condition;
 
-/// A segment holds about this much data, unless the drives are small.
-const SEGMENT_BYTES: u64 = 40 << 20;
+/// Each shard costs a drive a few seeks and flushes, so a drive that a node has to itself gets long ones.
+const SHARD_BYTES: u64 = 256 << 20;
+const MAX_SEGMENT_BYTES: u64 = 3 << 30;
+/// Nodes that share a drive make it seek anyway, and small segments give space back sooner.
+const SEGMENT_BYTES_ON_SHARED_DRIVES: u64 = 40 << 20;
+/// What a node is sent between syncs, at most. A hard drive writes the greater in under a second.
+const UNSYNCED_BYTES: [u64; 2] = [16 << 20, 128 << 20];
 /// The smallest drive has room for at least this many shards.
 const MIN_SHARDS_PER_NODE: u64 = 64;
 const MAX_SHARD_BYTES: u64 = 512 << 20;
@@ -33,7 +39,7 @@ struct Measurement {
     free: u64,
     /// How much of the log had been synced before it was made.
     synced_bytes: u64,
-    shard_limit: u64,
+    limits: Limits,
 }
 
 /// What the nodes on one filesystem share.
@@ -66,25 +72,41 @@ impl Space {
         measured.free.saturating_sub(unmeasured)
     }
 
-    /// The length at which a shard is ended.
-    pub fn shard_limit(&self) -> u64 {
-        self.measured.lock().shard_limit
+    pub fn limits(&self) -> Limits {
+        self.measured.lock().limits
+    }
+
+    fn limits_for(&self, drives: &[Drive], data: u64) -> Limits {
+        let is_shared = drives.iter().any(|drive| drive.nodes > 1);
+        let longest = match is_shared {
+            true => SEGMENT_BYTES_ON_SHARED_DRIVES / data,
+            false => SHARD_BYTES.min(MAX_SEGMENT_BYTES / data),
+        };
+        let shares = drives.iter().map(|drive| drive.total_bytes / drive.nodes);
+        let usual = longest
+            .min(shares.min().unwrap_or(u64::MAX) / MIN_SHARDS_PER_NODE)
+            .max(MIN_SHARD_BYTES);
+        let [least, most] = UNSYNCED_BYTES;
+        Limits {
+            shard: self
+                .segment_size
+                .map_or(usual, |size| (size / data).min(MAX_SHARD_BYTES)),
+            unsynced: if is_shared {
+                0
+            } else {
+                (2 * usual).clamp(least, most)
+            },
+        }
     }
 
     /// Works from the latest probes, which were made after `synced_bytes` were on each node.
     pub fn measure(&self, log: &Log, synced_bytes: u64) {
         let drives = drives(log);
-        let shares = drives.iter().map(|drive| drive.total_bytes / drive.nodes);
-        let usual = (SEGMENT_BYTES / log.geometry.data() as u64)
-            .min(shares.min().unwrap_or(u64::MAX) / MIN_SHARDS_PER_NODE)
-            .max(MIN_SHARD_BYTES);
-        let shard_limit = self.segment_size.map_or(usual, |size| {
-            (size / log.geometry.data() as u64).min(MAX_SHARD_BYTES)
-        });
+        let limits = self.limits_for(&drives, log.geometry.data() as u64);
         // The shard that is growing needs no new inode.
         let in_open_shard = match log.tail.synced().unwrap_or_default().offset.bytes() {
             0 => 0,
-            used => shard_limit.saturating_sub(used),
+            used => limits.shard.saturating_sub(used),
         };
         let room = |drive: &Drive| {
             let margin = (drive.total_bytes / MARGIN_DIVISOR).min(MAX_MARGIN);
@@ -92,16 +114,16 @@ impl Space {
             let files = drive
                 .free_inodes
                 .map_or(u64::MAX, |free| free / drive.nodes);
-            let by_inodes = files.saturating_mul(shard_limit);
+            let by_inodes = files.saturating_mul(limits.shard);
             by_bytes.min(by_inodes.saturating_add(in_open_shard))
         };
         *self.measured.lock() = Measurement {
             free: drives.iter().map(room).min().unwrap_or(0),
             synced_bytes,
-            shard_limit,
+            limits,
         };
         // A process that is not the writer yet takes the limit when it becomes so.
-        drop(log.tail.with(|packer| packer.shard_limit = shard_limit));
+        drop(log.tail.with(|packer| packer.limits = limits));
     }
 }
 
@@ -110,12 +132,12 @@ fn drives(log: &Log) -> Vec<Drive> {
     use Condition::{Full, Ready, Settling, Vacant};
     let all = log.membership.all();
     let mut owed = vec![Owed::default(); all.len()];
-    log.catalog.for_each(|_, segment| {
-        for node in (all - segment.holders - segment.damaged).iter() {
-            owed[node.get()].bytes += segment.len.bytes();
-            owed[node.get()].files += 1;
+    for group in log.catalog.groups() {
+        for node in (all - group.state.holders - group.state.damaged).iter() {
+            owed[node.get()].bytes += group.shard_bytes;
+            owed[node.get()].files += group.segments;
         }
-    });
+    }
     let mut drives = BTreeMap::new();
     for (node, owed) in log.nodes().view().into_iter().zip(owed) {
         let is_written = matches!(node.condition, Ready | Settling | Vacant | Full);

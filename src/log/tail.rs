@@ -1,7 +1,9 @@
 //! The end of the log: packs appended bytes into stripes, and keeps them until they are durable.
 //!
-//! Because nothing leaves memory before a quorum has synced it, a node can join at any moment, and
-//! a write outlasts even the loss of every node that it was first sent to.
+//! Nothing leaves memory before a quorum has synced it, so a node can join at any moment, and a
+//! write outlasts even the loss of every node that it was first sent to. The exception is a long
+//! stream to this host's own drives. Those must not be made to sync for every few megabytes, so the
+//! older part of it is let go of once a quorum has taken it, and read back if a node needs it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,9 +12,11 @@ use parking_lot::Mutex;
 
 use super::Result;
 use super::batch::{BATCH_BYTES, Batch, Feed};
-use crate::format::{CHUNK_BYTES, CommitTrailer, Extent, Geometry, Stripe, Twins, WIDTH_STEP};
-use crate::layout::{Position, ShardOffset};
-use crate::membership::{Members, WriteError};
+use crate::format::{
+    CHUNK_BYTES, CommitTrailer, Extent, Geometry, SECTOR_BYTES, Stripe, Twins, WIDTH_STEP,
+};
+use crate::layout::{NodeSet, Position, ShardOffset};
+use crate::membership::{Members, Quorum, WriteError};
 use crate::signal::Signal;
 use crate::simd::LinearMap;
 
@@ -20,6 +24,9 @@ use crate::simd::LinearMap;
 const BACKLOG_TO_FLUSH: usize = 16 << 20;
 /// With this much, writers wait for it.
 const BACKLOG_TO_WAIT: usize = 64 << 20;
+/// No batch is let go of unsynced until there are more than this. Tests make it small, so that the
+/// simulation gets there.
+const BATCHES_TO_KEEP: usize = if cfg!(test) { 1 } else { 16 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Alignment {
@@ -27,6 +34,22 @@ pub(crate) enum Alignment {
     Packed,
     /// At the start of a chunk, so that each 4 KiB can later be read from a single node.
     Chunk,
+}
+
+/// What suits the drives, in bytes of each shard.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Limits {
+    /// A segment is ended once its shards are this long.
+    pub shard: u64,
+    /// What may be written without a sync. Zero if only memory may hold what is not durable.
+    pub unsynced: u64,
+}
+
+/// The start of a read that is not in memory.
+pub(super) struct OnNodes {
+    pub bytes: usize,
+    /// If any of it is not durable yet: the nodes that it has been written to.
+    pub unsynced_on: Option<NodeSet>,
 }
 
 /// Bytes in each column, since the pool was opened.
@@ -52,9 +75,9 @@ impl Tail {
     pub fn with<T>(&self, action: impl FnOnce(&mut Packer) -> T) -> Result<T> {
         let mut guard = self.packer.lock();
         let packer = guard.as_mut().ok_or(WriteError::ReadOnly)?;
-        let before = packer.backlog();
+        let before = packer.unsynced.len();
         let result = action(packer);
-        if packer.backlog() > before && packer.backlog() >= BACKLOG_TO_FLUSH {
+        if packer.unsynced.len() > before && packer.sync_is_due() {
             self.flush_wanted.raise();
         }
         Ok(result)
@@ -74,7 +97,13 @@ impl Tail {
     }
 
     pub fn has_room(&self) -> bool {
-        self.peek(|packer| packer.backlog() < BACKLOG_TO_WAIT)
+        self.peek(|packer| packer.backlog() < BACKLOG_TO_WAIT && !packer.is_at_unsynced_limit())
+            .unwrap_or_default()
+    }
+
+    /// Whether there would be room, without a sync, once the nodes have taken what they were sent.
+    pub fn waits_only_for_writes(&self) -> bool {
+        self.peek(|packer| packer.may_let_go() && !packer.is_at_unsynced_limit())
             .unwrap_or_default()
     }
 
@@ -90,11 +119,18 @@ impl Tail {
             .unwrap_or_default()
     }
 
-    /// Copies the end of `extent` that is still in memory into the end of `out`. Returns how many
-    /// bytes before it must come from the nodes.
-    pub fn copy_unsynced(&self, extent: Extent, out: &mut [u8]) -> Option<usize> {
-        self.peek(|packer| packer.copy_unsynced(extent, out))
-            .unwrap_or(Some(out.len()))
+    /// Copies the end of `extent` that is still in memory into the end of `out`.
+    pub fn copy_unsynced(&self, extent: Extent, out: &mut [u8]) -> Option<OnNodes> {
+        let all = OnNodes {
+            bytes: out.len(),
+            unsynced_on: None,
+        };
+        match &*self.packer.lock() {
+            Some(packer) if packer.geometry.last_stripe(extent) >= packer.synced => {
+                packer.copy_unsynced(extent, out)
+            }
+            _ => Some(all),
+        }
     }
 }
 
@@ -114,28 +150,33 @@ pub(super) struct Packer {
     open: Vec<u8>,
     building: Option<Batch>,
     unsynced: VecDeque<Arc<Batch>>,
+    /// So many of those, from the oldest on, have been let go of.
+    let_go: usize,
+    /// A node is being given those, so no more may be.
+    is_catching_up: bool,
     spare_buffers: Vec<Vec<u8>>,
     feeds: Vec<Feed>,
     synced: Position,
     last_commit: Position,
-    /// A segment is ended once its shards are this long.
-    pub shard_limit: u64,
+    pub limits: Limits,
     totals: Totals,
 }
 
 impl Packer {
-    pub fn new(geometry: Arc<Geometry>, start: Position, shard_limit: u64) -> Self {
+    pub fn new(geometry: Arc<Geometry>, start: Position, limits: Limits) -> Self {
         Self {
             encoder: geometry.layout.encoder(start.segment),
             cursor: start,
             open: Vec::with_capacity(geometry.stripe_bytes()),
             building: None,
             unsynced: VecDeque::new(),
+            let_go: 0,
+            is_catching_up: false,
             spare_buffers: Vec::new(),
             feeds: Vec::new(),
             synced: start,
             last_commit: start,
-            shard_limit,
+            limits,
             totals: Totals::default(),
             geometry,
         }
@@ -151,11 +192,62 @@ impl Packer {
 
     /// The memory held by what is not yet durable.
     fn backlog(&self) -> usize {
-        self.unsynced.len() * BATCH_BYTES
+        (self.unsynced.len() - self.let_go) * BATCH_BYTES
+    }
+
+    fn unsynced_bytes(&self) -> u64 {
+        self.totals.coded_bytes - self.totals.synced_bytes
+    }
+
+    fn is_at_unsynced_limit(&self) -> bool {
+        self.let_go > 0 && self.unsynced_bytes() >= self.limits.unsynced
+    }
+
+    fn sync_is_due(&self) -> bool {
+        if self.may_let_go() {
+            self.unsynced_bytes() >= self.limits.unsynced / 2
+        } else {
+            self.backlog() >= BACKLOG_TO_FLUSH
+        }
+    }
+
+    fn working_feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.feeds.iter().filter(|feed| !feed.has_failed())
+    }
+
+    /// A server can lose what it has not synced while this host carries on. A drive of this host
+    /// does so only by failing.
+    fn may_let_go(&self) -> bool {
+        let local = self.working_feeds().filter(|feed| !feed.member.is_remote());
+        let quorum = Quorum::new(self.geometry.data(), self.geometry.parity());
+        self.limits.unsynced > 0
+            && !self.is_catching_up
+            && quorum.can_write(local.map(|feed| feed.member.index).collect())
+    }
+
+    /// Frees the memory of old batches that every node has finished writing.
+    pub fn let_go_of_written(&mut self) {
+        while self.unsynced.len() - self.let_go > BATCHES_TO_KEEP {
+            // In this order: a write notes its failure before it lets go of the batch.
+            let is_written = Arc::get_mut(&mut self.unsynced[self.let_go]).is_some();
+            if !is_written || !self.may_let_go() {
+                return;
+            }
+            let batch = Arc::get_mut(&mut self.unsynced[self.let_go]);
+            self.spare_buffers.extend(batch.map(Batch::take_buffer));
+            self.let_go += 1;
+        }
+    }
+
+    /// The stripes that a node must be given before it is [fed](Self::feed), batch by batch.
+    pub fn begin_catching_up(&mut self) -> Vec<Vec<Stripe>> {
+        self.is_catching_up = true;
+        let batches = self.unsynced().take(self.let_go);
+        batches.map(|batch| batch.stripes.clone()).collect()
     }
 
     pub fn append(&mut self, bytes: &[u8], alignment: Alignment) -> Extent {
-        if self.cursor.offset.bytes() >= self.shard_limit {
+        if self.cursor.offset.bytes() >= self.limits.shard {
             self.end_segment();
         }
         if alignment == Alignment::Chunk {
@@ -182,10 +274,21 @@ impl Packer {
         };
         let first = append_all(self);
         if !first.is_empty() {
-            self.close_stripe();
+            self.skip_to_next_sector();
         }
         let second = append_all(self);
         first.into_iter().zip(second).map(Twins::from).collect()
+    }
+
+    /// Makes what comes next share no sector of any shard with what came before.
+    fn skip_to_next_sector(&mut self) {
+        let offset = self.close_stripe().offset.bytes();
+        let gap = (offset.next_multiple_of(SECTOR_BYTES) - offset) as usize;
+        if gap > 0 {
+            let width = gap.saturating_sub(self.geometry.chunks.header_len());
+            self.open.resize(width * self.geometry.data(), 0);
+            self.close(Ends::Nothing);
+        }
     }
 
     /// Appends a journal record and closes the stripe. Returns the position that must become
@@ -223,6 +326,7 @@ impl Packer {
         if let Some(batch) = self.building.take().map(Arc::new) {
             self.feeds.iter().for_each(|feed| feed.send(&batch));
             self.unsynced.push_back(batch);
+            self.let_go_of_written();
         }
     }
 
@@ -238,18 +342,18 @@ impl Packer {
         self.feeds.iter().map(|feed| feed.member.clone()).collect()
     }
 
-    /// Starts feeding those of `members` that are not fed yet, from the first stripe that is not
-    /// durable. Says whether there were any.
-    pub fn feed(&mut self, members: &Members) -> bool {
-        let new = members.among(members.set() - self.fed().set());
-        for member in new.iter() {
+    /// Starts feeding `members`, from the first stripe in memory that is not durable.
+    pub fn feed(&mut self, members: &Members) {
+        self.is_catching_up = false;
+        for member in members.iter() {
             if let Some(column) = self.geometry.layout.column_on(member.index) {
                 let feed = Feed::new(member.clone(), column);
-                self.unsynced.iter().for_each(|batch| feed.send(batch));
+                self.unsynced
+                    .range(self.let_go..)
+                    .for_each(|batch| feed.send(batch));
                 self.feeds.push(feed);
             }
         }
-        !new.is_empty()
     }
 
     pub fn feed_only(&mut self, members: &Members) {
@@ -262,8 +366,11 @@ impl Packer {
         self.synced = synced;
         while let Some(batch) = self.unsynced.pop_front_if(|batch| batch.start < synced) {
             self.totals.synced_bytes += batch.len as u64;
-            let buffer = Arc::into_inner(batch).map(Batch::into_buffer);
-            self.spare_buffers.extend(buffer);
+            if self.let_go > 0 {
+                self.let_go -= 1;
+            } else if let Some(mut batch) = Arc::into_inner(batch) {
+                self.spare_buffers.push(batch.take_buffer());
+            }
         }
         let oldest = self.unsynced().chain(&self.building).next();
         let in_memory_from = oldest.map_or(self.cursor, |batch| batch.start);
@@ -274,13 +381,15 @@ impl Packer {
         self.spare_buffers.truncate(1);
     }
 
-    fn copy_unsynced(&self, extent: Extent, out: &mut [u8]) -> Option<usize> {
+    fn copy_unsynced(&self, extent: Extent, out: &mut [u8]) -> Option<OnNodes> {
         let geometry = &self.geometry;
-        if geometry.last_stripe(extent) < self.synced {
-            return Some(out.len());
-        }
+        let kept = || self.unsynced().skip(self.let_go).chain(&self.building);
+        let in_memory_from = kept().next().map_or(self.cursor, |batch| batch.start);
         let mut done = 0;
-        let mut on_nodes = 0;
+        let mut on_nodes = OnNodes {
+            bytes: 0,
+            unsynced_on: None,
+        };
         while done < out.len() {
             let piece = geometry.slice(extent, done as u32, 0);
             let at = piece.stripe;
@@ -288,13 +397,16 @@ impl Packer {
             let len = (out.len() - done).min(geometry.stripe_bytes() - skip);
             let out = &mut out[done..done + len];
             done += len;
-            if at < self.synced {
-                on_nodes = done;
+            if at < in_memory_from {
+                on_nodes.bytes = done;
+                if at >= self.synced && on_nodes.unsynced_on.is_none() {
+                    let nodes = self.working_feeds().map(|feed| feed.member.index);
+                    on_nodes.unsynced_on = Some(nodes.collect());
+                }
             } else if at == self.cursor {
                 out.copy_from_slice(self.open.get(skip..skip + len)?);
             } else {
-                let batches = self.unsynced().chain(&self.building);
-                let batch = batches.take_while(|batch| batch.start <= at).last()?;
+                let batch = kept().take_while(|batch| batch.start <= at).last()?;
                 batch.copy(geometry, at, skip, out)?;
             }
         }

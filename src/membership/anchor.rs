@@ -1,12 +1,8 @@
 //! The newest anchor that any node may have, and whether another is due.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
-
 use parking_lot::Mutex;
 
-use super::{Condition, Members, NodeTable, identify};
+use super::{NodeTable, drives};
 use crate::format::Anchor;
 use crate::layout::{NodeSet, Position};
 
@@ -57,34 +53,7 @@ impl NewestAnchor {
 
     /// Marks the vacant nodes whose drive is not mounted, so that they are not made again.
     pub(super) fn mark_absent_drives(&self, nodes: &NodeTable) {
-        let drives = self.0.lock().anchor.drives.clone();
-        let drives = drives
-            .iter()
-            .filter(|drive| !drive.is_empty())
-            .map(|drive| Path::new(OsStr::from_bytes(drive)));
-        nodes.update_each(|entry| {
-            if entry.condition == Condition::Vacant
-                && let Some(site) = &entry.site
-                && let Some(drive) = identify::absent_drive(site, drives.clone())
-            {
-                entry.condition = Condition::DriveGone(drive.to_owned());
-            }
-        });
-    }
-}
-
-/// Records in `anchor` which drive each of `members` is on.
-pub(super) fn note_drives(anchor: &mut Anchor, nodes: &NodeTable, members: &Members) {
-    // A node that has lost its member may be looking at the disk beneath the drive.
-    let mount_points = nodes.map(|entry| {
-        let is_member = entry.member().is_some_and(|member| members.has(member));
-        let site = entry.site.as_ref().filter(|_| is_member)?;
-        Some(site.mount_point.as_os_str().as_bytes().to_vec())
-    });
-    anchor.drives.resize(mount_points.len(), Default::default());
-    for (drive, mount_point) in anchor.drives.iter_mut().zip(mount_points) {
-        if let Some(mount_point) = mount_point {
-            *drive = mount_point.into();
-        }
+        let noted = self.0.lock().anchor.drives.clone();
+        drives::mark_absent_drives(&noted, nodes);
     }
 }

@@ -9,8 +9,9 @@ use super::member::{Endpoint, Member};
 use super::probe::{Probe, Probes};
 use super::table::NodeEntry;
 use super::{Condition, Membership};
+use crate::format::{AnchorCopy, PoolId};
 use crate::layout::{NodeIndex, NodeSet};
-use crate::node::{self, Calls, Contents, GRACE, Lane, Stamp, majority};
+use crate::node::{self, Calls, Contents, Lane, Stamp};
 
 /// How long a directory must be left alone before it is written. `rm -rf` is done by then, and
 /// nodes that were deleted together are healed together.
@@ -29,10 +30,21 @@ pub(crate) struct NodeListing {
 pub(crate) enum Listed {
     /// The member is the one from before.
     ForAudit,
-    /// The member is new, so this replaces all that was known of the node's shards.
+    /// The member is new, but its directory is the one from before.
+    OnReturn,
+    /// The directory is new too, so this replaces all that was known of the node's shards.
     OnArrival,
     /// Likewise, but its records do not say for sure which node it is, so no shard counts.
     OnDoubtfulArrival,
+}
+
+impl NodeListing {
+    /// The node's own copy of an anchor, if it has one and that can be believed.
+    pub fn own_anchor(&self, pool: PoolId) -> Option<AnchorCopy> {
+        let (owner, copy) = self.contents.record(pool)?;
+        let is_believed = owner.node == self.member.index && self.why != Listed::OnDoubtfulArrival;
+        is_believed.then_some(copy)
+    }
 }
 
 /// What one round of probes came to.
@@ -100,7 +112,9 @@ impl Attacher {
         }
     }
 
-    pub fn apply(&mut self, membership: &Membership, probes: Probes, now: Duration) -> Attached {
+    /// `needed` of the nodes that are new cannot be done without.
+    pub fn apply(&mut self, membership: &Membership, probes: Probes, needed: usize) -> Attached {
+        let now = membership.clock.uptime();
         let is_fenced = membership.is_fenced();
         let mut attached = Attached::default();
         let mut arrivals = Vec::new();
@@ -128,12 +142,14 @@ impl Attacher {
             }
         }
 
-        let answers = calls.finish(majority(arrivals.len()));
+        let answers = calls.finish(needed);
         for ((index, answer), arrival) in answers.into_iter().zip(arrivals) {
             membership.nodes.update(index, |entry| match answer {
                 Ok(node) => {
                     let member = Member::new(index, arrival.endpoint, node);
                     entry.attach(member.clone(), Condition::Settling);
+                    entry.is_doubtful = arrival.why == Listed::OnDoubtfulArrival;
+                    entry.directory = Some(arrival.contents.stamp.directory);
                     attached.listings.push(NodeListing {
                         member,
                         contents: arrival.contents,
@@ -168,7 +184,8 @@ impl Attacher {
         };
         entry.site = Some(probe.site);
         if let Some(member) = entry.member().filter(|_| probe.undisturbed).cloned() {
-            let reads_hang = member.lanes().stalled_for(Lane::Read) >= GRACE;
+            let reads_hang =
+                member.lanes().stalled_for(Lane::Read) >= member.lanes().drive_timeout();
             if reads_hang && entry.condition != Condition::Hung {
                 entry.set_aside(&io::Error::new(io::ErrorKind::TimedOut, "reads hang"), now);
             }
@@ -191,7 +208,17 @@ impl Attacher {
             })
         };
         match (holding, probe.contents) {
-            (Holding::Known(_), Some(contents)) => return arrived(contents, Listed::OnArrival),
+            (Holding::Known(_) | Holding::Likely(_), Some(contents)) => {
+                let is_back = entry.directory == Some(contents.stamp.directory);
+                return arrived(
+                    contents,
+                    if is_back {
+                        Listed::OnReturn
+                    } else {
+                        Listed::OnArrival
+                    },
+                );
+            }
             (Holding::Unsure(_), Some(contents)) => {
                 return arrived(contents, Listed::OnDoubtfulArrival);
             }
@@ -213,14 +240,16 @@ impl Attacher {
             let probe = probes[entry.index.get()].as_ref();
             probe.map_or(entry.member().is_some(), |probe| probe.undisturbed)
         });
-        let holding = |(probe, in_use): (&io::Result<Probe>, &bool)| match probe {
+        let holding = |node: NodeIndex| match &probes[node.get()] {
             Ok(Probe {
                 contents: Some(contents),
                 ..
-            }) if !in_use => identify::identify(contents, membership.pool, probes.len()),
+            }) if !in_use[node.get()] => {
+                identify::identify(contents, membership.pool, probes.len(), node)
+            }
             _ => Holding::Nothing,
         };
-        let mut holdings: Vec<_> = probes.iter().zip(&in_use).map(holding).collect();
+        let mut holdings: Vec<_> = membership.all().iter().map(holding).collect();
         let order = identify::match_locations(&mut holdings, &in_use);
 
         membership.nodes.reorder(&order);
@@ -245,6 +274,9 @@ impl Attacher {
 }
 
 fn note_failed_probe(entry: &mut NodeEntry, error: &io::Error, now: Duration) {
+    if node::is_lagging(error) && entry.member().is_some() {
+        return;
+    }
     // A hung node may only be slow. It stays, as a last resort for reads.
     if error.kind() != io::ErrorKind::TimedOut {
         entry.detach();

@@ -33,10 +33,12 @@ impl Epochs {
         state.highest = state.highest.max(epoch);
     }
 
-    /// Chooses `preferred`, or the first later epoch that nobody has had.
-    pub fn choose_own(&self, preferred: Epoch) -> Epoch {
+    /// Chooses one that nobody has had. Leaving out a `random` number of them makes two copies of one
+    /// pool write different segments, so that neither can take the other's chunks for its own.
+    pub fn choose_own(&self, random: u32) -> Epoch {
         let mut state = self.0.lock();
-        let epoch = preferred.max(Epoch(state.highest.0 + 1));
+        let epoch = Epoch(state.highest.max(Epoch::FIRST_OF_FORMAT_2).0 + 1 + u64::from(random));
+        assert!(epoch > state.highest, "M3");
         state.highest = epoch;
         state.own = Some(epoch);
         epoch

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::OpenError;
 use crate::format::{DecodeError, Identity, PoolId};
 use crate::layout::NodeIndex;
-use crate::node::{Contents, Site};
+use crate::node::Contents;
 
 /// Shards count for this many records, in deciding whose a directory is.
 const WEIGHT_OF_SHARDS: usize = 2;
@@ -15,8 +15,10 @@ const WEIGHT_OF_SHARDS: usize = 2;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Holding {
     Nothing,
-    /// At least two of its records agree on which node it is.
+    /// All three of its records agree on which node it is.
     Known(NodeIndex),
+    /// Two of them do.
+    Likely(NodeIndex),
     /// It is this pool's, but which node is a guess, so its shards must be verified.
     Unsure(Option<NodeIndex>),
     /// Never to be written. The text says whose it is.
@@ -59,22 +61,33 @@ fn leader<T: Ord + Copy>(votes: impl Iterator<Item = T>) -> Option<(T, usize)> {
     leaders.next().filter(|_| leaders.next().is_none())
 }
 
-/// Weighs all the evidence, so that one damaged or misplaced file does not decide.
-pub(super) fn identify(contents: &Contents, pool: PoolId, nodes: usize) -> Holding {
+/// Weighs all the evidence, so that one damaged or misplaced file does not decide. `listed_as`
+/// is the node that the location has been taken for so far.
+pub(super) fn identify(
+    contents: &Contents,
+    pool: PoolId,
+    nodes: usize,
+    listed_as: NodeIndex,
+) -> Holding {
     if let Some(error) = contents.records.iter().find_map(from_newer_release) {
         return Holding::Foreign(error.to_string());
     }
     let owners = contents.records.iter().flatten().map(|record| record.owner);
     let (ours, theirs): (Vec<_>, Vec<_>) = owners.partition(|owner| owner.pool == pool);
-    let has_our_shards = contents.shards_of(pool).next().is_some();
-    let has_other_shards = contents.shards_of(pool).count() < contents.shards.len();
+    let has_our_shards = contents.shard_tags.contains(&pool.tag());
+    let has_other_shards = contents.shard_tags.iter().any(|tag| *tag != pool.tag());
     let for_us = ours.len() + WEIGHT_OF_SHARDS * usize::from(has_our_shards);
     let for_others = theirs.len() + WEIGHT_OF_SHARDS * usize::from(has_other_shards);
 
     if for_us > for_others {
         let claims = ours.iter().map(|owner| owner.node);
         match leader(claims.filter(|node| node.get() < nodes)) {
-            Some((node, 2..)) => Holding::Known(node),
+            Some((node, 3..)) => Holding::Known(node),
+            // With its place on the side of the third record, that is two against two.
+            Some((node, 2)) if node != listed_as && ours.iter().any(|it| it.node == listed_as) => {
+                Holding::Unsure(Some(listed_as))
+            }
+            Some((node, 2)) => Holding::Likely(node),
             // With no shards to gain by a guess, it must not displace a location that has some.
             guess => Holding::Unsure(guess.filter(|_| has_our_shards).map(|(node, _)| node)),
         }
@@ -90,7 +103,8 @@ pub(super) fn identify(contents: &Contents, pool: PoolId, nodes: usize) -> Holdi
 }
 
 /// For each node, which of the locations is its own. `holdings` is in the current order, and those
-/// marked `in_use` stay as they are. A second claimant of a node becomes [`Holding::Foreign`].
+/// marked `in_use` stay as they are. A second claimant of a node is left alone if it is sure
+/// to be a copy, and is otherwise verified and healed.
 pub(super) fn match_locations(holdings: &mut [Holding], in_use: &[bool]) -> Vec<usize> {
     let count = holdings.len();
     let mut matched: Vec<Option<usize>> = (0..count).map(|at| in_use[at].then_some(at)).collect();
@@ -99,14 +113,20 @@ pub(super) fn match_locations(holdings: &mut [Holding], in_use: &[bool]) -> Vec<
         Holding::Known(node) => Some(node.get()),
         _ => None,
     };
+    let likely = |at: usize| match holdings[at] {
+        Holding::Likely(node) => Some(node.get()),
+        _ => None,
+    };
     let guessed = |at: usize| match holdings[at] {
         Holding::Unsure(guess) => guess.map(NodeIndex::get),
         _ => None,
     };
     // The strongest claims come first, and of equal ones, that of a location already in its place.
-    let claims: [&dyn Fn(usize) -> Option<usize>; 5] = [
+    let claims: [&dyn Fn(usize) -> Option<usize>; 7] = [
         &|at| known(at).filter(|node| *node == at),
+        &|at| likely(at).filter(|node| *node == at),
         &known,
+        &likely,
         &|at| guessed(at).filter(|node| *node == at),
         &guessed,
         &Some,
@@ -124,24 +144,18 @@ pub(super) fn match_locations(holdings: &mut [Holding], in_use: &[bool]) -> Vec<
         .filter_map(|location| location.or_else(|| unmatched.next()))
         .collect();
     for (node, &at) in order.iter().enumerate() {
-        if let Holding::Known(claimed) = holdings[at]
-            && claimed.get() != node
-        {
-            holdings[at] = Holding::Foreign(format!("it holds a second copy of node {claimed}"));
+        match holdings[at] {
+            Holding::Known(claimed) if claimed.get() != node => {
+                holdings[at] =
+                    Holding::Foreign(format!("it holds a second copy of node {claimed}"));
+            }
+            Holding::Likely(claimed) if claimed.get() != node => {
+                holdings[at] = Holding::Unsure(None)
+            }
+            _ => {}
         }
     }
     order
-}
-
-/// The drive that `site` should be on, if nothing is mounted there now. Healing such a site would
-/// fill the disk beneath, and hide the node when its drive came back.
-pub(super) fn absent_drive<'a>(
-    site: &Site,
-    drives: impl Iterator<Item = &'a Path>,
-) -> Option<&'a Path> {
-    drives
-        .filter(|drive| site.path.starts_with(drive))
-        .find(|drive| *drive != site.mount_point && drive.starts_with(&site.mount_point))
 }
 
 /// Refuses two nodes that are one directory, or one inside the other.
@@ -199,18 +213,9 @@ mod tests {
     }
 
     #[test]
-    fn a_drive_is_absent_only_when_the_path_has_fallen_through_to_the_disk_beneath() {
-        let absent = |path: &str, mount_point: &str| {
-            let site = Site {
-                path: path.into(),
-                mount_point: mount_point.into(),
-                ..Site::default()
-            };
-            absent_drive(&site, ["/", "/mnt/a"].into_iter().map(Path::new))
-        };
-        assert_eq!(absent("/mnt/a/node", "/"), Some(Path::new("/mnt/a")));
-        assert_eq!(absent("/mnt/a/node", "/mnt/a"), None);
-        assert_eq!(absent("/mnt/a/node", "/mnt/a/node"), None);
-        assert_eq!(absent("/mnt/ab/node", "/"), None);
+    fn a_second_claim_that_is_not_unanimous_is_taken_for_damage() {
+        let mut holdings = [Holding::Likely(NodeIndex::new(1)), known(2), known(1)];
+        assert_eq!(match_locations(&mut holdings, &[false; 3]), [0, 2, 1]);
+        assert_eq!(holdings[0], Holding::Unsure(None));
     }
 }

@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::identify::{self, Holding};
 use super::table::NodeEntry;
 use super::{Condition, ErrorCounts, Listed, Member, Membership, NodeListing};
+use crate::format::file_names::ShardDirectory;
 use crate::format::{AnchorCopy, Identity, RecordBody, RecordKind, encoding};
-use crate::layout::{Epoch, NodeIndex, NodeSet, SegmentId};
+use crate::layout::{Epoch, NodeIndex, NodeSet};
 use crate::node::{self, Calls, GRACE, Lane, Node, Site};
 
 /// A full node is tried again once it has this much room.
@@ -20,8 +21,8 @@ const INODES_FOR_RESERVE: u64 = 256;
 /// What a node needs before it is written.
 #[derive(Clone, Default)]
 pub(super) struct Preparation {
-    /// Shards that may be another node's.
-    unseal: Vec<SegmentId>,
+    /// Its shards may be another node's.
+    unseal_all: bool,
     rewrite: Vec<RecordKind>,
     needs_reserve: bool,
 }
@@ -29,7 +30,7 @@ pub(super) struct Preparation {
 impl Preparation {
     pub fn for_new_node() -> Self {
         Self {
-            unseal: Vec::new(),
+            unseal_all: false,
             rewrite: RecordKind::IDENTIFYING.into(),
             needs_reserve: true,
         }
@@ -46,18 +47,17 @@ impl Preparation {
         let epochs = membership.epochs.clone();
         move |node| {
             node.check()?;
-            self.unseal.iter().try_for_each(|id| node.unseal(*id))?;
+            if self.unseal_all {
+                unseal_all(node)?;
+            }
             for kind in self.rewrite {
                 // Read as late as this, so as never to replace a newer record by an older one.
                 let body = match kind {
-                    RecordKind::Anchor => encoding::encode(&AnchorCopy {
-                        anchor: anchor.get(),
-                        second_hand: true,
-                    }),
+                    RecordKind::Anchor => encoding::encode(&AnchorCopy::second_hand(anchor.get())),
                     RecordKind::Epoch => encoding::encode(&epochs.highest()),
                     _ => identity.clone(),
                 };
-                node.write_record(kind, &body)?;
+                node.write_record(kind, kind.version(), &body)?;
             }
             if self.needs_reserve {
                 node.prepare()?;
@@ -99,15 +99,8 @@ impl Joiner {
 
         needs.rewrite = unsound;
         needs.needs_reserve = !contents.has_reserve && has_room;
-        match listing.why {
-            Listed::ForAudit => {}
-            Listed::OnArrival => needs.unseal.clear(),
-            Listed::OnDoubtfulArrival => {
-                let sealed = contents
-                    .shards_of(membership.pool)
-                    .filter(|file| file.sealed);
-                needs.unseal = sealed.map(|file| file.segment).collect();
-            }
+        if listing.why != Listed::ForAudit {
+            needs.unseal_all = listing.why == Listed::OnDoubtfulArrival;
         }
     }
 
@@ -136,7 +129,8 @@ impl Joiner {
                 }
                 location.create()?;
                 let contents = location.inspect()?.ok_or_else(node::disturbed)?;
-                if identify::identify(&contents, terms.owner.pool, count) != Holding::Nothing {
+                if identify::identify(&contents, terms.owner.pool, count, index) != Holding::Nothing
+                {
                     return Err(node::disturbed());
                 }
                 let node = location.attach(terms, contents.stamp)?;
@@ -152,6 +146,8 @@ impl Joiner {
                     let member = Member::new(index, entry.endpoint.clone(), node);
                     entry.attach(member, Condition::Ready);
                     entry.has_records = true;
+                    entry.is_doubtful = false;
+                    entry.directory = None;
                     joined.insert(index);
                 }
                 Err(error) => entry.set_aside(&error, now),
@@ -202,10 +198,22 @@ impl Joiner {
             nodes.update(index, |entry| {
                 entry.condition = Condition::Ready;
                 entry.has_records = true;
+                entry.is_doubtful = false;
             });
         }
         ready.set()
     }
+}
+
+fn unseal_all(node: &dyn Node) -> io::Result<()> {
+    let mut directories = vec![ShardDirectory::TOP];
+    while let Some(directory) = directories.pop() {
+        let listing = node.list_shards(directory)?;
+        directories.extend(listing.subdirectories);
+        let mut sealed = listing.shards.iter().filter(|shard| shard.sealed);
+        sealed.try_for_each(|shard| node.unseal(shard.segment))?;
+    }
+    Ok(())
 }
 
 /// What to do to a node now, if anything, given what it `needs`.
@@ -221,9 +229,7 @@ fn preparation_due(
         entry.condition = Condition::ReadOnly;
         return None;
     }
-    let is_stalled = [Lane::Read, Lane::Write, Lane::Probe]
-        .iter()
-        .any(|lane| entry.endpoint.lanes.stalled_for(*lane) >= GRACE / 2);
+    let is_stalled = entry.endpoint.lanes.longest_stall() >= GRACE / 2;
     match entry.condition {
         Condition::Ready if needs.rewrite.is_empty() && !needs.needs_reserve => return None,
         Condition::Ready | Condition::Settling => {}

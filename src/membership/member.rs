@@ -1,10 +1,16 @@
 //! Handles on locations and nodes that route every call through the location's lanes.
 
+use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use crate::layout::{NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
-use crate::node::{Advice, Calls, Lane, Lanes, Location, Node, Scheduling, majority};
+use parking_lot::Mutex;
+
+use crate::layout::{NodeIndex, NodeSet, Position, SegmentId};
+use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, majority};
+
+/// Further errors on a member are found again by the next read, or the next scrub.
+const MAX_UNHEARD_ERRORS: usize = 256;
 
 /// A location, and the threads that make the calls to it.
 pub(super) struct Endpoint {
@@ -13,7 +19,7 @@ pub(super) struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(location: Arc<dyn Location>, scheduling: Scheduling) -> Arc<Self> {
+    pub fn new(location: Arc<dyn Location>, scheduling: &Scheduling) -> Arc<Self> {
         Arc::new(Self {
             location,
             lanes: Lanes::new(scheduling),
@@ -56,6 +62,8 @@ pub(crate) struct Member {
     endpoint: Arc<Endpoint>,
     /// Always there, until the member is dropped.
     node: Option<Arc<dyn Node>>,
+    /// Reads that failed after their callers had gone on without them, as a bad sector's do.
+    unheard: Arc<Mutex<BTreeMap<SegmentId, io::Error>>>,
 }
 
 impl Member {
@@ -64,6 +72,7 @@ impl Member {
             index,
             endpoint,
             node: Some(node),
+            unheard: Arc::default(),
         })
     }
 
@@ -104,6 +113,30 @@ impl Member {
         let mut calls = Calls::new();
         self.call(&mut calls, lane, call);
         calls.finish_one()
+    }
+
+    /// Like [`Member::call`], for a read of `segment`. Its failure is not lost by coming late.
+    pub fn start_read<T: Send + 'static>(
+        &self,
+        calls: &mut Calls<T>,
+        lane: Lane,
+        segment: SegmentId,
+        read: impl FnOnce(Arc<dyn Node>) -> io::Result<T> + Send + 'static,
+    ) {
+        let errors = self.unheard.clone();
+        let keep = move |error| {
+            let mut errors = errors.lock();
+            if errors.len() < MAX_UNHEARD_ERRORS {
+                errors.insert(segment, error);
+            }
+        };
+        let node = self.node().clone();
+        let read = move || read(node);
+        calls.start_or_report(self.index, self.lanes(), lane, Some(Box::new(keep)), read);
+    }
+
+    pub fn take_unheard_errors(&self) -> BTreeMap<SegmentId, io::Error> {
+        std::mem::take(&mut self.unheard.lock())
     }
 
     /// Makes a call that nobody waits for. False if the lane is backed up.
@@ -171,7 +204,7 @@ impl Members {
     pub fn call_each<T: Send + 'static>(
         &self,
         lane: Lane,
-        enough: usize,
+        needed: usize,
         call: impl Fn(NodeIndex, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
     ) -> Vec<(Arc<Member>, io::Result<T>)> {
         let mut calls = Calls::new();
@@ -181,30 +214,53 @@ impl Members {
             let index = member.index;
             member.call(&mut calls, lane, move |node| call(index, node));
         }
-        self.collect_answers(calls, enough)
+        self.collect_answers(calls, needed)
     }
 
     /// Waits, as [`Calls::finish`] does, for `calls` that were made to exactly these members.
     pub fn collect_answers<T: Send + 'static>(
         &self,
         calls: Calls<T>,
-        enough: usize,
+        needed: usize,
     ) -> Vec<(Arc<Member>, io::Result<T>)> {
         assert_eq!(calls.waiting(), self.set());
-        let answers = calls.finish(enough).into_iter().map(|(_, answer)| answer);
+        let answers = calls.finish(needed).into_iter().map(|(_, answer)| answer);
         self.iter().cloned().zip(answers).collect()
     }
 
-    /// Makes the next reads of a segment come from the drives themselves.
-    pub fn evict(&self, segment: SegmentId, len: ShardOffset) {
-        self.call_each(Lane::Repair, 0, move |_, node| {
-            node.advise(segment, 0..len.bytes(), Advice::Evict);
-            Ok(())
-        });
+    /// Like [`Members::call_each`], for reads of a segment.
+    pub fn read_each<T: Send + 'static>(
+        &self,
+        needed: usize,
+        segment: SegmentId,
+        read: impl Fn(Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Arc<Member>, io::Result<T>)> {
+        let mut calls = Calls::new();
+        let read = Arc::new(read);
+        for member in self.iter() {
+            let read = read.clone();
+            member.start_read(&mut calls, Lane::Repair, segment, move |node| read(node));
+        }
+        self.collect_answers(calls, needed)
+    }
+
+    /// Remembers who these are, without keeping their files open.
+    pub fn downgrade(&self) -> WeakMembers {
+        WeakMembers(self.iter().map(Arc::downgrade).collect())
     }
 
     pub fn majority(&self) -> usize {
         majority(self.len())
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct WeakMembers(Vec<Weak<Member>>);
+
+impl WeakMembers {
+    /// Those that are still there.
+    pub fn upgrade(&self) -> Members {
+        self.0.iter().filter_map(Weak::upgrade).collect()
     }
 }
 

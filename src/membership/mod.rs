@@ -14,6 +14,7 @@
 
 mod anchor;
 mod attach;
+mod drives;
 mod epochs;
 mod error;
 mod identify;
@@ -26,12 +27,14 @@ mod quorum;
 mod relocation;
 mod table;
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use attach::{Listed, NodeListing};
 pub(crate) use error::{OpenError, WriteError};
-pub(crate) use member::{Member, Members};
+pub(crate) use member::{Member, Members, WeakMembers};
 pub(crate) use monitor::{Depth, Monitor, Poll};
 pub(crate) use open::{Discovered, Environment, count_nodes, create, discover};
 pub(crate) use quorum::Quorum;
@@ -42,7 +45,7 @@ use crate::clock::Clock;
 use crate::format::{
     Anchor, AnchorCopy, ChunkFormat, Identity, Owner, PoolId, RecordBody, encoding,
 };
-use crate::layout::{Epoch, NodeIndex, NodeSet, home_column};
+use crate::layout::{Epoch, NodeIndex, NodeSet, SegmentId, home_column};
 use crate::node::{Access, Lane, Terms};
 use anchor::NewestAnchor;
 use epochs::Epochs;
@@ -59,15 +62,23 @@ pub(crate) struct Membership {
     identity: Identity,
     access: Access,
     clock: Arc<dyn Clock>,
+    random: u32,
 }
 
 impl Membership {
-    fn new(pool: PoolId, identity: Identity, nodes: NodeTable, access: Access) -> Self {
+    fn new(
+        pool: PoolId,
+        identity: Identity,
+        nodes: NodeTable,
+        access: Access,
+        environment: &Environment,
+    ) -> Self {
         let code = &identity.code;
         Self {
             pool,
             quorum: Quorum::new(code.data.into(), code.parity.into()),
-            clock: nodes.clock(),
+            clock: environment.clock.clone(),
+            random: environment.random,
             nodes,
             anchor: Arc::default(),
             epochs: Arc::default(),
@@ -102,6 +113,16 @@ impl Membership {
         }
     }
 
+    /// With too few nodes `present`, the missing ones are the only hope, so everything stays as it is.
+    pub fn may_change(&self, present: NodeSet) -> bool {
+        self.check_may_write().is_ok() && self.quorum.can_read(present)
+    }
+
+    /// How many nodes are worth waiting for while the pool is opened.
+    pub fn nodes_to_open(&self) -> usize {
+        self.quorum.to_open(self.access)
+    }
+
     pub fn require_quorum(&self, members: Members) -> Result<Members, WriteError> {
         if self.quorum.can_write(members.set()) {
             Ok(members)
@@ -121,11 +142,8 @@ impl Membership {
     pub fn promise_epoch(&self, scanned: &Members) -> Result<(Epoch, Members), WriteError> {
         let members = self.require_quorum(self.nodes.writable())?;
         self.require_undisputed(scanned, &members)?;
-        // Following the clock makes two copies of one pool choose different epochs.
-        let age = self.clock.since_1970().as_millis() as u64;
-        let age = age.saturating_sub(self.identity.created_unix_ms);
-        let epoch = self.epochs.choose_own(Epoch(age));
-        let promised = self.require_quorum(self.write_record(&members, &epoch))?;
+        let epoch = self.epochs.choose_own(self.random);
+        let promised = self.require_quorum(self.write_record(&members, |_| epoch))?;
         self.require_undisputed(scanned, &promised)?;
         Ok((epoch, promised))
     }
@@ -148,28 +166,38 @@ impl Membership {
 
     /// Completes `anchor` and writes it to `members`. If that fails, some may have it all the same,
     /// so it stays the newest, and nothing is acknowledged until a later one is on a quorum.
-    pub fn write_anchor(&self, mut anchor: Anchor, members: &Members) -> Result<(), WriteError> {
+    pub fn write_anchor(
+        &self,
+        mut anchor: Anchor,
+        members: &Members,
+        gaps: impl Fn(NodeIndex) -> Vec<Range<SegmentId>>,
+    ) -> Result<(), WriteError> {
         assert_eq!(Some(anchor.epoch), self.epochs.own(), "M4");
         anchor.sequence += 1;
         anchor.members = members.set();
-        anchor::note_drives(&mut anchor, &self.nodes, members);
+        drives::note_drives(&mut anchor, &self.nodes, members);
         self.anchor.advance(anchor.clone());
 
-        let copy = AnchorCopy {
-            anchor,
+        let copy = |node| AnchorCopy {
+            anchor: anchor.clone(),
             second_hand: false,
+            gaps: gaps(node),
         };
-        let written = self.require_quorum(self.write_record(members, &copy));
+        let written = self.require_quorum(self.write_record(members, copy));
         written.map(drop).inspect_err(|_| self.anchor.set_due())
     }
 
     /// Replaces a record on each of `members`, and returns those that took it.
-    pub fn write_record<T: RecordBody>(&self, members: &Members, body: &T) -> Members {
+    pub fn write_record<T: RecordBody>(
+        &self,
+        members: &Members,
+        body: impl Fn(NodeIndex) -> T,
+    ) -> Members {
         assert_eq!(self.access, Access::Own, "M5");
-        let body = encoding::encode(body);
-        let enough = self.quorum.to_write().min(members.len());
-        let answers = members.call_each(Lane::Write, enough, move |_, node| {
-            node.write_record(T::KIND, &body)
+        let encode = |node| (node, encoding::encode(&body(node)));
+        let bodies: BTreeMap<_, _> = members.set().iter().map(encode).collect();
+        let answers = members.call_each(Lane::Write, self.quorum.to_write(), move |index, node| {
+            node.write_record(T::KIND, T::VERSION, &bodies[&index])
         });
         self.nodes.keep_written(answers)
     }

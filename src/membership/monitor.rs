@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -11,19 +10,14 @@ use super::join::Joiner;
 use super::{Condition, Membership, NewLocation, NodeListing, probe};
 use crate::format::AnchorCopy;
 use crate::layout::{NodeIndex, NodeSet};
-use crate::node::{Calls, GRACE};
-
-/// Changes that leave a directory's names alone are looked for this often at most.
-const AUDIT_EVERY: Duration = Duration::from_secs(2);
-/// The rest after an audit is at least this many times as long as it took.
-const AUDIT_REST_FACTOR: u32 = 100;
+use crate::node::{Calls, Lane};
 
 /// How closely a poll examines the nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Depth {
-    /// Whether each directory is still there and unchanged, and an audit if one is due.
+    /// Whether each directory is still there and unchanged.
     Quick,
-    /// Every record and every shard's length too.
+    /// Every record too, and then each node's shards.
     Audit,
 }
 
@@ -37,7 +31,6 @@ pub(crate) struct Monitor {
 struct State {
     attacher: Attacher,
     joiner: Joiner,
-    audit_at: Duration,
     /// The nodes that were away at the last poll.
     away: NodeSet,
 }
@@ -56,7 +49,6 @@ impl Monitor {
             state: Mutex::new(State {
                 attacher,
                 joiner: Joiner::default(),
-                audit_at: Duration::ZERO,
                 away: NodeSet::EMPTY,
             }),
             settled: AtomicBool::new(true),
@@ -81,19 +73,8 @@ impl Poll<'_> {
     /// The first half of a poll: finds out where the nodes are, and attaches those that are new.
     pub fn probe(&mut self, depth: Depth) -> Vec<NodeListing> {
         let membership = self.membership;
-        let began = membership.clock.uptime();
-        let depth = if began >= self.state.audit_at {
-            Depth::Audit
-        } else {
-            depth
-        };
-        let probes = probe::probe(&membership.nodes, depth);
-        let now = membership.clock.uptime();
-        if depth == Depth::Audit {
-            let rest = (now - began).min(GRACE) * AUDIT_REST_FACTOR;
-            self.state.audit_at = now + rest.max(AUDIT_EVERY);
-        }
-        let attached = self.state.attacher.apply(membership, probes, now);
+        let probes = probe::probe(&membership.nodes, depth, |_| 0);
+        let attached = self.state.attacher.apply(membership, probes, 0);
         // Fewer refusals may just come from a mount that never got to write.
         if membership.quorum.meets_every_write(attached.superseded) {
             membership
@@ -123,13 +104,13 @@ impl Poll<'_> {
         if settled {
             self.report_absences();
         }
-        if settled && self.may_change(nodes.readable_set()) {
+        if settled && membership.may_change(nodes.readable_set()) {
             let vacant = nodes.having(&[Condition::Vacant]) & quiet;
             joined = self.state.joiner.recreate(membership, vacant, now, emptied);
             self.state.away = self.state.away - joined;
         }
         // Hung nodes count here, for this is where they are tried again.
-        if self.may_change(nodes.attached().set()) {
+        if membership.may_change(nodes.attached().set()) {
             // Nodes that come back together join together, and so are healed together.
             let candidates = if settled {
                 quiet
@@ -138,13 +119,22 @@ impl Poll<'_> {
             };
             joined = joined | self.state.joiner.prepare(membership, candidates, now);
         }
+        self.close_failed_drives();
         self.settled.store(settled, Ordering::SeqCst);
         joined
     }
 
-    /// With too few nodes `present`, the missing ones are the only hope, so everything stays as it is.
-    pub fn may_change(&self, present: NodeSet) -> bool {
-        self.membership.check_may_write().is_ok() && self.membership.quorum.can_read(present)
+    /// Lets go of the drives that have failed or turned read-only, so that they can be unmounted.
+    /// They are still read, by opening what is needed each time.
+    fn close_failed_drives(&self) {
+        let nodes = &self.membership.nodes;
+        let failed = nodes.map(|entry| {
+            let has_failed = matches!(entry.condition, Condition::ReadOnly | Condition::Failing(_));
+            entry.member().filter(|_| has_failed).cloned()
+        });
+        for member in failed.into_iter().flatten() {
+            member.post(Lane::Probe, |node| node.close_files());
+        }
     }
 
     /// Makes `location` its node's from now on.

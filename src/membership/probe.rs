@@ -1,9 +1,10 @@
 //! Asks every location what it holds. Changes nothing.
 
 use std::io;
+use std::sync::Arc;
 
 use super::{Depth, NodeTable, OpenError, identify};
-use crate::node::{self, Calls, Contents, GRACE, Lane, Site, majority};
+use crate::node::{self, Calls, Contents, GRACE, Lane, Location, Node, Site};
 
 pub(super) struct Probe {
     pub site: Site,
@@ -16,38 +17,57 @@ pub(super) struct Probe {
 /// Indexed by node.
 pub(super) type Probes = Vec<io::Result<Probe>>;
 
-/// A location with a good member is listed only for an audit.
-pub(super) fn probe(nodes: &NodeTable, depth: Depth) -> Probes {
+/// A location with a good member is inspected only for an audit. `needed` says, given what has been
+/// found so far, how many of the locations cannot be done without.
+pub(super) fn probe(
+    nodes: &NodeTable,
+    depth: Depth,
+    needed: impl Fn(&[&Probe]) -> usize,
+) -> Probes {
     let targets = nodes.map(|entry| {
         let node = entry.member().map(|member| member.node().clone());
         (entry.index, entry.endpoint.clone(), node)
     });
-    let mut probes: Probes = targets.iter().map(|_| Err(node::hung())).collect();
+    let mut probes = Probes::new();
     let mut calls = Calls::new();
     for (index, endpoint, node) in targets {
-        if endpoint.lanes.stalled_for(Lane::Probe) >= GRACE / 2 {
-            continue;
+        let stalled_for = endpoint.lanes.stalled_for(Lane::Probe);
+        let is_hung = stalled_for >= endpoint.lanes.drive_timeout();
+        probes.push(Err(if is_hung {
+            node::hung()
+        } else {
+            node::lagging()
+        }));
+        if stalled_for < GRACE / 2 {
+            endpoint.call(&mut calls, index, move |location| {
+                // A drive that has failed must be free to be unmounted.
+                probe_one(location, node, depth).inspect_err(|_| location.release())
+            });
         }
-        endpoint.call(&mut calls, index, move |location| {
-            let site = location.site()?;
-            let undisturbed = node.is_some_and(|node| node.check().is_ok());
-            let contents = if depth == Depth::Audit || !undisturbed {
-                location.inspect()?
-            } else {
-                None
-            };
-            Ok(Probe {
-                site,
-                undisturbed,
-                contents,
-            })
-        });
     }
-    let enough = majority(calls.waiting().len());
-    for (index, answer) in calls.finish(enough) {
+    for (index, answer) in calls.finish_with(needed) {
         probes[index.get()] = answer;
     }
     probes
+}
+
+fn probe_one(
+    location: &dyn Location,
+    node: Option<Arc<dyn Node>>,
+    depth: Depth,
+) -> io::Result<Probe> {
+    let site = location.site()?;
+    let undisturbed = node.is_some_and(|node| node.check().is_ok());
+    let contents = if depth == Depth::Audit || !undisturbed {
+        location.inspect()?
+    } else {
+        None
+    };
+    Ok(Probe {
+        site,
+        undisturbed,
+        contents,
+    })
 }
 
 pub(super) fn check_disjoint(nodes: &NodeTable, probes: &Probes) -> Result<(), OpenError> {

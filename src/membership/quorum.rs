@@ -1,6 +1,7 @@
 //! How many nodes it takes to write, to read, and to be sure of finding the newest write.
 
 use crate::layout::NodeSet;
+use crate::node::Access;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Quorum {
@@ -28,6 +29,13 @@ impl Quorum {
 
     pub fn to_read(self) -> usize {
         self.data
+    }
+
+    pub fn to_open(self, access: Access) -> usize {
+        match access {
+            Access::Read => self.to_read(),
+            Access::Own => self.to_write(),
+        }
     }
 
     /// How many nodes may be gone while all can still be read.

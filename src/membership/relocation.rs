@@ -76,7 +76,7 @@ impl NewLocation {
         if !membership.quorum.can_read(membership.nodes.readable_set()) {
             return Err(RelocateError::TooFewNodes);
         }
-        let endpoint = Endpoint::new(to.location, to.scheduling);
+        let endpoint = Endpoint::new(to.location, &to.scheduling);
         let name = endpoint.location.name();
         let unfit = |why: String| RelocateError::Unfit {
             location: name.into(),
@@ -98,8 +98,9 @@ impl NewLocation {
         if let Some(why) = contents.as_ref().and_then(objection) {
             return Err(unfit(why));
         }
-        let held = contents.iter().flat_map(|contents| &contents.shards);
-        let held_bytes: u64 = held.map(|file| file.len).sum();
+        // What an earlier try left will be written over. It takes no more than is in use.
+        let has_shards = contents.is_some_and(|contents| !contents.shard_tags.is_empty());
+        let held_bytes = site.total_bytes.saturating_sub(site.free_bytes) * u64::from(has_shards);
         if site.free_bytes.saturating_add(held_bytes) < needed_bytes {
             let [free, needed] = [site.free_bytes, needed_bytes].map(ByteSize);
             let error = format!("it has {free} free, and the node takes {needed}");
@@ -184,11 +185,11 @@ fn objection(contents: &Contents, pool: PoolId, nodes: usize, index: NodeIndex) 
     // A location's anchor is its own from the moment that it joins the pool.
     let anchor = contents.record::<AnchorCopy>(pool);
     let never_joined = anchor.is_some_and(|(_, copy)| copy.second_hand);
-    match identify::identify(contents, pool, nodes) {
+    match identify::identify(contents, pool, nodes, index) {
         Holding::Nothing => None,
-        Holding::Known(node) if node == index || never_joined => None,
-        Holding::Unsure(_) if contents.shards.is_empty() => None,
-        Holding::Known(node) => Some(format!("it holds node {node}")),
+        Holding::Known(node) | Holding::Likely(node) if node == index || never_joined => None,
+        Holding::Unsure(_) if contents.shard_tags.is_empty() => None,
+        Holding::Known(node) | Holding::Likely(node) => Some(format!("it holds node {node}")),
         Holding::Unsure(_) => Some("it holds a damaged node of this pool".into()),
         Holding::Foreign(whose) => Some(whose),
     }

@@ -1,7 +1,6 @@
 //! The pool's nodes right now: where each is, and what it is good for.
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::member::{Endpoint, Member, Members};
 use crate::clock::Clock;
 use crate::layout::{NodeIndex, NodeSet};
-use crate::node::{self, Lane, Site};
+use crate::node::{self, GRACE, Lane, Site};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(8);
@@ -23,13 +22,14 @@ pub(crate) enum Condition {
     Settling,
     /// Missing or empty, and to be made again.
     Vacant,
-    /// Missing because nothing is mounted here.
-    DriveGone(PathBuf),
+    /// Missing because its drive is not mounted. The text says how that is known.
+    DriveGone(String),
     /// Somebody else's.
     Foreign(String),
     ReadOnly,
     Full,
     Failing(String),
+    /// It has not answered in time. It may only be slow, and is tried again once it has.
     Hung,
 }
 
@@ -70,6 +70,10 @@ pub(super) struct NodeEntry {
     pub condition: Condition,
     /// Its identity, epoch and anchor were sound when last read.
     pub has_records: bool,
+    /// Its shards may be another node's, and are still named as if they were whole.
+    pub is_doubtful: bool,
+    /// The directory that it was last attached at, if all that is known of the node is about that.
+    pub directory: Option<u128>,
     pub site: Option<Site>,
     pub errors: ErrorCounts,
     pub last_error: Option<String>,
@@ -86,6 +90,8 @@ impl NodeEntry {
             member: None,
             condition: Condition::Vacant,
             has_records: true,
+            is_doubtful: false,
+            directory: None,
             site: None,
             errors: ErrorCounts::default(),
             last_error: None,
@@ -117,6 +123,8 @@ impl NodeEntry {
 
     pub fn detach_as(&mut self, condition: Condition) {
         self.detach();
+        self.directory
+            .take_if(|_| matches!(condition, Condition::Foreign(_)));
         self.condition = condition;
     }
 
@@ -180,10 +188,6 @@ impl NodeTable {
         }
     }
 
-    pub(super) fn clock(&self) -> Arc<dyn Clock> {
-        self.clock.clone()
-    }
-
     pub(super) fn get<T>(&self, index: NodeIndex, read: impl FnOnce(&NodeEntry) -> T) -> T {
         read(&self.entries.read()[index.get()])
     }
@@ -200,10 +204,6 @@ impl NodeTable {
         change(&mut self.entries.write()[index.get()])
     }
 
-    pub(super) fn update_each(&self, change: impl FnMut(&mut NodeEntry)) {
-        self.entries.write().iter_mut().for_each(change);
-    }
-
     /// Gives each node the location that node `order[node]` has now.
     pub(super) fn reorder(&self, order: &[usize]) {
         let mut entries = self.entries.write();
@@ -214,6 +214,7 @@ impl NodeTable {
                 entry.detach();
                 entry.endpoint = endpoint;
                 entry.site = None;
+                entry.directory = None;
             }
         }
     }
@@ -260,6 +261,19 @@ impl NodeTable {
         !self.having(&[Condition::Full]).is_empty()
     }
 
+    /// The nodes that were gone around, and whose oldest call may yet be answered in time.
+    pub fn slow_set(&self) -> NodeSet {
+        self.nodes_where(|entry| {
+            let lanes = &entry.endpoint.lanes;
+            let in_time = GRACE..lanes.drive_timeout();
+            entry.condition == Condition::Hung && in_time.contains(&lanes.longest_stall())
+        })
+    }
+
+    pub fn is_doubtful(&self, index: NodeIndex) -> bool {
+        self.get(index, |entry| entry.is_doubtful)
+    }
+
     /// The nodes that servers have.
     pub fn remote(&self) -> NodeSet {
         self.nodes_where(|entry| entry.endpoint.location.is_remote())
@@ -283,7 +297,7 @@ impl NodeTable {
     pub fn write_failed(&self, member: &Arc<Member>, error: &io::Error) {
         self.update(member.index, |entry| {
             if entry.holds(member) {
-                let is_fault = !node::is_disturbance(error);
+                let is_fault = !node::is_disturbance(error) && !node::is_lagging(error);
                 entry.errors.write = entry.errors.write.saturating_add(is_fault.into());
                 entry.set_aside(error, self.clock.uptime());
             }
@@ -293,7 +307,7 @@ impl NodeTable {
     pub fn read_failed(&self, member: &Arc<Member>, error: &io::Error) {
         log::debug!("node {} failed a read: {error}", member.index);
         self.update(member.index, |entry| {
-            if entry.holds(member) && !node::is_disturbance(error) {
+            if entry.holds(member) && !node::is_disturbance(error) && !node::is_lagging(error) {
                 entry.errors.read = entry.errors.read.saturating_add(1);
                 if error.kind() == io::ErrorKind::TimedOut {
                     entry.set_aside(error, self.clock.uptime());

@@ -19,7 +19,9 @@ use crate::clock::Clock;
 use crate::code::{Code, Strategy};
 use crate::format::{ChunkFormat, Digest, Owner, PoolId, RecordKind, Stripe, encoding};
 use crate::layout::{Column, ColumnSet, Epoch, NodeIndex, Position, SegmentId, ShardOffset};
-use crate::node::{self, Access, Advice, LocalLocation, Location, Node, OsDisk, Recipe, Terms};
+use crate::node::{
+    self, Access, Advice, LocalLocation, Location, Node, OsDisk, Reading, Recipe, Terms,
+};
 
 const POOL: PoolId = PoolId([7; 16]);
 const MOUNT: Caller = Caller {
@@ -164,7 +166,8 @@ fn own(location: &Arc<dyn Location>, epoch: Option<u64>) -> io::Result<Arc<dyn N
 }
 
 fn promise(node: &Arc<dyn Node>, epoch: u64) -> io::Result<()> {
-    node.write_record(RecordKind::Epoch, &encoding::encode(&Epoch(epoch)))
+    let kind = RecordKind::Epoch;
+    node.write_record(kind, kind.version(), &encoding::encode(&Epoch(epoch)))
 }
 
 fn at(offset: u32) -> Position {
@@ -250,7 +253,7 @@ fn a_change_that_went_unanswered_cannot_land_on_a_later_one() {
 
     let again = own(&mount, None).unwrap();
     assert!(node::is_disturbance(&failure(rig.ask(MOUNT, late))));
-    assert_eq!(again.read(at(0), 4).unwrap(), [0; 4]);
+    assert_eq!(again.read(at(0), 4, Reading::Whole).unwrap(), [0; 4]);
 }
 
 #[test]
@@ -288,13 +291,13 @@ fn reading_ahead_takes_few_requests_and_forgets_a_shard_that_has_changed() {
     node.advise(SEGMENT, 0..LEN.into(), Advice::Prefetch);
     let read = (0..LEN)
         .step_by(10_000)
-        .flat_map(|offset| node.read(at(offset), 10_000).unwrap());
+        .flat_map(|offset| node.read(at(offset), 10_000, Reading::Whole).unwrap());
     assert!(read.eq(bytes));
     assert_eq!(rig.sent.lock().len(), 4);
 
     node.write(at(0), b"new").unwrap();
     node.sync(SEGMENT).unwrap();
-    assert_eq!(node.read(at(0), 3).unwrap(), b"new");
+    assert_eq!(node.read(at(0), 3, Reading::Whole).unwrap(), b"new");
 }
 
 #[test]
@@ -303,7 +306,7 @@ fn neither_a_server_nor_an_reader_can_change_anything() {
     let node = own(&rig.mount(Leases::Respect), None).unwrap();
     node.write(at(0), b"kept").unwrap();
     node.seal(SEGMENT, ShardOffset(4)).unwrap();
-    node.read(at(0), 4).unwrap();
+    node.read(at(0), 4, Reading::Whole).unwrap();
     let Request::Session(id, _) = rig.last_sent().head else {
         panic!("a read is part of a session")
     };
@@ -331,7 +334,7 @@ fn neither_a_server_nor_an_reader_can_change_anything() {
     ] {
         assert_eq!(failure(refused).kind(), ErrorKind::ReadOnlyFilesystem);
     }
-    assert_eq!(reader.read(at(0), 9).unwrap(), b"kept");
+    assert_eq!(reader.read(at(0), 9, Reading::Whole).unwrap(), b"kept");
 }
 
 #[test]

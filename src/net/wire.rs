@@ -57,7 +57,7 @@ impl Pending {
     }
 }
 
-/// The store takes `TimedOut` to say nothing about what the node holds, which is just right.
+/// A mount takes `TimedOut` to say nothing about what the node holds, which is just right.
 pub(crate) fn unreachable(reason: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, reason.to_string())
 }

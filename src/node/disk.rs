@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub(crate) use crate::format::SECTOR_BYTES;
+
 /// A path where a node's directory is, or would be.
 pub(crate) trait Disk: Send + Sync {
     fn site(&self) -> io::Result<Site>;
@@ -16,32 +18,45 @@ pub(crate) trait Disk: Send + Sync {
     fn create(&self) -> io::Result<()>;
 }
 
-/// An open directory. It stays the same directory whatever happens to its path.
+/// A directory. It stays the same directory whatever happens to its path. A name may lead through
+/// one subdirectory, and where a subdirectory is asked for, `""` is the directory itself.
 pub(crate) trait Dir: Send + Sync {
     /// Whether the path still leads here.
     fn is_in_place(&self) -> io::Result<bool>;
 
+    /// Makes no request to the drive, unless something has changed or the directory is closed.
     fn stamp(&self) -> io::Result<Stamp>;
 
     /// Takes the directory for this process until it is closed. False if another has it.
     fn try_lock(&self) -> io::Result<bool>;
 
-    fn unlock(&self);
+    /// Gives up the lock and every descriptor, so that the drive can be unmounted. All calls go on
+    /// working for as long as the directory is in place.
+    fn close(&self);
+
+    fn is_closed(&self) -> bool;
 
     /// Closes the directory to other users.
     fn make_private(&self) -> io::Result<()>;
 
-    /// Every name, with the file's length.
-    fn list(&self) -> io::Result<Vec<(String, u64)>>;
+    /// Up to `limit` of the names in a subdirectory.
+    fn list(&self, directory: &str, limit: usize) -> io::Result<Vec<String>>;
+
+    fn len_of(&self, name: &str) -> io::Result<Option<u64>>;
 
     fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>>;
+
+    /// Does nothing if it is there already.
+    fn make_directory(&self, name: &str) -> io::Result<()>;
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
     fn remove(&self, name: &str) -> io::Result<()>;
 
-    /// Makes creations, renames and removals durable.
-    fn sync(&self) -> io::Result<()>;
+    fn remove_if_empty(&self, directory: &str);
+
+    /// Makes the creations, renames and removals in a subdirectory durable.
+    fn sync(&self, directory: &str) -> io::Result<()>;
 }
 
 pub(crate) trait File: Send + Sync {
@@ -72,9 +87,12 @@ pub(crate) enum Advice {
     Prefetch,
     /// The next read of these bytes should come from the drive, not from a cache.
     Evict,
+    /// From now on, reads through this handle ask the drive for no more than they must.
+    Exact,
 }
 
-/// Changes whenever a name in a directory does, and differs between directories.
+/// Changes whenever a name in a directory does, or an identifying record is written,
+/// and differs between directories.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp {
     pub directory: u128,

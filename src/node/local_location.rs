@@ -1,5 +1,6 @@
 //! A directory of this host, as a place for a node.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -10,6 +11,9 @@ use super::local_node::LocalNode;
 use super::{Access, Contents, Location, Node, ShardFile, Site, Stamp, Terms};
 use crate::format::file_names::{self, ShardName};
 use crate::format::{MAX_RECORD_BYTES, Record, RecordKind};
+
+/// So many names show whose a directory is. It may have far more.
+const NAMES_TO_GO_BY: usize = 64;
 
 pub(crate) struct LocalLocation {
     name: String,
@@ -55,27 +59,15 @@ impl Location for LocalLocation {
         let mut contents = Contents {
             stamp: dir.stamp()?,
             records: Vec::new(),
-            shards: Vec::new(),
+            shard_tags: BTreeSet::new(),
             foreign_file: None,
-            has_reserve: false,
+            has_reserve: dir.len_of(file_names::LAST_RESERVE)?.is_some(),
         };
-        for (name, len) in dir.list()? {
-            if let Some(ShardName {
-                pool_tag,
-                segment,
-                sealed,
-            }) = ShardName::parse(&name)
-            {
-                contents.shards.push(ShardFile {
-                    pool_tag,
-                    segment,
-                    sealed,
-                    len,
-                });
+        for name in dir.list("", NAMES_TO_GO_BY)? {
+            if let Some(tag) = file_names::pool_tag_of(&name) {
+                contents.shard_tags.insert(tag);
             } else if file_names::is_foreign(&name) {
                 contents.foreign_file.get_or_insert(name);
-            } else if file_names::RESERVES.last() == Some(&name.as_str()) {
-                contents.has_reserve = true;
             }
         }
         for kind in RecordKind::IDENTIFYING {
@@ -85,6 +77,19 @@ impl Location for LocalLocation {
             }
         }
         Ok(Some(contents))
+    }
+
+    fn list_top_shards(&self) -> io::Result<Vec<ShardFile>> {
+        let mut shards = Vec::new();
+        let Some(dir) = self.current_dir()? else {
+            return Ok(shards);
+        };
+        for name in dir.list("", usize::MAX)? {
+            if let Some(shard) = ShardName::parse(&name) {
+                shards.extend(super::local_node::stat_shard(&*dir, &name, shard)?);
+            }
+        }
+        Ok(shards)
     }
 
     fn create(&self) -> io::Result<()> {
@@ -98,10 +103,7 @@ impl Location for LocalLocation {
         }
         if terms.access == Access::Own {
             if !dir.try_lock()? {
-                return Err(io::Error::new(
-                    io::ErrorKind::ResourceBusy,
-                    "another process has it",
-                ));
+                return Err(super::in_use());
             }
             let previous = self.locked.lock().replace(dir.clone());
             drop(previous);
@@ -110,9 +112,8 @@ impl Location for LocalLocation {
     }
 
     fn release(&self) {
-        // An old node may keep it open for a while yet, and must not lock us out if it returns.
         let released = self.locked.lock().take();
-        released.inspect(|dir| dir.unlock());
+        released.inspect(|dir| dir.close());
     }
 }
 

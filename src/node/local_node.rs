@@ -1,26 +1,33 @@
 //! A node that is a directory of shard files on this host.
 
-use std::collections::BTreeMap;
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::disk::{Dir, File, OpenMode};
 use super::local_location::read_record_file;
+use super::salvage::salvage;
+use super::shard_writer::ShardWriter;
 use super::window::LocalWindow;
-use super::{Access, Advice, Node, Stamp, Terms, Window, disturbed, is_disturbance, is_full};
-use crate::format::file_names::{RESERVES, SCRATCH, ShardName};
+use super::{
+    Access, Advice, Node, Reading, ShardFile, ShardListing, Stamp, Terms, Window, disturbed,
+    in_use, is_disturbance, is_full,
+};
+use crate::format::file_names::{RESERVES, SCRATCH, ShardDirectory, ShardName};
 use crate::format::{Record, RecordKind};
 use crate::layout::{Position, SegmentId, ShardOffset};
 
 use ShardState::{Open, Sealed};
 
 const RESERVE_BYTES: usize = 32 << 10;
+/// Sealed is tried twice, in case the shard is sealed between the first two tries.
+const SEARCH_ORDER: [ShardState; 3] = [Sealed, Open, Sealed];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum ShardState {
@@ -31,15 +38,15 @@ enum ShardState {
 pub(super) struct LocalNode {
     dir: Arc<dyn Dir>,
     terms: Terms,
+    /// One record at a time goes through the scratch file, and one sync at a time syncs names.
+    scratch: Mutex<()>,
     /// The directory as we last left it, or `None` once someone else has changed it.
     stamp: Mutex<Option<Stamp>>,
-    /// A shard's name may not be durable yet. An earlier process may have left such names too.
-    names_unsynced: AtomicBool,
-    /// One record at a time goes through the scratch file.
-    scratch: Mutex<()>,
+    /// Directories whose names are known to be durable. An earlier process may have left others.
+    names_synced: Mutex<BTreeSet<ShardDirectory>>,
     reading: Mutex<LruCache<SegmentId, Arc<dyn File>>>,
     /// Open from the first write to the seal, so that a sync reports every failed write.
-    writing: Mutex<BTreeMap<SegmentId, Arc<dyn File>>>,
+    writing: Mutex<BTreeMap<SegmentId, Arc<ShardWriter>>>,
 }
 
 impl LocalNode {
@@ -48,21 +55,28 @@ impl LocalNode {
         Self {
             dir,
             terms,
-            stamp: Mutex::new(Some(stamp)),
-            names_unsynced: AtomicBool::new(true),
             scratch: Mutex::new(()),
+            stamp: Mutex::new(Some(stamp)),
+            names_synced: Mutex::default(),
             reading: Mutex::new(LruCache::new(open_files)),
             writing: Mutex::new(BTreeMap::new()),
         }
     }
 
-    fn shard_name(&self, segment: SegmentId, state: ShardState) -> String {
+    fn pool_tag(&self) -> u32 {
+        self.terms.owner.pool.tag()
+    }
+
+    fn shard(&self, segment: SegmentId, state: ShardState) -> ShardName {
         ShardName {
-            pool_tag: self.terms.owner.pool.tag(),
+            pool_tag: self.pool_tag(),
             segment,
-            sealed: state == ShardState::Sealed,
+            sealed: state == Sealed,
         }
-        .file_name()
+    }
+
+    fn shard_name(&self, segment: SegmentId, state: ShardState) -> String {
+        self.shard(segment, state).path()
     }
 
     /// Every change of names goes through here. Adding a name to a directory that `rm -rf` is
@@ -72,6 +86,9 @@ impl LocalNode {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
         let mut stamp = self.stamp.lock();
+        if self.dir.is_closed() && stamp.is_some() && !self.dir.try_lock()? {
+            return Err(in_use());
+        }
         self.verify(&mut stamp)?;
         let result = change(&*self.dir);
         *stamp = self.dir.stamp().ok();
@@ -107,45 +124,69 @@ impl LocalNode {
             return Ok(Some(file.clone()));
         }
         let file = self.open_shard(segment, OpenMode::Read)?;
-        // Closing may block, so it happens outside the lock.
-        let evicted = file
-            .clone()
-            .and_then(|file| self.reading.lock().push(segment, file));
-        drop(evicted);
+        if let Some(file) = file.clone().filter(|_| !self.dir.is_closed()) {
+            // Closing may block, so it happens outside the lock.
+            let _evicted = self.reading.lock().push(segment, file);
+        }
         Ok(file)
     }
 
-    fn for_writing(&self, segment: SegmentId) -> io::Result<Arc<dyn File>> {
-        if let Some(file) = self.writing.lock().get(&segment) {
-            return Ok(file.clone());
+    fn writer(&self, segment: SegmentId) -> Option<Arc<ShardWriter>> {
+        self.writing.lock().get(&segment).cloned()
+    }
+
+    fn for_writing(&self, segment: SegmentId) -> io::Result<Arc<ShardWriter>> {
+        if let Some(writer) = self.writer(segment) {
+            return Ok(writer);
         }
         self.unseal(segment)?;
-        let file = self.create(&self.shard_name(segment, Open))?;
-        self.names_unsynced.store(true, Ordering::SeqCst);
-        self.writing.lock().insert(segment, file.clone());
-        Ok(file)
+        let directory = ShardDirectory::of(segment);
+        let created = self.change_names(|dir| {
+            if directory != ShardDirectory::TOP {
+                dir.make_directory(&directory.name(self.pool_tag()))?;
+            }
+            dir.open(&self.shard_name(segment, Open), OpenMode::Create)
+        });
+        let mut synced = self.names_synced.lock();
+        synced.retain(|synced| ![directory, ShardDirectory::TOP].contains(synced));
+        drop(synced);
+        let writer = Arc::new(ShardWriter::new(created?.ok_or_else(disturbed)?));
+        self.writing.lock().insert(segment, writer.clone());
+        Ok(writer)
     }
 
-    /// The shard under either name, without creating it.
+    /// The shard under either name, with all that was written to it, and without creating it.
     fn existing(&self, segment: SegmentId) -> io::Result<Arc<dyn File>> {
-        if let Some(file) = self.writing.lock().get(&segment) {
-            return Ok(file.clone());
+        if let Some(writer) = self.writer(segment) {
+            return writer.write_held().map(|()| writer.file.clone());
         }
         self.open_shard(segment, OpenMode::Write)?
             .ok_or_else(disturbed)
     }
 
     fn open_shard(&self, segment: SegmentId, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
-        // Sealed is tried twice, in case the shard is sealed between the first two tries.
-        let open = |state| {
-            self.dir
-                .open(&self.shard_name(segment, state), mode)
-                .transpose()
-        };
-        [Sealed, Open, Sealed]
+        let open = |state| self.dir.open(&self.shard_name(segment, state), mode);
+        let mut tries = SEARCH_ORDER.into_iter();
+        tries.find_map(|state| open(state).transpose()).transpose()
+    }
+
+    fn shard_file(&self, segment: SegmentId) -> io::Result<Option<ShardFile>> {
+        let stat = |shard: ShardName| stat_shard(&*self.dir, &shard.path(), shard);
+        let mut tries = SEARCH_ORDER
             .into_iter()
-            .find_map(open)
-            .transpose()
+            .map(|state| self.shard(segment, state));
+        tries.find_map(|shard| stat(shard).transpose()).transpose()
+    }
+
+    fn sync_names(&self, directory: ShardDirectory) -> io::Result<()> {
+        // Marked first, so that a name which is added meanwhile is not taken to be synced.
+        if self.names_synced.lock().insert(directory) {
+            let synced = self.dir.sync(&directory.name(self.pool_tag()));
+            synced.inspect_err(|_| {
+                self.names_synced.lock().remove(&directory);
+            })?;
+        }
+        Ok(())
     }
 
     /// Renames a shard, unless it has that name already or does not exist.
@@ -160,6 +201,19 @@ impl LocalNode {
         let _written = self.writing.lock().remove(&segment);
         let _read = self.reading.lock().pop(&segment);
     }
+}
+
+pub(super) fn stat_shard(
+    dir: &dyn Dir,
+    path: &str,
+    shard: ShardName,
+) -> io::Result<Option<ShardFile>> {
+    Ok(dir.len_of(path)?.map(|len| ShardFile {
+        pool_tag: shard.pool_tag,
+        segment: shard.segment,
+        sealed: shard.sealed,
+        len,
+    }))
 }
 
 fn unless_absent(result: io::Result<()>) -> io::Result<()> {
@@ -190,10 +244,11 @@ impl Node for LocalNode {
         }
     }
 
-    fn write_record(&self, kind: RecordKind, body: &[u8]) -> io::Result<()> {
+    fn write_record(&self, kind: RecordKind, version: u16, body: &[u8]) -> io::Result<()> {
         let bytes = Record {
             owner: self.terms.owner,
             kind,
+            version,
             body: body.to_vec(),
         }
         .to_bytes();
@@ -210,7 +265,7 @@ impl Node for LocalNode {
             drop(dir.open(SCRATCH, OpenMode::Create));
             Ok(())
         })?;
-        self.dir.sync()
+        self.dir.sync("")
     }
 
     fn prepare(&self) -> io::Result<()> {
@@ -228,9 +283,59 @@ impl Node for LocalNode {
         }
     }
 
-    fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>> {
-        let file = self.for_reading(from.segment)?;
-        file.map_or(Ok(Vec::new()), |file| file.read(from.offset.bytes(), len))
+    fn read(&self, from: Position, len: usize, reading: Reading) -> io::Result<Vec<u8>> {
+        let offset = from.offset.bytes();
+        let bytes = match reading {
+            Reading::Whole => self
+                .for_reading(from.segment)?
+                .map(|file| file.read(offset, len)),
+            Reading::Salvage => {
+                let found = self.shard_file(from.segment)?;
+                let file = self.open_shard(from.segment, OpenMode::Read)?.zip(found);
+                file.map(|(file, found)| salvage(&*file, found.len, offset, len))
+            }
+        };
+        bytes.unwrap_or(Ok(Vec::new()))
+    }
+
+    fn shard_files(&self, segments: &[SegmentId]) -> io::Result<Vec<ShardFile>> {
+        let files = segments.iter().map(|segment| self.shard_file(*segment));
+        files.filter_map(Result::transpose).collect()
+    }
+
+    fn list_shards(&self, directory: ShardDirectory) -> io::Result<ShardListing> {
+        let tag = self.pool_tag();
+        let names = self.dir.list(&directory.name(tag), usize::MAX)?;
+        let shards = names.iter().filter_map(|name| ShardName::parse(name));
+        let belongs = |shard: &ShardName| {
+            shard.pool_tag == tag && ShardDirectory::of(shard.segment) == directory
+        };
+        let subdirectories = names
+            .iter()
+            .filter_map(|name| ShardDirectory::parse(name, tag));
+        Ok(ShardListing {
+            shards: shards.filter(belongs).collect(),
+            subdirectories: subdirectories
+                .filter(|_| directory == ShardDirectory::TOP)
+                .collect(),
+        })
+    }
+
+    fn close_files(&self) {
+        // A change that is under way needs its lock on the directory. We are asked again later.
+        let Some(mut stamp) = self.stamp.try_lock() else {
+            return;
+        };
+        let written = std::mem::take(&mut *self.writing.lock());
+        if !written.is_empty() {
+            // Their failures will never be reported now, so nothing may rely on those writes.
+            *stamp = None;
+        }
+        self.dir.close();
+        drop(stamp);
+        let mut reading = self.reading.lock();
+        let _read: Vec<_> = std::iter::from_fn(|| reading.pop_lru()).collect();
+        drop(reading);
     }
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice) {
@@ -257,22 +362,25 @@ impl Node for LocalNode {
             })?;
         // Held so that a second caller cannot skip a directory sync that is still under way.
         let _scratch = self.scratch.lock();
-        if self.names_unsynced.swap(false, Ordering::SeqCst) {
-            self.dir
-                .sync()
-                .inspect_err(|_| self.names_unsynced.store(true, Ordering::SeqCst))?;
-        }
+        self.sync_names(ShardDirectory::of(segment))?;
+        self.sync_names(ShardDirectory::TOP)?;
         self.verify(&mut self.stamp.lock())
     }
 
     fn seal(&self, segment: SegmentId, len: ShardOffset) -> io::Result<()> {
+        if let Some(writer) = self.writer(segment) {
+            writer.write_last_page(len.bytes())?;
+        }
         self.sync(segment)?;
         let file = self.existing(segment)?;
-        match file.read(len.bytes().saturating_sub(1), 2)?.len() {
-            0 => return Err(disturbed()),
-            1 => {}
+        match self
+            .shard_file(segment)?
+            .map(|found| found.len.cmp(&len.bytes()))
+        {
+            None | Some(Ordering::Less) => return Err(disturbed()),
+            Some(Ordering::Equal) => {}
             // What a crash left beyond the last commit.
-            _ => file.set_len(len.bytes())?,
+            Some(Ordering::Greater) => file.set_len(len.bytes())?,
         }
         self.rename_shard(segment, Open, Sealed)?;
         self.close(segment);
@@ -285,21 +393,30 @@ impl Node for LocalNode {
     }
 
     fn remove(&self, segment: SegmentId) -> io::Result<()> {
-        // Freeing a file's blocks is slow, and happens at its last close: outside the lock.
-        let held = self.for_reading(segment);
-        let names = [Sealed, Open].map(|state| self.shard_name(segment, state));
-        let removed = self.change_names(|dir| {
-            names
-                .iter()
-                .try_for_each(|name| unless_absent(dir.remove(name)))
-        });
+        // Some filesystems cannot delete a file that is open.
         self.close(segment);
-        drop(held);
-        removed
+        let directory = ShardDirectory::of(segment);
+        self.change_names(|dir| {
+            for state in [Sealed, Open] {
+                unless_absent(dir.remove(&self.shard_name(segment, state)))?;
+            }
+            if directory != ShardDirectory::TOP {
+                dir.remove_if_empty(&directory.name(self.pool_tag()));
+            }
+            Ok(())
+        })?;
+        // A reader may have opened it again meanwhile, which would keep its space in use.
+        self.close(segment);
+        Ok(())
     }
 
-    fn open_window(self: Arc<Self>, from: Position, len: usize) -> io::Result<Arc<dyn Window>> {
-        let bytes = self.read(from, len)?;
+    fn open_window(
+        self: Arc<Self>,
+        from: Position,
+        len: usize,
+        reading: Reading,
+    ) -> io::Result<Arc<dyn Window>> {
+        let bytes = self.read(from, len, reading)?;
         let terms = self.terms;
         Ok(Arc::new(LocalWindow::new(self, terms, from, bytes)))
     }

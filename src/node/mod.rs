@@ -4,6 +4,7 @@
 //! until anyone else changes that place. No call here has a deadline of its own: callers go
 //! through [`Lanes`], so that a drive that hangs holds up nobody.
 
+mod calls;
 mod channel;
 pub(crate) mod disk;
 mod helper;
@@ -11,25 +12,31 @@ mod job;
 mod lanes;
 mod local_location;
 mod local_node;
+mod os_dir;
 mod os_disk;
 mod os_file;
 mod replacement;
+mod salvage;
+mod shard_writer;
 mod window;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use calls::{Calls, GRACE, hung, is_lagging, lagging, majority};
 pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
 pub(crate) use disk::{Advice, Site, Stamp};
 pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
-pub(crate) use lanes::{Calls, GRACE, Lane, Lanes, MAX_DRIVE_TIMEOUT, Scheduling, hung, majority};
+pub(crate) use lanes::{Lane, Lanes, MAX_DRIVE_TIMEOUT, Scheduling};
 pub(crate) use local_location::LocalLocation;
 pub(crate) use os_disk::{OsDisk, resolve};
 pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};
 
+use crate::format::file_names::{ShardDirectory, ShardName};
 use crate::format::{ChunkFormat, DecodeError, Owner, PoolId, Record, RecordBody, RecordKind};
 use crate::layout::{Column, Epoch, Position, SegmentId, ShardOffset};
 
@@ -44,8 +51,13 @@ pub(crate) trait Location: Send + Sync {
 
     fn site(&self) -> io::Result<Site>;
 
-    /// What is there now, or `None` if there is no directory.
+    /// What is there now, or `None` if there is no directory. Its cost does not grow with the node.
     fn inspect(&self) -> io::Result<Option<Contents>>;
+
+    /// Every shard that is not in a subdirectory. A server lists them for mounts of format 1.
+    fn list_top_shards(&self) -> io::Result<Vec<ShardFile>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Makes the directory if it is missing.
     fn create(&self) -> io::Result<()>;
@@ -91,19 +103,28 @@ pub(crate) trait Node: Send + Sync {
     fn read_record(&self, kind: RecordKind) -> io::Result<Option<Record>>;
 
     /// Replaces a record, atomically and durably.
-    fn write_record(&self, kind: RecordKind, body: &[u8]) -> io::Result<()>;
+    fn write_record(&self, kind: RecordKind, version: u16, body: &[u8]) -> io::Result<()>;
 
     /// Makes the directory private, and sets aside a little space if there is plenty.
     fn prepare(&self) -> io::Result<()>;
 
     /// Raw shard bytes: fewer if the shard is short, none if it is missing.
-    fn read(&self, from: Position, len: usize) -> io::Result<Vec<u8>>;
+    fn read(&self, from: Position, len: usize, reading: Reading) -> io::Result<Vec<u8>>;
 
     /// Like `read`, but only from this process's memory, so it is safe outside a lane. A drive has no
     /// such read: even with `RWF_NOWAIT`, the kernel may wait for an extent map or a place in the queue.
     fn read_cached(&self, _from: Position, _len: usize) -> Option<Vec<u8>> {
         None
     }
+
+    /// The files of those of `segments` that the node has a shard of.
+    fn shard_files(&self, segments: &[SegmentId]) -> io::Result<Vec<ShardFile>>;
+
+    /// The names of the pool's shards in one directory.
+    fn list_shards(&self, directory: ShardDirectory) -> io::Result<ShardListing>;
+
+    /// Holds nothing open from now on, so that the drive can be unmounted, until the next change.
+    fn close_files(&self);
 
     fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice);
 
@@ -123,7 +144,28 @@ pub(crate) trait Node: Send + Sync {
     fn remove(&self, segment: SegmentId) -> io::Result<()>;
 
     /// Reads and verifies part of a shard, ready to help with its repair or to be repaired.
-    fn open_window(self: Arc<Self>, from: Position, len: usize) -> io::Result<Arc<dyn Window>>;
+    fn open_window(
+        self: Arc<Self>,
+        from: Position,
+        len: usize,
+        reading: Reading,
+    ) -> io::Result<Arc<dyn Window>>;
+}
+
+/// What a read does about sectors that cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reading {
+    /// It fails.
+    Whole,
+    /// It gives zeros for those. This is slow, and for after a whole read has failed.
+    Salvage,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ShardListing {
+    pub shards: Vec<ShardName>,
+    /// Only the top directory has any.
+    pub subdirectories: Vec<ShardDirectory>,
 }
 
 /// What a directory holds.
@@ -132,7 +174,8 @@ pub(crate) struct Contents {
     pub stamp: Stamp,
     /// Those of [`RecordKind::IDENTIFYING`] that have a file.
     pub records: Vec<Result<Record, DecodeError>>,
-    pub shards: Vec<ShardFile>,
+    /// The tags of the pools that it has shards of, as far as its first names show.
+    pub shard_tags: BTreeSet<u32>,
     /// The name of one file that is not ours, if there is any.
     pub foreign_file: Option<String>,
     pub has_reserve: bool,
@@ -140,7 +183,7 @@ pub(crate) struct Contents {
 
 impl Contents {
     pub fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.shards.is_empty() && self.foreign_file.is_none()
+        self.records.is_empty() && self.shard_tags.is_empty() && self.foreign_file.is_none()
     }
 
     /// The sound record of its kind that is here for `pool`, and whose copy it is.
@@ -149,14 +192,10 @@ impl Contents {
         let record = records.find(|record| record.kind == T::KIND && record.owner.pool == pool)?;
         Some((record.owner, record.decode().ok()?))
     }
-
-    pub fn shards_of(&self, pool: PoolId) -> impl Iterator<Item = &ShardFile> {
-        let shards = self.shards.iter();
-        shards.filter(move |file| file.pool_tag == pool.tag())
-    }
 }
 
-#[derive(Clone, Copy, Debug)]
+/// This is also how protocol 1 sends it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct ShardFile {
     pub pool_tag: u32,
     pub segment: SegmentId,
@@ -170,6 +209,10 @@ pub(crate) fn disturbed() -> io::Error {
         io::ErrorKind::NotFound,
         "its directory was changed from outside",
     )
+}
+
+fn in_use() -> io::Error {
+    io::Error::new(io::ErrorKind::ResourceBusy, "another process has it")
 }
 
 pub(crate) fn is_disturbance(error: &io::Error) -> bool {
@@ -189,6 +232,12 @@ pub(crate) fn is_superseded(error: &io::Error) -> bool {
     error
         .get_ref()
         .is_some_and(|cause| cause.is::<Superseded>())
+}
+
+/// Whether a failed read is worth trying again, or writing over. Anything but silence, and a change
+/// from outside, may come from the medium.
+pub(crate) fn may_be_bad_sector(error: &io::Error) -> bool {
+    !is_disturbance(error) && error.kind() != io::ErrorKind::TimedOut
 }
 
 pub(crate) fn is_full(error: &io::Error) -> bool {

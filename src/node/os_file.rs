@@ -68,6 +68,10 @@ impl File for OsFile {
         };
         match advice {
             Advice::Evict => give(range.start, range.end, rustix::fs::Advice::DontNeed),
+            Advice::Exact => {
+                give(range.start, range.end, rustix::fs::Advice::Random);
+                give(range.start, range.end, rustix::fs::Advice::DontNeed);
+            }
             Advice::Prefetch => {
                 for from in range.clone().step_by(PREFETCH_STEP as usize) {
                     let until = range.end.min(from + PREFETCH_STEP);

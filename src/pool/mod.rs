@@ -23,7 +23,7 @@ use crate::error::{Error, Result};
 use crate::format::PoolId;
 use crate::fs::{Credentials, Fs, FsOptions};
 use crate::heal::{Healer, Health, Ledger, Repair};
-use crate::log::{IfUnreadable, Log, OpeningLog, Replay};
+use crate::log::{Audit, IfUnreadable, Log, OpeningLog, Replay};
 use crate::membership::{self, Depth, Environment, OpenError};
 use crate::node::Access;
 use crate::task::{Ending, Step, Task, Tasks};
@@ -60,9 +60,6 @@ impl Pool {
     /// Creates a pool, owned by whoever runs this.
     pub fn init(spec: &PoolSpec, shape: Shape) -> Result<Self> {
         let (code, nodes) = spec.plan_new(shape)?;
-        let mut id = [0; 16];
-        rustix::rand::getrandom(&mut id, rustix::rand::GetRandomFlags::empty())
-            .map_err(std::io::Error::from)?;
         // Otherwise it would be made along with the first node, and be as private.
         if let Some(directory) = nodes
             .first()
@@ -71,7 +68,7 @@ impl Pool {
         {
             std::fs::create_dir_all(directory).map_err(Error::on("create", directory))?;
         }
-        Self::create(&spec.environment(&nodes)?, PoolId(id), code)
+        Self::create(&spec.environment(&nodes)?, PoolId(random()?), code)
     }
 
     pub fn create(environment: &Environment, id: PoolId, code: Code) -> Result<Self> {
@@ -127,6 +124,7 @@ impl Pool {
 
     /// Makes everything durable. The pool is released when it is dropped.
     pub fn close(&self) -> Result<()> {
+        self.healer.note_progress();
         let closed = self.fs.close();
         self.healer.stop();
         Ok(closed?)
@@ -152,10 +150,16 @@ impl Pool {
         })
     }
 
-    /// Heals all that can be healed, unless `proceed` says to stop.
-    pub fn heal_all(&self, strategy: Strategy, proceed: impl FnMut() -> bool) {
-        self.healer.retry_all();
+    /// Checks every node's records, and that it has the shards that it should.
+    pub fn audit(&self, proceed: impl FnMut() -> bool) {
         self.log.poll_nodes(Depth::Audit);
+        let Ok(_) = self.run(&mut Audit(&self.log), proceed);
+    }
+
+    /// Heals all that can be healed, unless `proceed` says to stop.
+    pub fn heal_all(&self, strategy: Strategy, mut proceed: impl FnMut() -> bool) {
+        self.log.catalog.clear_stuck();
+        self.audit(&mut proceed);
         let Ok(_) = self.run(&mut self.healer.task(strategy), proceed);
     }
 
@@ -182,6 +186,12 @@ impl Pool {
     pub fn repairs_at_rest(spec: &PoolSpec) -> Result<Vec<Repair>> {
         Ok(Ledger::load(find(spec, Access::Read)?.log().clone()).repairs()?)
     }
+}
+
+fn random<const N: usize>() -> std::io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
+    Ok(bytes)
 }
 
 fn find(spec: &PoolSpec, access: Access) -> Result<OpeningLog> {

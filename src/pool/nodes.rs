@@ -60,7 +60,8 @@ impl PoolSpec {
         Ok(Environment {
             locations: locations.collect::<Result<_>>()?,
             clock: Arc::new(SystemClock::new()),
-            scheduling: Scheduling::Threads,
+            scheduling: Scheduling::threads(self.settings.drive_timeout),
+            random: u32::from_le_bytes(super::random()?),
             segment_size: self.settings.segment_size,
         })
     }
@@ -70,7 +71,7 @@ impl PoolSpec {
         let current = Self::load(&self.path);
         Ok(Destination {
             location: current.as_ref().unwrap_or(self).location(node, &mut None)?,
-            scheduling: Scheduling::Threads,
+            scheduling: Scheduling::threads(self.settings.drive_timeout),
             if_missing,
         })
     }
@@ -101,6 +102,7 @@ impl PoolSpec {
             );
         };
         let network = Network::new(&Credentials::load(credentials, Role::Mount)?)?;
+        let network = network.with_drive_timeout(self.settings.drive_timeout);
         Ok(Client::new(
             Arc::new(network),
             Arc::new(SystemClock::new()),

@@ -14,6 +14,7 @@ use crate::node::MAX_DRIVE_TIMEOUT;
 const SEGMENT_SIZES: RangeInclusive<u64> = 16 << 10..=3 << 30;
 /// A smaller number is far more likely a forgotten unit than a wish.
 const MIN_RATE: u64 = 1000;
+const LEAST_AUTO_SCRUB_RATE: u64 = 64 << 20;
 
 pub(crate) const SETTING_KEYS: [&str; 9] = [
     "heal_scheme",
@@ -34,7 +35,7 @@ pub(crate) struct Settings {
     pub heal_rate: Option<u64>,
     /// `None` is never.
     pub scrub_interval: Option<Duration>,
-    pub scrub_rate: Option<u64>,
+    scrub_rate: ScrubRate,
     /// How long a node may be away before a spare takes its place. `None` is for ever.
     pub spare_after: Option<Duration>,
     /// How long a request that cannot do without a node waits for it.
@@ -46,13 +47,20 @@ pub(crate) struct Settings {
     pub on_event: Option<String>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum ScrubRate {
+    /// Gentle, and yet fast enough to end in half of the interval.
+    Auto,
+    AtMost(Option<u64>),
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
             heal_scheme: Strategy::Trace,
             heal_rate: None,
             scrub_interval: Some(Duration::from_secs(30 * 24 * 60 * 60)),
-            scrub_rate: Some(64 << 20),
+            scrub_rate: ScrubRate::Auto,
             spare_after: Some(Duration::from_secs(15 * 60)),
             drive_timeout: Duration::from_secs(60),
             segment_size: None,
@@ -63,6 +71,17 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The most that a scheduled scrub reads per second, if all nodes together hold `pool_bytes`.
+    pub fn scrub_rate_for(&self, pool_bytes: u64) -> Option<u64> {
+        match self.scrub_rate {
+            ScrubRate::AtMost(rate) => rate,
+            ScrubRate::Auto => {
+                let seconds = (self.scrub_interval?.as_secs() / 2).max(1);
+                Some(pool_bytes.div_ceil(seconds).max(LEAST_AUTO_SCRUB_RATE))
+            }
+        }
+    }
+
     /// Sets one of [`SETTING_KEYS`], or says what its value should look like. Letter case matters
     /// only in a command.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -83,7 +102,8 @@ impl Settings {
                     parse_scheme(value).map_err(|_| expected("trace, decode or cheapest"))?
             }
             "heal_rate" => self.heal_rate = rate()?,
-            "scrub_rate" => self.scrub_rate = rate()?,
+            "scrub_rate" if value.eq_ignore_ascii_case("auto") => self.scrub_rate = ScrubRate::Auto,
+            "scrub_rate" => self.scrub_rate = ScrubRate::AtMost(rate()?),
             "scrub_interval" => self.scrub_interval = interval()?,
             "spare_after" => self.spare_after = interval()?,
             "drive_timeout" => {
@@ -150,4 +170,18 @@ fn parse_interval(text: &str) -> Option<Option<Duration>> {
         .ok()
         .filter(|time| time.as_secs() > 0)
         .map(Some)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn by_default_a_scrub_of_any_pool_ends_well_within_its_interval() {
+        let settings = Settings::default();
+        assert_eq!(settings.scrub_rate_for(1 << 30), Some(64 << 20));
+        let shelf = 14 * 20_000_000_000_000;
+        let days = shelf / settings.scrub_rate_for(shelf).unwrap() / (24 * 60 * 60);
+        assert_eq!(days, 14);
+    }
 }

@@ -94,7 +94,7 @@ struct OpenDir {
 
 impl OpenDir {
     /// An unmounted drive is out of reach, even through what is open on it.
-    fn look<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
+    fn reach<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
         self.disk
             .with(|world| match &world.drives[self.disk.drive] {
                 drive if drive.unmounted && drive.dir == Some(self.dir) => {
@@ -105,7 +105,7 @@ impl OpenDir {
     }
 
     fn change<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
-        self.look(|world| {
+        self.reach(|world| {
             world.begin_change(self.disk.process, self.disk.drive, Some(self.dir))?;
             action(world)
         })
@@ -129,7 +129,7 @@ impl Dir for OpenDir {
     }
 
     fn stamp(&self) -> io::Result<Stamp> {
-        self.look(|world| {
+        self.reach(|world| {
             Ok(Stamp {
                 directory: self.dir as u128,
                 changed: world.dirs[self.dir].stamp,
@@ -141,25 +141,39 @@ impl Dir for OpenDir {
         Ok(true)
     }
 
-    fn unlock(&self) {}
+    fn close(&self) {}
+
+    fn is_closed(&self) -> bool {
+        false
+    }
 
     fn make_private(&self) -> io::Result<()> {
         self.change(|_| Ok(()))
     }
 
-    fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        self.look(|world| {
+    fn list(&self, directory: &str, limit: usize) -> io::Result<Vec<String>> {
+        self.reach(|world| Ok(world.dirs[self.dir].list(directory).take(limit).collect()))
+    }
+
+    fn len_of(&self, name: &str) -> io::Result<Option<u64>> {
+        self.reach(|world| {
             let dir = &world.dirs[self.dir];
             Ok(dir
                 .names
-                .iter()
-                .map(|(name, file)| (name.clone(), dir.files[*file].cached.len() as u64))
-                .collect())
+                .get(name)
+                .map(|file| dir.files[*file].cached.len() as u64))
         })
     }
 
+    /// A subdirectory is there for as long as a name leads through it.
+    fn make_directory(&self, _: &str) -> io::Result<()> {
+        self.change(|_| Ok(()))
+    }
+
+    fn remove_if_empty(&self, _: &str) {}
+
     fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
-        let file = match self.look(|world| Ok(world.dirs[self.dir].names.get(name).copied()))? {
+        let file = match self.reach(|world| Ok(world.dirs[self.dir].names.get(name).copied()))? {
             None if mode == OpenMode::Create => {
                 Some(self.change(|world| Ok(world.dirs[self.dir].create(name)))?)
             }
@@ -186,11 +200,11 @@ impl Dir for OpenDir {
         self.change_name(name, None)
     }
 
-    fn sync(&self) -> io::Result<()> {
+    fn sync(&self, directory: &str) -> io::Result<()> {
         self.change(|world| {
             world.roll_for_error(self.disk.drive)?;
             if world.sabotage != Some(Sabotage::SkipDirectorySync) {
-                world.dirs[self.dir].sync();
+                world.dirs[self.dir].sync_directory(directory);
             }
             Ok(())
         })
@@ -206,8 +220,12 @@ struct OpenFile {
 
 impl File for OpenFile {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        self.dir.look(|world| {
+        self.dir.reach(|world| {
             world.roll_for_error(self.dir.disk.drive)?;
+            world.wake(self.dir.disk.drive);
+            if world.dirs[self.dir.dir].files[self.file].fails_to_read(offset as usize, len) {
+                return Err(world.give_up_on_sector());
+            }
             let rest = world.dirs[self.dir.dir].files[self.file]
                 .cached
                 .get(offset as usize..)
@@ -225,6 +243,11 @@ impl File for OpenFile {
                     .find(|drive| drive.dir == Some(self.dir.dir))
                     .map(|drive| drive.node);
                 node.inspect(|node| world.check_rewrite(*node, segment, offset as usize, bytes));
+            }
+            if world.dirs[self.dir.dir].files[self.file]
+                .fails_to_write(offset as usize, bytes.len())
+            {
+                return Err(world.give_up_on_sector());
             }
             // A write that fails may have got part of the way.
             let result = world.roll_for_error(self.dir.disk.drive);
@@ -247,6 +270,7 @@ impl File for OpenFile {
 
     fn sync(&self) -> io::Result<()> {
         self.dir.change(|world| {
+            world.wake(self.dir.disk.drive);
             let result = world.roll_for_error(self.dir.disk.drive);
             let skipped = world.sabotage == Some(Sabotage::SkipShardSync);
             let dir = &mut world.dirs[self.dir.dir];

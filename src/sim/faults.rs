@@ -5,7 +5,6 @@ use rand::seq::IteratorRandom;
 
 use super::medium::SimDir;
 use super::world::{Sabotage, World};
-use crate::format::{Record, RecordKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fault {
@@ -21,6 +20,8 @@ pub(super) enum Fault {
     ReadOnly,
     Flaky,
     FlippedBit,
+    /// It takes seconds to fail, and goes on failing until it is written.
+    BadSector,
     Truncated,
     Zeroed,
     /// A file gets the contents of some other file, perhaps another node's.
@@ -28,7 +29,7 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 17] = [
         Self::Hung,
         Self::Deleted,
         Self::Deleted,
@@ -41,6 +42,8 @@ impl Fault {
         Self::Flaky,
         Self::Flaky,
         Self::FlippedBit,
+        Self::BadSector,
+        Self::BadSector,
         Self::Truncated,
         Self::Zeroed,
         Self::Swapped,
@@ -124,6 +127,11 @@ impl Fault {
             dirs[dir].sync();
             return Some(());
         }
+        if self == Self::BadSector {
+            let file = &mut dirs[dir].files[file];
+            file.spoil(rng.random_range(0..file.cached.len().max(1)));
+            return Some(());
+        }
         dirs[dir].files[file].damage(|bytes| {
             let at = rng.random_range(0..bytes.len().max(1));
             let rest = bytes.iter_mut().skip(at);
@@ -154,25 +162,9 @@ pub(super) fn calm(world: &mut World) {
         }
         drive.unmounted = false;
         drive.hung = false;
+        drive.spin_up = Default::default();
         drive.read_only = false;
         drive.flakiness = 0.0;
         drive.outage = None;
     }
-}
-
-/// Whether two of the records that say which node `drive` holds agree on the wrong one.
-pub(super) fn passes_for_another(world: &World, drive: usize) -> bool {
-    let Some(dir) = world.drives[drive].dir.map(|dir| &world.dirs[dir]) else {
-        return false;
-    };
-    let named = |kind: RecordKind| {
-        let file = &dir.files[*dir.names.get(kind.file_name())?];
-        let record = Record::parse(&file.cached, kind).ok()?;
-        Some(record.owner.node.get()).filter(|node| *node != world.drives[drive].node)
-    };
-    let named: Vec<_> = RecordKind::IDENTIFYING
-        .into_iter()
-        .filter_map(named)
-        .collect();
-    (1..named.len()).any(|at| named[..at].contains(&named[at]))
 }

@@ -83,7 +83,14 @@ fn exercise(run: &Run, forged: Option<&RecordKind>, rng: &mut SmallRng) -> Optio
     for repair in pool.healer.ledger.repairs_from(0) {
         drop(repair.to_string());
     }
-    let all = || pool.log.catalog.list().iter().map(|(id, _)| *id).collect();
+    let all = || {
+        pool.log
+            .catalog
+            .list_after(None, usize::MAX)
+            .iter()
+            .map(|(id, _)| *id)
+            .collect()
+    };
     drop(Reclaim::new(fs, all).step());
     fs.close().ok()
 }

@@ -1,6 +1,6 @@
 //! Files and directories that know the difference between written and durable.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -8,6 +8,7 @@ use rand::seq::SliceRandom;
 
 /// A power cut tears a write only at multiples of this.
 const SECTOR: usize = 512;
+const PAGE: usize = crate::format::SECTOR_BYTES as usize;
 
 pub(super) type FileId = usize;
 
@@ -37,15 +38,45 @@ pub(super) struct SimFile {
     unsynced: Vec<Unsynced>,
     /// A failed sync has left bytes in the cache that will never reach the drive.
     cache_lies: bool,
+    /// Pages that cannot be read until all of each has been written.
+    bad_pages: BTreeSet<usize>,
 }
 
 impl SimFile {
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
+        let whole_pages = offset.div_ceil(PAGE)..(offset + bytes.len()) / PAGE;
+        self.bad_pages.retain(|page| !whole_pages.contains(page));
         self.change(Unsynced::Write(offset, bytes.to_vec()));
     }
 
     pub fn set_len(&mut self, len: usize) {
+        self.bad_pages.retain(|page| page * PAGE < len);
         self.change(Unsynced::SetLen(len));
+    }
+
+    /// Makes the page that holds a byte unreadable.
+    pub fn spoil(&mut self, at: usize) {
+        self.damage(|bytes| {
+            bytes
+                .iter_mut()
+                .skip(at - at % PAGE)
+                .take(PAGE)
+                .for_each(|byte| *byte = 0xbb)
+        });
+        self.bad_pages
+            .extend((at < self.cached.len()).then_some(at / PAGE));
+    }
+
+    pub fn fails_to_read(&self, offset: usize, len: usize) -> bool {
+        let pages = offset / PAGE..(offset + len).div_ceil(PAGE);
+        len > 0 && self.bad_pages.range(pages).next().is_some()
+    }
+
+    /// Writing part of a page reads it first.
+    pub fn fails_to_write(&self, offset: usize, len: usize) -> bool {
+        let is_in_bad_page =
+            |at: usize| !at.is_multiple_of(PAGE) && self.bad_pages.contains(&(at / PAGE));
+        is_in_bad_page(offset) || is_in_bad_page(offset + len)
     }
 
     fn change(&mut self, change: Unsynced) {
@@ -78,6 +109,8 @@ impl SimFile {
     pub fn damage(&mut self, damage: impl FnOnce(&mut Vec<u8>)) {
         self.sync();
         damage(&mut self.durable);
+        self.bad_pages
+            .retain(|page| page * PAGE < self.durable.len());
         self.cached.clone_from(&self.durable);
     }
 
@@ -122,6 +155,11 @@ impl NameChange {
     }
 }
 
+/// The subdirectory, and the name in it.
+fn split(name: &str) -> (&str, &str) {
+    name.split_once('/').unwrap_or(("", name))
+}
+
 #[derive(Clone, Default)]
 pub(super) struct SimDir {
     pub files: Vec<SimFile>,
@@ -159,6 +197,25 @@ impl SimDir {
     pub fn sync(&mut self) {
         self.durable_names.clone_from(&self.names);
         self.unsynced.clear();
+    }
+
+    /// Makes durable the changes in one subdirectory, and none of the others.
+    pub fn sync_directory(&mut self, directory: &str) {
+        let is_within = |change: &mut NameChange| {
+            let mut names = change.0.iter().chain(change.1.iter().map(|(name, _)| name));
+            names.any(|name| split(name).0 == directory)
+        };
+        for change in self.unsynced.extract_if(.., is_within) {
+            change.apply(&mut self.durable_names);
+        }
+    }
+
+    pub fn list(&self, directory: &str) -> impl Iterator<Item = String> {
+        let entries = self.names.keys().filter_map(|name| match split(name) {
+            (within, file) if within == directory => Some(file.to_owned()),
+            (subdirectory, _) => directory.is_empty().then(|| subdirectory.to_owned()),
+        });
+        entries.collect::<BTreeSet<_>>().into_iter()
     }
 
     pub fn used_bytes(&self) -> u64 {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::disk::SimDisk;
 use super::run::Run;
-use super::world::Drive;
+use super::world::{Drive, World};
 use crate::heal::Relocation;
 use crate::layout::NodeIndex;
 use crate::membership::{Depth, Destination, IfMissing, RelocateError};
-use crate::node::{LocalLocation, Scheduling};
+use crate::node::LocalLocation;
 use crate::task::Ending;
 
 /// A mounted pool of directories with some files, and the number of an empty drive beside it.
@@ -44,7 +44,7 @@ fn destination(run: &Run, drive: usize) -> Destination {
     let location = Arc::new(LocalLocation::new("spare".into(), Box::new(disk)));
     Destination {
         location,
-        scheduling: Scheduling::Inline,
+        scheduling: World::scheduling(&run.world),
         if_missing: IfMissing::Create,
     }
 }

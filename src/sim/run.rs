@@ -18,7 +18,7 @@ use crate::content::Urgency;
 use crate::format::PoolId;
 use crate::fs::{Checkpoint, Reclaim};
 use crate::heal::{PoolState, Scrub, Start};
-use crate::log::OpeningLog;
+use crate::log::{Audit, OpeningLog};
 use crate::membership::Depth;
 use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
@@ -144,7 +144,8 @@ impl Run {
             return self.cluster_step();
         }
         match self.rng.random_range(0..100) {
-            0..42 => self.operate(),
+            0..40 => self.operate(),
+            40..42 => self.spin_down(),
             42..56 => self.sync(),
             56..64 => self.let_time_pass(),
             64..70 => self.heal_a_little(),
@@ -237,6 +238,7 @@ impl Run {
         for _ in 0..2 {
             self.world.lock().now += Duration::from_millis(1100);
             self.pool().log.poll_nodes(Depth::Quick);
+            let Ok(_) = Audit(&self.pool().log).step();
         }
         self.pool()
             .log
@@ -246,7 +248,7 @@ impl Run {
 
     fn heal_a_little(&mut self) -> Verdict {
         self.let_time_pass()?;
-        let steps = self.rng.random_range(1..6);
+        let steps = self.rng.random_range(1..12);
         let strategy = *STRATEGIES.choose(&mut self.rng).unwrap();
         self.note(format!("heal {steps} steps, {strategy:?}"));
         let mut heal = self.pool().healer.task(strategy);
@@ -256,7 +258,7 @@ impl Run {
 
     /// A checkpoint, or a round of reclaiming that moves segments whether or not it pays.
     fn reclaim(&mut self) -> Verdict {
-        let segments = self.pool().log.catalog.list();
+        let segments = self.pool().log.catalog.list_after(None, usize::MAX);
         let victims: BTreeSet<_> = segments
             .iter()
             .map(|(id, _)| *id)
@@ -312,6 +314,21 @@ impl Run {
             self.hidden_harm |= !fault.is_evident();
             fault.strike(&mut self.world.lock(), drive, &self.old_copies[drive]);
         }
+        Ok(())
+    }
+
+    /// Every drive goes to sleep, and all take as long to wake. That is no fault, so it excuses nothing.
+    fn spin_down(&mut self) -> Verdict {
+        let spin_up = Duration::from_secs([2, 7, 15][self.rng.random_range(0..3)]);
+        self.note(format!("the drives sleep, and wake in {spin_up:?}"));
+        let drives = self.old_copies.len();
+        (0..drives).for_each(|drive| self.world.lock().drives[drive].spin_up = spin_up);
+        match self.rng.random_range(0..3) {
+            0 => self.check_reads()?,
+            1 => self.heal_a_little()?,
+            _ => self.operate().and_then(|()| self.sync())?,
+        }
+        (0..drives).for_each(|drive| self.world.lock().drives[drive].spin_up = Duration::ZERO);
         Ok(())
     }
 
@@ -411,7 +428,7 @@ impl Run {
         if self.hidden_harm {
             return Ok(());
         }
-        self.pool().log.poll_nodes(Depth::Audit);
+        self.pool().audit(|| true);
         if self.is_dead() {
             return Ok(());
         }
@@ -425,24 +442,12 @@ impl Run {
         self.restart()
     }
 
-    /// A node that has been given two records of another passes for a copy of it, which is never
-    /// overwritten. Its owner clears it, as `status` advises.
-    fn clear_second_copies(&mut self) {
-        let mut world = self.world.lock();
-        for drive in self.harmed.iter().copied() {
-            if faults::passes_for_another(&world, drive) {
-                Fault::Deleted.strike(&mut world, drive, &SimDir::default());
-            }
-        }
-    }
-
     /// With the faults over, a scrub and a heal must make the pool whole.
     fn restore(&mut self) -> Verdict {
         self.note("calm, scrub and heal");
         faults::calm(&mut self.world.lock());
         self.world.lock().fuse = None;
         self.network.drain();
-        self.clear_second_copies();
         // A write that failed earlier shows only at the next sync, and sets its node aside anew.
         for _ in 0..2 {
             self.world.lock().now += Duration::from_secs(10);
@@ -452,6 +457,7 @@ impl Run {
         }
         let pool = self.pool();
         let mut steps = 0..10_000;
+        pool.audit(|| true);
         let mut scrub = Scrub::begin(&pool.healer, Start::AtTheBeginning);
         ensure!(
             steps.any(|_| scrub.step() == Ok(Step::Idle)),

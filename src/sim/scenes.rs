@@ -17,7 +17,7 @@ use crate::fs::Fs;
 use crate::log::{IfUnreadable, Log, OpeningLog};
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
-use crate::node::{Access, Contents, Location, Node, Scheduling, Site, Stamp, Terms};
+use crate::node::{Access, Contents, Location, Node, Site, Stamp, Terms};
 use crate::pool::{OpenOptions, Pool};
 
 const NODES: usize = 6;
@@ -51,7 +51,8 @@ impl Cluster {
         Environment {
             locations: self.network.locations(NODES, Leases::Break),
             clock: Arc::new(SimClock(self.world.clone())),
-            scheduling: Scheduling::Inline,
+            scheduling: World::scheduling(&self.world),
+            random: 0,
             segment_size: None,
         }
     }

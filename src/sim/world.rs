@@ -12,6 +12,11 @@ use rand::rngs::SmallRng;
 use super::medium::SimDir;
 use super::network::Outage;
 use crate::clock::Clock;
+use crate::node::Scheduling;
+
+const DRIVE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a drive tries to read a bad sector.
+const SLOW_FAILURE: Duration = Duration::from_secs(7);
 
 pub(super) type DirId = usize;
 pub(super) type Shared = Arc<Mutex<World>>;
@@ -41,6 +46,8 @@ pub(super) struct Drive {
     pub unmounted: bool,
     /// Every call times out.
     pub hung: bool,
+    /// Its next read or sync takes this long.
+    pub spin_up: Duration,
     pub read_only: bool,
     /// The chance that a read, write or sync fails.
     pub flakiness: f64,
@@ -63,6 +70,8 @@ pub(super) struct World {
     pub fuse: Option<u32>,
     pub dead: bool,
     pub changes: u64,
+    /// How long the call that is being made would take.
+    delay: Duration,
     pub sabotage: Option<Sabotage>,
     /// Every byte ever written to each node's shard of each segment, and which those are.
     written: BTreeMap<(usize, String), (Vec<u8>, Vec<bool>)>,
@@ -85,6 +94,7 @@ impl World {
             fuse: None,
             dead: false,
             changes: 0,
+            delay: Duration::ZERO,
             sabotage,
             written: BTreeMap::new(),
             violation: None,
@@ -106,6 +116,24 @@ impl World {
         } else {
             Ok(())
         }
+    }
+
+    /// Makes the calls of a process at once, and has it wait for each as if it were slow.
+    pub fn scheduling(world: &Shared) -> Scheduling {
+        let world = world.clone();
+        Scheduling {
+            drive_timeout: DRIVE_TIMEOUT,
+            simulated: Some(Arc::new(move || std::mem::take(&mut world.lock().delay))),
+        }
+    }
+
+    pub fn wake(&mut self, drive: usize) {
+        self.delay += std::mem::take(&mut self.drives[drive].spin_up);
+    }
+
+    pub fn give_up_on_sector(&mut self) -> io::Error {
+        self.delay += SLOW_FAILURE;
+        io::Error::from_raw_os_error(libc::EIO)
     }
 
     pub fn roll_for_error(&mut self, drive: usize) -> io::Result<()> {

@@ -107,10 +107,10 @@ impl Location for RemoteLocation {
     }
 
     fn inspect(&self) -> io::Result<Option<Contents>> {
-        let Reply::Listing(listing) = self.ask(Request::Inspect)? else {
+        let Reply::Description(description) = self.ask(Request::Describe)? else {
             return Err(misfit());
         };
-        Ok(listing.map(Contents::from))
+        Ok(description.map(Contents::from))
     }
 
     fn create(&self) -> io::Result<()> {
@@ -135,7 +135,7 @@ impl Location for RemoteLocation {
         let Reply::Attached(id) = self.ask(Request::Attach(attach))? else {
             return Err(misfit());
         };
-        let session = Session::new(self.wire.clone(), self.address.clone(), id, terms.format);
+        let session = Session::new(self.wire.clone(), self.address.clone(), id, terms);
         Ok(Arc::new(RemoteNode::new(
             session,
             self.client.clock.clone(),

@@ -10,30 +10,27 @@ use crate::format::ChunkFormat;
 use crate::net::protocol::{Call, Envelope, Reply, Request, SessionId};
 use crate::net::wire::unreachable;
 use crate::net::{Address, Pending, Wire};
-use crate::node::disturbed;
+use crate::node::{Terms, disturbed};
 
 pub(super) struct Session {
     wire: Arc<dyn Wire>,
     pub address: Address,
     id: SessionId,
     pub format: ChunkFormat,
+    pub pool_tag: u32,
     /// A change went unanswered, so it may yet be made, on top of a later one. Only a new session
     /// rules that out, because the server then refuses whatever comes for this one.
     in_doubt: AtomicBool,
 }
 
 impl Session {
-    pub fn new(
-        wire: Arc<dyn Wire>,
-        address: Address,
-        id: SessionId,
-        format: ChunkFormat,
-    ) -> Arc<Self> {
+    pub fn new(wire: Arc<dyn Wire>, address: Address, id: SessionId, terms: Terms) -> Arc<Self> {
         Arc::new(Self {
             wire,
             address,
             id,
-            format,
+            format: terms.format,
+            pool_tag: terms.owner.pool.tag(),
             in_doubt: AtomicBool::new(false),
         })
     }

@@ -16,7 +16,7 @@ use crate::net::protocol::{
     misfit,
 };
 use crate::net::wire::unreachable;
-use crate::node::{Job, Link, Mailbox, Port, Rebuilt, Ticket, Window};
+use crate::node::{Job, Link, Mailbox, Port, Reading, Rebuilt, Ticket, Window};
 
 pub(super) struct RemoteWindow {
     session: Arc<Session>,
@@ -27,10 +27,16 @@ pub(super) struct RemoteWindow {
 }
 
 impl RemoteWindow {
-    pub fn open(session: Arc<Session>, from: Position, len: usize) -> io::Result<Self> {
-        let call = Call::OpenWindow {
-            from,
-            len: len.try_into().unwrap_or(u32::MAX),
+    pub fn open(
+        session: Arc<Session>,
+        from: Position,
+        len: usize,
+        reading: Reading,
+    ) -> io::Result<Self> {
+        let asked = len.try_into().unwrap_or(u32::MAX);
+        let call = match reading {
+            Reading::Whole => Call::OpenWindow { from, len: asked },
+            Reading::Salvage => Call::SalvageWindow { from, len: asked },
         };
         let (
             Reply::Window {

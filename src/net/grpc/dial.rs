@@ -4,6 +4,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper::http::{self, Uri};
@@ -24,6 +25,7 @@ const MOST_WORKERS: usize = 8;
 pub(crate) struct Network {
     threads: Arc<Threads>,
     tls: Arc<ClientConfig>,
+    drive_timeout: Duration,
 }
 
 impl Network {
@@ -38,6 +40,15 @@ impl Network {
         Self {
             threads,
             tls: credentials.client.clone(),
+            drive_timeout: Duration::ZERO,
+        }
+    }
+
+    /// Lets requests wait that long for a server's drive.
+    pub fn with_drive_timeout(self, drive_timeout: Duration) -> Self {
+        Self {
+            drive_timeout,
+            ..self
         }
     }
 }
@@ -47,6 +58,7 @@ impl Dialer for Network {
         Arc::new(GrpcWire {
             threads: self.threads.clone(),
             connection: Connection::new(address.clone(), self.tls.clone()),
+            drive_timeout: self.drive_timeout,
         })
     }
 }
@@ -54,15 +66,17 @@ impl Dialer for Network {
 struct GrpcWire {
     threads: Arc<Threads>,
     connection: Arc<Connection>,
+    drive_timeout: Duration,
 }
 
 impl Wire for GrpcWire {
     fn send(&self, request: Envelope<Request>) -> Pending {
         let (answered, pending) = Pending::channel();
         let connection = self.connection.clone();
+        let deadline = request.head.deadline(self.drive_timeout);
+        let method = method(request.head.version());
         self.threads.handle.spawn(async move {
-            let deadline = request.head.deadline();
-            let exchange = async { call(connection.sender().await?, &method(), request).await };
+            let exchange = async { call(connection.sender().await?, &method, request).await };
             let delivery = tokio::time::timeout(deadline, exchange).await;
             let late = |_| Err(unreachable("its server does not answer in time"));
             // The caller may have stopped listening.
@@ -89,9 +103,12 @@ pub(super) async fn call<T: serde::Serialize + Send + Sync + 'static>(
 
 fn explain(status: Status) -> io::Error {
     match (status.code(), std::error::Error::source(&status)) {
-        (Code::Unimplemented, _) => io::Error::other(format!(
-            "its server does not speak version {VERSION} of the protocol; run the same version of mendfs on every host"
-        )),
+        (Code::Unimplemented, _) => io::Error::new(
+            io::ErrorKind::Unsupported,
+            format!(
+                "its server runs an older mendfs, which does not speak version {VERSION} of the protocol; upgrade the servers first"
+            ),
+        ),
         (_, Some(cause)) => {
             let root = std::iter::successors(Some(cause), |cause| cause.source()).last();
             unreachable(format!(

@@ -27,10 +27,11 @@ use super::{
 };
 use crate::clock::SystemClock;
 use crate::net::protocol::{
-    Answer, DEADLINE, Envelope, MAX_PULL_BYTES, MAX_REQUEST_BYTES, Request, VERSION,
+    Answer, Envelope, MAX_PULL_BYTES, MAX_REQUEST_BYTES, OLDEST_VERSION, Request, VERSION,
 };
 use crate::net::{Caller, Credentials, Host, Role};
 use crate::node::Location;
+use crate::node::MAX_DRIVE_TIMEOUT;
 
 /// Counted apart from connections, so that strangers cannot crowd out those with credentials.
 pub(super) const MAX_HANDSHAKES: usize = 128;
@@ -58,7 +59,7 @@ pub(crate) struct Server {
 struct Door {
     host: Host,
     tls: TlsAcceptor,
-    method: String,
+    methods: Vec<String>,
     handshakes: Arc<Semaphore>,
     /// Both are indexed by role.
     connections: [Semaphore; ROLES],
@@ -81,7 +82,7 @@ impl Server {
         let door = Arc::new(Door {
             host: Host::new(location, peers, Arc::new(SystemClock::new()))?,
             tls: credentials.server.clone().into(),
-            method: method(),
+            methods: (OLDEST_VERSION..=VERSION).map(method).collect(),
             handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)),
             connections: [(); ROLES].map(|()| Semaphore::new(MAX_CONNECTIONS)),
             requests: [(); ROLES].map(|()| Arc::new(Semaphore::new(MAX_REQUESTS))),
@@ -181,9 +182,13 @@ impl Door {
         caller: Caller,
         request: http::Request<Incoming>,
     ) -> Result<http::Response<Body>, Status> {
-        if request.uri().path() != self.method {
+        if !self
+            .methods
+            .iter()
+            .any(|method| method == request.uri().path())
+        {
             return Err(Status::unimplemented(format!(
-                "this server speaks version {VERSION} of the mendfs protocol"
+                "this server speaks versions {OLDEST_VERSION} to {VERSION} of the mendfs protocol"
             )));
         }
         let place = self.requests[caller.role as usize]
@@ -205,7 +210,7 @@ impl Door {
             },
             request,
         );
-        timeout(DEADLINE, answered)
+        timeout(MAX_DRIVE_TIMEOUT, answered)
             .await
             .map_err(|_| Status::deadline_exceeded("the request took too long"))
     }

@@ -17,9 +17,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 pub(crate) use dial::Network;
 pub(crate) use listen::Server;
 
-use super::protocol::VERSION;
-
-/// For TCP and TLS together. Less than the store waits for a node, so that it learns the reason.
+/// For TCP and TLS together. Less than a mount waits for a node, so that it learns the reason.
 const HANDSHAKE: Duration = Duration::from_millis(2500);
 /// A connection that has been silent for this long is pinged, and closed if no answer comes.
 const PING_AFTER: Duration = Duration::from_secs(2);
@@ -40,8 +38,8 @@ fn buffered(tcp: TcpStream) -> io::Result<BufReader<TcpStream>> {
     Ok(BufReader::with_capacity(READ_BUFFER_BYTES, tcp))
 }
 
-fn method() -> String {
-    format!("/mendfs.v{VERSION}.Node/Call")
+fn method(version: u32) -> String {
+    format!("/mendfs.v{version}.Node/Call")
 }
 
 /// glibc returns large freed blocks to the kernel, so each message would fault its pages in anew.

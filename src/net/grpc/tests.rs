@@ -13,7 +13,7 @@ use tokio_rustls::rustls::{ClientConfig, SignatureScheme};
 use super::connection::Connection;
 use super::listen::MAX_HANDSHAKES;
 use super::{HANDSHAKE, Network, Server, Threads, dial, method};
-use crate::net::protocol::{Envelope, MAX_PULL_BYTES, MAX_REQUEST_BYTES, Request};
+use crate::net::protocol::{Envelope, MAX_PULL_BYTES, MAX_REQUEST_BYTES, Request, VERSION};
 use crate::net::wire::Delivery;
 use crate::net::{Address, Credentials, Dialer, credentials};
 use crate::node::{LocalLocation, OsDisk};
@@ -61,7 +61,7 @@ impl Rig {
     }
 
     fn create_as(&self, tls: &Arc<ClientConfig>) -> std::io::Result<()> {
-        self.call(tls, &method(), Envelope::bare(Request::Create))?
+        self.call(tls, &method(VERSION), Envelope::bare(Request::Create))?
             .open()
             .map(drop)
     }
@@ -138,15 +138,23 @@ fn another_version_a_malformed_message_and_one_too_large_are_refused() {
             "version",
         ),
         (
-            rig.call(&rig.mount.client, &method(), Envelope::bare([200u8; 9])),
+            rig.call(
+                &rig.mount.client,
+                &method(VERSION),
+                Envelope::bare([200u8; 9]),
+            ),
             "malformed",
         ),
         (
-            rig.call(&rig.mount.client, &method(), create(MAX_REQUEST_BYTES)),
+            rig.call(
+                &rig.mount.client,
+                &method(VERSION),
+                create(MAX_REQUEST_BYTES),
+            ),
             "too large",
         ),
         (
-            rig.call(&rig.peer.client, &method(), create(MAX_PULL_BYTES)),
+            rig.call(&rig.peer.client, &method(VERSION), create(MAX_PULL_BYTES)),
             "too large",
         ),
     ];

@@ -10,12 +10,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::protocol::{
-    Answer, Call, Change, Envelope, Fault, MAX_SPAN_BYTES, Reply, Request, SessionId, SiteReport,
-    invalid,
+    Answer, Call, Change, Envelope, Fault, Listing, MAX_SHARDS_ASKED, MAX_SPAN_BYTES, Reply,
+    Request, SessionId, SiteReport, invalid,
 };
 use super::{Dialer, Role};
 use crate::clock::Clock;
-use crate::node::{Advice, Location, Node};
+use crate::format::file_names::ShardDirectory;
+use crate::layout::{Position, SegmentId};
+use crate::node::{Advice, Location, Node, Reading};
 #[cfg(test)]
 pub(crate) use lease::LEASE;
 use lease::Sessions;
@@ -99,7 +101,12 @@ impl Host {
                 self.id,
                 self.kernel,
             )),
-            Request::Inspect => Reply::Listing(self.location.inspect()?.map(Into::into)),
+            Request::Inspect => {
+                let contents = self.location.inspect()?;
+                let shards = self.location.list_top_shards()?;
+                Reply::Listing(contents.map(|contents| Listing::new(contents, shards)))
+            }
+            Request::Describe => Reply::Description(self.location.inspect()?.map(Into::into)),
             Request::Create => self.location.create().map(|()| Reply::Done)?,
             Request::Attach(attach) => {
                 Reply::Attached(self.sessions.attach(&attach, caller.connection)?)
@@ -130,14 +137,17 @@ impl Host {
         let reply = match call {
             Call::Check => done(session.check(id).and_then(|()| node.check()))?,
             Call::Detach => done(self.sessions.detach(id))?,
-            Call::ReadRecord(kind) => Reply::Record(node.read_record(kind)?),
-            Call::Read { from, len } => {
-                let payload = node.read(from, span(len as usize)?)?.into();
-                return Ok(Envelope {
-                    head: Reply::Done,
-                    payload,
-                });
+            Call::ReadRecord(kind) => {
+                Reply::Record(node.read_record(kind)?.filter(|record| record.version == 1))
             }
+            Call::ReadVersionedRecord(kind) => {
+                Reply::VersionedRecord(node.read_record(kind)?.map(Into::into))
+            }
+            Call::Read { from, len } => return read(&**node, from, len, Reading::Whole),
+            Call::Salvage { from, len } => return read(&**node, from, len, Reading::Salvage),
+            Call::ShardFiles(segments) => shard_files(&**node, &segments)?,
+            Call::ListShards(directory) => list_shards(&**node, directory)?,
+            Call::CloseFiles => done(session.check(id).map(|()| node.close_files()))?,
             Call::Evict {
                 segment,
                 start,
@@ -148,7 +158,10 @@ impl Host {
             }
             Call::Change(change) => done(session.change(id, || make(&**node, change, &payload)))?,
             Call::OpenWindow { from, len } => {
-                session.open_window(from, span(len as usize)?, now)?
+                session.open_window(from, span(len as usize)?, Reading::Whole, now)?
+            }
+            Call::SalvageWindow { from, len } => {
+                session.open_window(from, span(len as usize)?, Reading::Salvage, now)?
             }
             Call::CloseWindow(ticket) => {
                 session.close_window(ticket);
@@ -172,10 +185,39 @@ impl Host {
     }
 }
 
+fn read(
+    node: &dyn Node,
+    from: Position,
+    len: u32,
+    reading: Reading,
+) -> io::Result<Envelope<Reply>> {
+    Ok(Envelope {
+        head: Reply::Done,
+        payload: node.read(from, span(len as usize)?, reading)?.into(),
+    })
+}
+
+fn shard_files(node: &dyn Node, segments: &[SegmentId]) -> io::Result<Reply> {
+    if segments.len() > MAX_SHARDS_ASKED {
+        return Err(invalid("too many shards at a time"));
+    }
+    node.shard_files(segments).map(Reply::ShardFiles)
+}
+
+fn list_shards(node: &dyn Node, directory: u32) -> io::Result<Reply> {
+    let listing = node.list_shards(ShardDirectory(directory))?;
+    let shards = listing.shards.iter();
+    Ok(Reply::Shards {
+        shards: shards.map(|shard| (shard.segment, shard.sealed)).collect(),
+        subdirectories: listing.subdirectories.iter().map(|it| it.0).collect(),
+    })
+}
+
 fn make(node: &dyn Node, change: Change, bytes: &[u8]) -> io::Result<()> {
     span(bytes.len())?;
     match change {
-        Change::WriteRecord(kind) => node.write_record(kind, bytes),
+        Change::WriteRecord(kind) => node.write_record(kind, 1, bytes),
+        Change::WriteVersionedRecord(kind, version) => node.write_record(kind, version, bytes),
         Change::Prepare => node.prepare(),
         Change::Write(at) => node.write(at, bytes),
         Change::Sync(segment) => node.sync(segment),

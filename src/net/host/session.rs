@@ -12,7 +12,7 @@ use super::repair::OpenWindow;
 use crate::layout::Position;
 use crate::net::protocol::{Reply, SessionId, StripeRuns};
 use crate::net::wire::unreachable;
-use crate::node::{Access, Advice, GRACE, Node, Terms, Ticket, disturbed};
+use crate::node::{Access, Advice, GRACE, Node, Reading, Terms, Ticket, disturbed};
 
 const MAX_WINDOWS: usize = 4;
 const WINDOW_LIFE: Duration = Duration::from_secs(120);
@@ -90,8 +90,14 @@ impl Session {
             .ok_or_else(|| unreachable("its drive has not finished an earlier write"))
     }
 
-    pub fn open_window(&self, from: Position, len: usize, now: Duration) -> io::Result<Reply> {
-        let window = self.node.clone().open_window(from, len)?;
+    pub fn open_window(
+        &self,
+        from: Position,
+        len: usize,
+        reading: Reading,
+        now: Duration,
+    ) -> io::Result<Reply> {
+        let window = self.node.clone().open_window(from, len, reading)?;
         if len > 0 {
             // The drive reads the next window while the network carries this one.
             let end = from.offset.plus(len);

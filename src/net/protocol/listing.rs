@@ -1,5 +1,6 @@
 //! What a server says about its directory.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -8,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::format::{DecodeError, Record, RecordKind};
-use crate::layout::SegmentId;
 use crate::net::Address;
 use crate::node::{Contents, ShardFile, Site, Stamp};
 
@@ -63,91 +63,120 @@ impl SiteReport {
     }
 }
 
+/// A record, and the version of its body.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Listing {
-    stamp: (u128, i128),
-    records: [Option<ListedRecord>; RecordKind::IDENTIFYING.len()],
-    shards: Vec<Shard>,
-    foreign_file: Option<String>,
-    has_reserve: bool,
+pub(crate) struct VersionedRecord(u16, Record);
+
+impl From<Record> for VersionedRecord {
+    fn from(record: Record) -> Self {
+        Self(record.version, record)
+    }
+}
+
+impl From<VersionedRecord> for Record {
+    fn from(VersionedRecord(version, record): VersionedRecord) -> Self {
+        Self { version, ..record }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum ListedRecord {
-    Sound(Record),
+enum RecordFile<R> {
+    Sound(R),
     Damaged,
     UnknownVersion(u16),
     UnknownFeatures(u32),
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Shard {
-    pool_tag: u32,
-    segment: SegmentId,
-    sealed: bool,
-    len: u64,
+impl<R: From<Record>> From<Result<Record, DecodeError>> for RecordFile<R> {
+    fn from(record: Result<Record, DecodeError>) -> Self {
+        match record {
+            Ok(record) => Self::Sound(record.into()),
+            Err(DecodeError::Damaged(_)) => Self::Damaged,
+            Err(DecodeError::Version(_, version)) => Self::UnknownVersion(version),
+            Err(DecodeError::Features(_, features)) => Self::UnknownFeatures(features),
+        }
+    }
 }
 
-impl From<Contents> for Listing {
+/// What a directory holds, apart from its shards.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Description {
+    stamp: (u128, i128),
+    records: [Option<RecordFile<VersionedRecord>>; RecordKind::IDENTIFYING.len()],
+    shard_tags: BTreeSet<u32>,
+    foreign_file: Option<String>,
+    has_reserve: bool,
+}
+
+impl From<Contents> for Description {
     fn from(contents: Contents) -> Self {
-        let record = |record| match record {
-            Ok(record) => ListedRecord::Sound(record),
-            Err(DecodeError::Damaged(_)) => ListedRecord::Damaged,
-            Err(DecodeError::Version(_, version)) => ListedRecord::UnknownVersion(version),
-            Err(DecodeError::Features(_, features)) => ListedRecord::UnknownFeatures(features),
-        };
-        let shard = |ShardFile {
-                         pool_tag,
-                         segment,
-                         sealed,
-                         len,
-                     }| Shard {
-            pool_tag,
-            segment,
-            sealed,
-            len,
-        };
+        let mut records = contents.records.into_iter();
         Self {
             stamp: (contents.stamp.directory, contents.stamp.changed),
-            records: std::array::from_fn(|at| contents.records.get(at).cloned().map(record)),
-            shards: contents.shards.into_iter().map(shard).collect(),
+            records: std::array::from_fn(|_| records.next().map(RecordFile::from)),
+            shard_tags: contents.shard_tags,
             foreign_file: contents.foreign_file,
             has_reserve: contents.has_reserve,
         }
     }
 }
 
-impl From<Listing> for Contents {
-    fn from(listing: Listing) -> Self {
-        let record = |record| match record {
-            ListedRecord::Sound(record) => Ok(record),
-            ListedRecord::Damaged => Err(DecodeError::Damaged(Record::NAME)),
-            ListedRecord::UnknownVersion(version) => {
-                Err(DecodeError::Version(Record::NAME, version))
+impl From<Description> for Contents {
+    fn from(description: Description) -> Self {
+        let record = |file: RecordFile<VersionedRecord>| match file {
+            RecordFile::Sound(VersionedRecord(version, record)) => {
+                // The server may be of a later release than this one.
+                Record::parse(
+                    &Record {
+                        version,
+                        ..record.clone()
+                    }
+                    .to_bytes(),
+                    record.kind,
+                )
             }
-            ListedRecord::UnknownFeatures(features) => {
-                Err(DecodeError::Features(Record::NAME, features))
-            }
+            RecordFile::Damaged => Err(DecodeError::Damaged(Record::NAME)),
+            RecordFile::UnknownVersion(version) => Err(DecodeError::Version(Record::NAME, version)),
+            RecordFile::UnknownFeatures(bits) => Err(DecodeError::Features(Record::NAME, bits)),
         };
-        let shard = |Shard {
-                         pool_tag,
-                         segment,
-                         sealed,
-                         len,
-                     }| ShardFile {
-            pool_tag,
-            segment,
-            sealed,
-            len,
-        };
-        let (directory, changed) = listing.stamp;
-        let records = listing.records.into_iter().flatten();
+        let (directory, changed) = description.stamp;
+        let records = description.records.into_iter().flatten();
         Self {
             stamp: Stamp { directory, changed },
             records: records.map(record).collect(),
-            shards: listing.shards.into_iter().map(shard).collect(),
-            foreign_file: listing.foreign_file,
-            has_reserve: listing.has_reserve,
+            shard_tags: description.shard_tags,
+            foreign_file: description.foreign_file,
+            has_reserve: description.has_reserve,
+        }
+    }
+}
+
+/// What a directory holds, as protocol 1 says it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Listing {
+    stamp: (u128, i128),
+    records: [Option<RecordFile<Record>>; RecordKind::IDENTIFYING.len()],
+    shards: Vec<ShardFile>,
+    foreign_file: Option<String>,
+    has_reserve: bool,
+}
+
+impl Listing {
+    /// Protocol 1 knows records of version 1 only, and its mounts must keep away from any other.
+    pub fn new(contents: Contents, shards: Vec<ShardFile>) -> Self {
+        let mut records = contents.records.into_iter().map(|record| match record {
+            Ok(Record {
+                version: version @ 2..,
+                ..
+            }) => RecordFile::UnknownVersion(version),
+            other => other.into(),
+        });
+        Self {
+            stamp: (contents.stamp.directory, contents.stamp.changed),
+            records: std::array::from_fn(|_| records.next()),
+            shards,
+            foreign_file: contents.foreign_file,
+            has_reserve: contents.has_reserve,
         }
     }
 }

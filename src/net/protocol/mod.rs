@@ -1,6 +1,6 @@
 //! The messages between a mount and a server, and between servers. None of them names a path.
 //!
-//! Any change to how they are encoded takes a new [`VERSION`].
+//! Each [`VERSION`] only adds variants at the ends of these enums, so one server answers them all.
 
 mod fault;
 mod job;
@@ -15,24 +15,26 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use fault::{Fault, invalid};
 pub(crate) use job::{JobOrder, fingerprint};
-pub(crate) use listing::{Listing, SiteReport};
+pub(crate) use listing::{Description, Listing, SiteReport, VersionedRecord};
 pub(crate) use stripes::StripeRuns;
 
 use crate::format::{MAX_RECORD_BYTES, Owner, Record, RecordKind};
 use crate::layout::{Column, Epoch, Position, SegmentId, ShardOffset};
-use crate::node::{Access, Link, LinkBytes, Message, Ticket};
+use crate::node::{Access, Link, LinkBytes, Message, ShardFile, Ticket};
 
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
+pub(crate) const OLDEST_VERSION: u32 = 1;
 
 /// The most shard bytes in one read, write or window.
 pub(crate) const MAX_SPAN_BYTES: usize = 8 << 20;
 pub(crate) const MAX_REQUEST_BYTES: usize = MAX_RECORD_BYTES + (1 << 20);
 /// A server asks another for nothing but messages, by ticket.
 pub(crate) const MAX_PULL_BYTES: usize = 256;
-/// Enough to list four million shards.
+/// The most shards that one request may ask about.
+pub(crate) const MAX_SHARDS_ASKED: usize = 4096;
 pub(crate) const MAX_REPLY_BYTES: usize = 64 << 20;
 
-/// No request outlasts this, at either end.
+/// A request is given this long, or the drive timeout if that is longer.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(30);
 /// Short enough that a replacement reports a silent helper before it is itself given up on.
 const PULL_DEADLINE: Duration = Duration::from_secs(15);
@@ -56,6 +58,7 @@ impl<T> Envelope<T> {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     Site,
+    /// Lists every shard. Only mounts of version 1 ask for that.
     Inspect,
     Create,
     Attach(Attach),
@@ -66,14 +69,24 @@ pub(crate) enum Request {
         job: u32,
         link: Link,
     },
+    Describe,
 }
 
 impl Request {
-    pub fn deadline(&self) -> Duration {
+    /// The version to send it under. Servers are upgraded one by one, and go on helping each other.
+    pub fn version(&self) -> u32 {
+        if matches!(self, Self::Pull { .. }) {
+            OLDEST_VERSION
+        } else {
+            VERSION
+        }
+    }
+
+    pub fn deadline(&self, drive_timeout: Duration) -> Duration {
         if matches!(self, Self::Pull { .. }) {
             PULL_DEADLINE
         } else {
-            DEADLINE
+            DEADLINE.max(drive_timeout)
         }
     }
 }
@@ -145,6 +158,18 @@ pub(crate) enum Call {
         job: JobOrder,
         step: Step,
     },
+    ReadVersionedRecord(RecordKind),
+    Salvage {
+        from: Position,
+        len: u32,
+    },
+    SalvageWindow {
+        from: Position,
+        len: u32,
+    },
+    ShardFiles(Vec<SegmentId>),
+    ListShards(u32),
+    CloseFiles,
 }
 
 /// What only the holder of the lease may do. The bytes to write are the payload.
@@ -157,6 +182,7 @@ pub(crate) enum Change {
     Seal(SegmentId, ShardOffset),
     Unseal(SegmentId),
     Remove(SegmentId),
+    WriteVersionedRecord(RecordKind, u16),
 }
 
 /// The methods of [`Window`](crate::node::Window).
@@ -206,6 +232,14 @@ pub(crate) enum Reply {
     /// The traces are the payload.
     Message(Digests),
     Acted(Acted),
+    Description(Option<Description>),
+    VersionedRecord(Option<VersionedRecord>),
+    ShardFiles(Vec<ShardFile>),
+    Shards {
+        /// Each with whether it is sealed.
+        shards: Vec<(SegmentId, bool)>,
+        subdirectories: Vec<u32>,
+    },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

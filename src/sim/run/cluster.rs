@@ -10,11 +10,11 @@ use crate::code::Strategy;
 use crate::log::OpeningLog;
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
-use crate::node::{Access, Scheduling};
+use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
 use crate::sim::model::{Observed, Operation};
 use crate::sim::network::Outage;
-use crate::sim::world::SimClock;
+use crate::sim::world::{SimClock, World};
 use crate::task::Task;
 
 /// How many of a seed's `nodes` have servers: all for a quarter of the seeds, half for an eighth.
@@ -28,10 +28,12 @@ pub(super) fn served(seed: u64, nodes: usize) -> usize {
 
 impl Run {
     pub fn environment(&self) -> Environment {
+        let random = self.world.lock().rng.random();
         Environment {
             locations: self.network.locations(self.served, Leases::Respect),
             clock: Arc::new(SimClock(self.world.clone())),
-            scheduling: Scheduling::Inline,
+            scheduling: World::scheduling(&self.world),
+            random,
             segment_size: Some(self.segment_size),
         }
     }

@@ -1,0 +1,411 @@
+//! The catalog: the pool's segments, and which nodes hold a whole shard of each.
+//!
+//! It is trusted. What a node holds is taken from that node's own anchor, and the shards themselves
+//! are compared with it later and slowly, by the [audit](super::audit).
+
+mod lengths;
+mod pages;
+mod table;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(super) use pages::CatalogPages;
+pub(crate) use table::Group;
+
+use crate::format::{AnchorCopy, PartialShard};
+use crate::layout::{NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
+use crate::membership::{Member, Membership};
+use table::Table;
+
+/// More of these only save a little reading, and every anchor carries them.
+const MAX_PARTIAL_SHARDS: usize = 256;
+/// A node with more gaps than this says that it lacks all from the first to the last.
+const MAX_GAPS: usize = 256;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Segment {
+    /// The durable length of each shard.
+    pub len: ShardOffset,
+    /// It will not grow, and its whole shards are named so. Only then may it be healed or dropped.
+    pub sealed: bool,
+    /// The nodes that have a whole shard, as far as is known. They may be away just now.
+    pub holders: NodeSet,
+    /// Nodes whose shard is known to be damaged, whatever its name says.
+    pub damaged: NodeSet,
+    /// The next checkpoint does without it.
+    pub retired: bool,
+    /// Healing has failed to make it whole from these holders.
+    pub stuck: bool,
+}
+
+impl Segment {
+    pub(super) fn mark_damaged(&mut self, node: NodeIndex) {
+        self.holders.remove(node);
+        self.damaged.insert(node);
+    }
+
+    pub(super) fn forget(&mut self, node: NodeIndex) {
+        self.holders.remove(node);
+        self.damaged.remove(node);
+    }
+
+    /// Counts `node` on somebody's word, which cannot vouch for a shard that is damaged or growing.
+    pub(super) fn believe(&mut self, node: NodeIndex) {
+        if self.sealed && !self.damaged.contains(node) {
+            self.holders.insert(node);
+        }
+    }
+
+    fn changed_by(self, change: impl FnOnce(&mut Self)) -> Self {
+        let mut new = self;
+        change(&mut new);
+        new.stuck &= new.holders == self.holders;
+        new
+    }
+}
+
+/// How far one flush takes a segment.
+#[derive(Clone, Copy)]
+pub(super) struct Growth {
+    pub len: ShardOffset,
+    pub ends: bool,
+    /// The nodes that will then have all of it, if they sync.
+    pub whole: NodeSet,
+}
+
+/// A claim about a member is checked under the catalog's lock against the node table, so that one
+/// about a member that has been replaced meanwhile is never taken for its successor's.
+pub(crate) struct Catalog {
+    membership: Arc<Membership>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    table: Table,
+    /// Oldest first.
+    partial: Vec<PartialShard>,
+}
+
+impl State {
+    fn forget_partial(&mut self, node: NodeIndex, id: Option<SegmentId>) {
+        let is_meant = |it: &PartialShard| it.node == node && id.is_none_or(|id| it.segment == id);
+        self.partial.retain(|partial| !is_meant(partial));
+    }
+}
+
+/// Questions.
+impl Catalog {
+    pub(super) fn new(membership: Arc<Membership>) -> Self {
+        Self {
+            membership,
+            state: Mutex::default(),
+        }
+    }
+
+    pub fn get(&self, id: SegmentId) -> Option<Segment> {
+        self.state.lock().table.get(id)
+    }
+
+    /// Up to `limit` segments from `first` on, oldest first.
+    pub fn list_from(&self, first: SegmentId, limit: usize) -> Vec<(SegmentId, Segment)> {
+        let table = &self.state.lock().table;
+        let lengths = table.lengths.from(first).take(limit);
+        lengths
+            .map(|(id, len)| (id, table.with_len(id, len)))
+            .collect()
+    }
+
+    /// Likewise, from after `after` or from the first of all.
+    pub fn list_after(&self, after: Option<SegmentId>, limit: usize) -> Vec<(SegmentId, Segment)> {
+        self.list_from(after.map_or(SegmentId::MIN, SegmentId::next), limit)
+    }
+
+    /// Up to `limit` segments from before `end`, newest first.
+    pub fn list_before(&self, end: SegmentId, limit: usize) -> Vec<(SegmentId, Segment)> {
+        let table = &self.state.lock().table;
+        let lengths = table.lengths.before(end).take(limit);
+        lengths
+            .map(|(id, len)| (id, table.with_len(id, len)))
+            .collect()
+    }
+
+    pub fn newest(&self) -> Option<SegmentId> {
+        let table = &self.state.lock().table;
+        table
+            .lengths
+            .before(SegmentId::MAX)
+            .next()
+            .map(|(id, _)| id)
+    }
+
+    pub fn next_after(&self, id: SegmentId) -> Option<SegmentId> {
+        self.state.lock().table.lengths.after(id)
+    }
+
+    /// The segments, summed up by state. A healthy pool has two groups.
+    pub fn groups(&self) -> Vec<Group> {
+        self.state.lock().table.groups()
+    }
+
+    /// What a node that holds a shard of every segment takes.
+    pub fn shard_bytes(&self) -> u64 {
+        self.groups().iter().map(|group| group.shard_bytes).sum()
+    }
+
+    /// Likewise for the segments from `first` on. It goes through all those before.
+    pub fn shard_bytes_from(&self, first: SegmentId) -> u64 {
+        let table = &self.state.lock().table;
+        let before: u64 = table
+            .lengths
+            .before(first)
+            .map(|(_, len)| len.bytes())
+            .sum();
+        table
+            .groups()
+            .iter()
+            .map(|group| group.shard_bytes)
+            .sum::<u64>()
+            - before
+    }
+
+    /// Whether every segment has enough shards on the nodes that are there, damaged or not.
+    pub fn has_enough_shards(&self) -> bool {
+        let readable = self.membership.nodes.readable_set();
+        self.groups().iter().all(|Group { state, .. }| {
+            let present = (state.holders | state.damaged) & readable;
+            self.membership.quorum.can_read(present)
+        })
+    }
+
+    /// The segments in `range` that a checkpoint or an anchor must list.
+    pub(super) fn lengths(&self, range: Range<SegmentId>) -> Vec<(SegmentId, ShardOffset)> {
+        let table = &self.state.lock().table;
+        let within = table.lengths.from(range.start);
+        let within = within.take_while(|(id, _)| *id < range.end);
+        within
+            .filter(|(id, len)| !table.with_len(*id, *len).retired)
+            .collect()
+    }
+
+    /// The segments that `node` lacks, and perhaps a few more.
+    pub(super) fn gaps(&self, node: NodeIndex) -> Vec<Range<SegmentId>> {
+        let table = &self.state.lock().table;
+        let mut gaps = table.ranges(|state| !state.holders.contains(node));
+        if let Some(end) = gaps.last().map(|last| last.end) {
+            gaps.truncate(MAX_GAPS);
+            gaps.last_mut().into_iter().for_each(|last| last.end = end);
+        }
+        gaps
+    }
+
+    pub(super) fn partial_shards(&self) -> Vec<PartialShard> {
+        self.state.lock().partial.clone()
+    }
+
+    /// How much of the start of a shard that is not whole needs no healing.
+    pub fn sound_start(&self, id: SegmentId, node: NodeIndex) -> ShardOffset {
+        let partial = &self.state.lock().partial;
+        let found = partial
+            .iter()
+            .find(|it| it.segment == id && it.node == node);
+        found.map_or(ShardOffset::ZERO, |partial| partial.len)
+    }
+}
+
+/// What the nodes hold.
+impl Catalog {
+    /// Changes what is known of a member's shard, unless the member has been replaced. Says whether
+    /// that made a difference.
+    pub(super) fn update_shard(
+        &self,
+        member: &Arc<Member>,
+        id: SegmentId,
+        change: impl FnOnce(&mut Segment),
+    ) -> bool {
+        let state = &mut *self.state.lock();
+        let changed = self.membership.nodes.is_current(member) && state.table.update(id, change);
+        if changed {
+            state.forget_partial(member.index, Some(id));
+        }
+        changed
+    }
+
+    /// Records that `member` has sealed a whole shard of a segment.
+    pub fn mark_whole(&self, member: &Arc<Member>, id: SegmentId) {
+        self.update_shard(member, id, |segment| {
+            segment.holders.insert(member.index);
+            segment.damaged.remove(member.index);
+        });
+    }
+
+    /// Stops counting a shard as whole. False if it was not counted.
+    pub(super) fn mark_damaged(&self, member: &Arc<Member>, id: SegmentId) -> bool {
+        self.doubt_start(member.index, id);
+        self.update_shard(member, id, |segment| {
+            if segment.holders.contains(member.index) {
+                segment.mark_damaged(member.index);
+            }
+        })
+    }
+
+    /// Has all of a shard verified when it is healed, its start too.
+    pub fn doubt_start(&self, node: NodeIndex, id: SegmentId) {
+        self.state.lock().forget_partial(node, Some(id));
+    }
+
+    pub fn mark_stuck(&self, id: SegmentId) {
+        self.state
+            .lock()
+            .table
+            .update(id, |segment| segment.stuck = true);
+    }
+
+    pub fn clear_stuck(&self) {
+        self.state
+            .lock()
+            .table
+            .update_all(|state| state.stuck = false);
+    }
+
+    /// Replaces what is known of `node` by what its own copy of an anchor says, if it has one.
+    pub(super) fn trust(&self, node: NodeIndex, copy: Option<&AnchorCopy>) {
+        let state = &mut *self.state.lock();
+        let Some(copy) = copy.filter(|copy| !copy.gaps.contains(&AnchorCopy::ALL_SEGMENTS)) else {
+            state.forget_partial(node, None);
+            return state.table.update_all(|state| state.holders.remove(node));
+        };
+        let table = &mut state.table;
+        table.update_all(|state| state.believe(node));
+        let beyond = copy.anchor.head.segment..SegmentId::MAX;
+        for range in copy.gaps.iter().chain([&beyond]) {
+            let within = table.lengths.from(range.start);
+            let within = within.take_while(|(id, _)| *id < range.end);
+            let lacking = within.filter(|(id, len)| copy.vouches_until(*id) < *len);
+            for (id, _) in lacking.collect::<Vec<_>>() {
+                table.update(id, |segment| segment.holders.remove(node));
+            }
+        }
+    }
+
+    /// Records that `node` holds nothing.
+    pub(super) fn forget_node(&self, node: NodeIndex) {
+        let state = &mut *self.state.lock();
+        state.forget_partial(node, None);
+        state.table.update_all(|state| state.forget(node));
+    }
+
+    /// Records what `node` holds at a new location, and calls `switch` before anyone can see that.
+    pub(super) fn replace_node(
+        &self,
+        node: NodeIndex,
+        has_all: impl Fn(SegmentId, &Segment) -> bool,
+        switch: impl FnOnce(),
+    ) {
+        let state = &mut *self.state.lock();
+        state.forget_partial(node, None);
+        for (id, _) in state.table.lengths.from(SegmentId::MIN).collect::<Vec<_>>() {
+            state.table.update(id, |segment| {
+                segment.damaged.remove(node);
+                match has_all(id, segment) {
+                    true => segment.believe(node),
+                    false => segment.holders.remove(node),
+                }
+            });
+        }
+        switch();
+    }
+}
+
+/// The life of a segment.
+impl Catalog {
+    /// Records a flush, which the `synced` members have completed.
+    pub(super) fn grow<'a>(
+        &self,
+        growth: &BTreeMap<SegmentId, Growth>,
+        synced: impl Iterator<Item = &'a Arc<Member>>,
+    ) {
+        let State { table, partial } = &mut *self.state.lock();
+        let current = synced.filter(|member| self.membership.nodes.is_current(member));
+        let current: NodeSet = current.map(|member| member.index).collect();
+        for (id, growth) in growth {
+            let old = table.get(*id).unwrap_or(Segment {
+                holders: current,
+                ..Segment::default()
+            });
+            assert!(growth.len >= old.len, "L4");
+            assert!(growth.len == old.len || !old.sealed, "L4");
+            let new = Segment {
+                len: growth.len,
+                sealed: growth.ends,
+                holders: old.holders & growth.whole & current,
+                ..old
+            };
+            table.set(*id, Some(new));
+            let dropped_out = (old.holders - current).iter();
+            partial.extend(dropped_out.map(|node| PartialShard {
+                segment: *id,
+                node,
+                len: old.len,
+            }));
+        }
+        partial.drain(..partial.len().saturating_sub(MAX_PARTIAL_SHARDS));
+    }
+
+    /// Leaves segments out of every later checkpoint and anchor.
+    pub(super) fn retire(&self, ids: &[SegmentId]) {
+        let table = &mut self.state.lock().table;
+        for id in ids {
+            table.update(*id, |segment| {
+                assert!(segment.sealed, "L5");
+                segment.retired = true;
+            });
+        }
+    }
+
+    pub(super) fn remove(&self, ids: &[SegmentId]) {
+        let State { table, partial } = &mut *self.state.lock();
+        for id in ids {
+            assert!(table.get(*id).is_none_or(|segment| segment.retired), "L5");
+            table.set(*id, None);
+            partial.retain(|partial| partial.segment != *id);
+        }
+    }
+
+    /// Enters segments as recovery has found them.
+    pub(super) fn restore(&self, segments: impl IntoIterator<Item = (SegmentId, Segment)>) {
+        let table = &mut self.state.lock().table;
+        for (id, segment) in segments {
+            table.set(id, Some(segment));
+        }
+    }
+
+    pub(super) fn restore_partial_shards(&self, partial: &[PartialShard]) {
+        let kept = partial.iter().rev().take(MAX_PARTIAL_SHARDS).rev();
+        self.state.lock().partial = kept.copied().collect();
+    }
+
+    /// Records that only `holders` took the seal of a segment that recovery left open.
+    pub(super) fn seal(&self, id: SegmentId, holders: NodeSet) {
+        self.state.lock().table.update(id, |segment| {
+            segment.sealed = true;
+            segment.holders = segment.holders & holders;
+        });
+    }
+
+    /// Forgets the segments that recovery has found to begin at or beyond the log's `end`.
+    pub(super) fn cut_at(&self, end: Position) {
+        let table = &mut self.state.lock().table;
+        let later = table.lengths.from(end.segment).map(|(id, _)| id);
+        for id in later
+            .filter(|id| Position::start_of(*id) >= end)
+            .collect::<Vec<_>>()
+        {
+            table.set(id, None);
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! Recovery's reading of the shards: every chunk from the checkpoint on, on every node.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Log, Segment};
+use crate::format::{Anchor, AnchorCopy, Stripe};
+use crate::layout::{ColumnSet, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
+use crate::membership::{ErrorCounts, Member, Members, NodeListing};
+use crate::node::{Advice, Lane, Node, Reading, StripeMap, note_stripes};
+
+/// The bytes of one shard that are read at a time, and that make one call to its node.
+const WINDOW_BYTES: usize = 1 << 20;
+const CALL_BYTES: usize = 16 << 20;
+/// No segment comes near this. It bounds the scan of a shard file that has grown by accident.
+const MAX_SHARD_BYTES: u64 = 1 << 30;
+/// The search for segments ends once no node has any of this many in a row.
+const SEGMENTS_AT_A_TIME: usize = 16;
+
+pub(super) struct Scan<'a> {
+    log: &'a Log,
+    anchor: &'a Anchor,
+    /// Each node's own anchor, which says how much it held then.
+    copies: BTreeMap<NodeIndex, AnchorCopy>,
+    /// For each segment that was read, where that began, and the nodes that have all before it.
+    began: BTreeMap<SegmentId, (ShardOffset, NodeSet)>,
+    /// The lengths of the shards of the segments from the anchor's head on.
+    file_lens: BTreeMap<(SegmentId, NodeIndex), u64>,
+    /// Nodes that did not answer, and are not asked again.
+    given_up: NodeSet,
+    pub members: Members,
+    /// Every stripe that was found, and the columns that have a sound chunk of it.
+    pub stripes: StripeMap,
+    /// Nodes that could not be read in full, and so say nothing by lacking a chunk.
+    pub silent: NodeSet,
+}
+
+impl<'a> Scan<'a> {
+    pub fn run(log: &'a Log, anchor: &'a Anchor, listings: &[NodeListing]) -> Self {
+        let pool = log.membership.pool;
+        let copy = |it: &NodeListing| Some((it.member.index, it.own_anchor(pool)?));
+        let mut scan = Self {
+            log,
+            anchor,
+            copies: listings.iter().filter_map(copy).collect(),
+            began: BTreeMap::new(),
+            file_lens: BTreeMap::new(),
+            given_up: NodeSet::EMPTY,
+            members: log.nodes().readable(),
+            stripes: StripeMap::new(),
+            silent: NodeSet::EMPTY,
+        };
+        let mut first = anchor.head.segment;
+        while let Some(next) = scan.enter_unanchored_segments(first) {
+            first = next;
+        }
+        for (id, segment) in log
+            .catalog
+            .list_from(anchor.replay_from.segment, usize::MAX)
+        {
+            scan.read_segment(id, &segment);
+        }
+        scan
+    }
+
+    /// Makes a call to every node that still answers, and returns what succeeded and what did not.
+    fn ask<T: Send + 'static>(
+        &mut self,
+        call: impl Fn(Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Arc<Member>, io::Result<T>)> {
+        let nodes = self.log.nodes();
+        let members = self.members.among(nodes.readable_set() - self.given_up);
+        let needed = self.log.membership.nodes_to_open();
+        let answers = members.call_each(Lane::Repair, needed, move |_, node| call(node));
+        for (member, answer) in &answers {
+            if let Err(error) = answer {
+                nodes.read_failed(member, error);
+                if error.kind() == io::ErrorKind::TimedOut {
+                    self.given_up.insert(member.index);
+                }
+                self.silent.insert(member.index);
+            }
+        }
+        answers
+    }
+
+    /// Enters what the last writer wrote after its last anchor, at its greatest length, for a few
+    /// segments from `first` on. Returns where to go on, if there were any.
+    fn enter_unanchored_segments(&mut self, first: SegmentId) -> Option<SegmentId> {
+        let ids = std::iter::successors(Some(first), |id| Some(id.next()));
+        let ids: Vec<_> = ids.take(SEGMENTS_AT_A_TIME).collect();
+        let asked = first..ids.last()?.next();
+        let answers = self.ask(move |node| node.shard_files(&ids));
+        let files = answers.into_iter().flat_map(|(member, files)| {
+            let files = files.unwrap_or_default().into_iter();
+            files.map(move |file| (member.index, file))
+        });
+        let mut next = None;
+        for (node, file) in files.filter(|(_, file)| asked.contains(&file.segment)) {
+            self.file_lens.insert((file.segment, node), file.len);
+            let mut segment = self.log.catalog.get(file.segment).unwrap_or_default();
+            segment.len = segment
+                .len
+                .max(ShardOffset(file.len.min(MAX_SHARD_BYTES) as u32));
+            self.log.catalog.restore([(file.segment, segment)]);
+            next = Some(asked.end);
+        }
+        next
+    }
+
+    /// How much of a segment `node` is taken to have without reading it. That is never any commit
+    /// that must be replayed.
+    fn trusted_until(&self, id: SegmentId, segment: &Segment, node: NodeIndex) -> ShardOffset {
+        let replay_from = self.anchor.replay_from;
+        match self.copies.get(&node) {
+            _ if id != replay_from.segment || segment.damaged.contains(node) => ShardOffset::ZERO,
+            _ if segment.holders.contains(node) => replay_from.offset,
+            Some(copy) => copy.vouches_until(id).min(replay_from.offset),
+            None => ShardOffset::ZERO,
+        }
+    }
+
+    fn read_segment(&mut self, id: SegmentId, segment: &Segment) {
+        // A node that is not one of the anchor's members has fallen behind, and is healed anyway.
+        let members = (self.anchor.members & self.members.set()).iter();
+        let trusted = members.map(|node| self.trusted_until(id, segment, node));
+        let from = trusted.min().unwrap_or_default();
+        let nodes = self.members.set().iter();
+        let have_start = nodes.filter(|node| self.trusted_until(id, segment, *node) >= from);
+        self.began.insert(id, (from, have_start.collect()));
+
+        let len = segment.len;
+        // After a failed sync, the cache holds bytes that the drive does not.
+        self.ask(move |node| {
+            node.advise(id, 0..len.bytes(), Advice::Evict);
+            Ok(())
+        });
+        for start in (from.0..len.0).step_by(CALL_BYTES).map(ShardOffset) {
+            self.read_stretch(id.at(start), len);
+        }
+    }
+
+    fn read_stretch(&mut self, from: Position, shard_len: ShardOffset) {
+        let geometry = &self.log.geometry;
+        let stretch = Stretch {
+            segment: from.segment,
+            starts: from.offset..from.offset.plus(CALL_BYTES).min(shard_len),
+            shard_len,
+            overlap: geometry.chunks.full_len(),
+        };
+        let whole = stretch.clone();
+        for (member, answer) in self.ask(move |node| whole.read(node, Reading::Whole)) {
+            let stripes = answer.or_else(|error| match error.kind() {
+                io::ErrorKind::TimedOut => Err(error),
+                _ => {
+                    let stretch = stretch.clone();
+                    member.ask(Lane::Repair, move |node| {
+                        stretch.read(node, Reading::Salvage)
+                    })
+                }
+            });
+            if let Some((stripes, column)) =
+                stripes.ok().zip(geometry.layout.column_on(member.index))
+            {
+                note_stripes(&mut self.stripes, column, stripes);
+            }
+        }
+    }
+
+    /// Drops from the catalog all that lies beyond `end`, and sets the holders of the scanned
+    /// segments from what was found. Returns the data that lies after the checkpoint.
+    pub fn cut_catalog(&self, end: Position) -> u64 {
+        let catalog = &self.log.catalog;
+        let replay_from = self.anchor.replay_from;
+        catalog.cut_at(end);
+        let mut shard_bytes = 0;
+        for (id, mut segment) in catalog.list_from(replay_from.segment, usize::MAX) {
+            if id == end.segment {
+                segment.len = end.offset;
+            } else if id >= self.anchor.head.segment {
+                segment.len = self.end_of(id).unwrap_or(segment.len);
+            }
+            let start = Position::start_of(id).max(replay_from);
+            shard_bytes += segment.len.since(start.offset) as u64;
+            self.set_holders(id, &mut segment);
+            catalog.restore([(id, segment)]);
+        }
+        self.log.geometry.data_in(shard_bytes)
+    }
+
+    /// Where the stripe that ends a segment ends, if it was found.
+    fn end_of(&self, id: SegmentId) -> Option<ShardOffset> {
+        let within = Position::start_of(id)..Position::start_of(id.next());
+        let mut stripes = self.stripes.range(within).map(|(_, (stripe, _))| stripe);
+        let last = stripes.find(|stripe| stripe.ends_segment)?;
+        Some(self.log.geometry.chunks.end_of(last))
+    }
+
+    fn set_holders(&self, id: SegmentId, segment: &mut Segment) {
+        let Some(&(from, have_start)) = self.began.get(&id) else {
+            return;
+        };
+        let whole = if from >= segment.len && id >= self.anchor.head.segment {
+            let file_len = |node| self.file_lens.get(&(id, node)).copied();
+            let is_long_enough = |node: &NodeIndex| file_len(*node) >= Some(segment.len.bytes());
+            have_start.iter().filter(is_long_enough).collect()
+        } else if self.stripes.contains_key(&id.at(from)) {
+            let columns = self.whole_columns(id, from..segment.len);
+            self.log.geometry.layout.nodes_of(columns) & have_start
+        } else {
+            return;
+        };
+        let damaged = segment.holders - whole;
+        for node in (damaged - self.silent).iter() {
+            self.log.nodes().charge(node, ErrorCounts::bad_checksums(1));
+        }
+        segment.damaged = (segment.damaged | damaged) - whole;
+        // Whatever their names say, these shards are whole. The next writer seals them.
+        segment.holders = whole;
+        segment.sealed = false;
+    }
+
+    /// The columns that have every chunk in a stretch of a segment.
+    fn whole_columns(&self, id: SegmentId, stretch: Range<ShardOffset>) -> ColumnSet {
+        let geometry = &self.log.geometry;
+        let mut whole = geometry.layout.columns();
+        let mut at = stretch.start;
+        while at < stretch.end {
+            let Some((stripe, have)) = self.stripes.get(&id.at(at)) else {
+                return ColumnSet::EMPTY;
+            };
+            whole = whole & *have;
+            at = geometry.chunks.end_of(stripe);
+        }
+        whole
+    }
+}
+
+/// What one call reads of a shard.
+#[derive(Clone)]
+struct Stretch {
+    segment: SegmentId,
+    /// It is read far enough to find every stripe that begins here.
+    starts: Range<ShardOffset>,
+    shard_len: ShardOffset,
+    overlap: usize,
+}
+
+impl Stretch {
+    fn read(&self, node: Arc<dyn Node>, reading: Reading) -> io::Result<Vec<Stripe>> {
+        let mut stripes = Vec::new();
+        for start in (self.starts.start.0..self.starts.end.0).step_by(WINDOW_BYTES) {
+            let from = self.segment.at(ShardOffset(start));
+            let len = (WINDOW_BYTES + self.overlap).min(self.shard_len.since(from.offset));
+            stripes.extend(node.clone().open_window(from, len, reading)?.stripes());
+        }
+        Ok(stripes)
+    }
+}

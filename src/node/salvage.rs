@@ -1,0 +1,45 @@
+//! Reads around bad sectors.
+
+use std::io;
+
+use super::disk::{Advice, File, SECTOR_BYTES};
+use super::shard_writer::is_medium_error;
+
+/// A drive takes seconds to give up on a sector, so only this many are tried in one read.
+const MAX_BAD_SECTORS: usize = 6;
+
+/// Like [`File::read`], with zeros for what cannot be read. Their chunks then fail their checksums.
+/// `file` must be a handle of the caller's own, and `file_len` its length.
+pub(super) fn salvage(
+    file: &dyn File,
+    file_len: u64,
+    offset: u64,
+    len: usize,
+) -> io::Result<Vec<u8>> {
+    let end = file_len.min(offset + len as u64).max(offset);
+    let mut bytes = vec![0; (end - offset) as usize];
+    // The kernel reads many sectors as one, and fails them as one.
+    file.advise(0..file_len, Advice::Exact);
+    let mut at = offset;
+    let mut bad_sectors = 0;
+    let mut stride = SECTOR_BYTES;
+    while at < end && bad_sectors < MAX_BAD_SECTORS {
+        let sector = at - at % SECTOR_BYTES;
+        let until = end.min(sector + SECTOR_BYTES);
+        match file.read(at, (until - at) as usize) {
+            Ok(read) => {
+                bytes[(at - offset) as usize..][..read.len()].copy_from_slice(&read);
+                stride = SECTOR_BYTES;
+                at = until;
+            }
+            Err(error) if is_medium_error(&error) => {
+                bad_sectors += 1;
+                // Bad sectors come in runs, so each in a row doubles the step past it.
+                at = sector + stride;
+                stride *= 2;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(bytes)
+}
