@@ -119,6 +119,7 @@ impl Attacher {
         let mut attached = Attached::default();
         let mut arrivals = Vec::new();
         let mut calls = Calls::new();
+        let any_is_slow = probes.iter().flatten().any(|probe| probe.came_late);
         let found = self.reorder(membership, probes);
         for (index, (holding, probe)) in membership.all().iter().zip(found) {
             let finding = membership.nodes.update(index, |entry| {
@@ -142,7 +143,7 @@ impl Attacher {
             }
         }
 
-        let answers = calls.finish(needed);
+        let answers = calls.finish(if any_is_slow { arrivals.len() } else { needed });
         for ((index, answer), arrival) in answers.into_iter().zip(arrivals) {
             membership.nodes.update(index, |entry| match answer {
                 Ok(node) => {

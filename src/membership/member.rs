@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::probe::LateProbe;
 use crate::layout::{NodeIndex, NodeSet, Position, SegmentId};
 use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, majority};
 
@@ -16,6 +17,7 @@ const MAX_UNHEARD_ERRORS: usize = 256;
 pub(super) struct Endpoint {
     pub location: Arc<dyn Location>,
     pub lanes: Lanes,
+    pub late_probe: LateProbe,
 }
 
 impl Endpoint {
@@ -23,6 +25,7 @@ impl Endpoint {
         Arc::new(Self {
             location,
             lanes: Lanes::new(scheduling),
+            late_probe: LateProbe::default(),
         })
     }
 
@@ -124,9 +127,11 @@ impl Member {
         read: impl FnOnce(Arc<dyn Node>) -> io::Result<T> + Send + 'static,
     ) {
         let errors = self.unheard.clone();
-        let keep = move |error| {
+        let keep = move |result: io::Result<T>| {
             let mut errors = errors.lock();
-            if errors.len() < MAX_UNHEARD_ERRORS {
+            if let Err(error) = result
+                && errors.len() < MAX_UNHEARD_ERRORS
+            {
                 errors.insert(segment, error);
             }
         };

@@ -1,9 +1,11 @@
 //! Asks every location what it holds. Changes nothing.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use super::{Depth, NodeTable, OpenError, identify};
+use parking_lot::Mutex;
+
+use super::{Depth, Member, NodeTable, OpenError, identify};
 use crate::node::{self, Calls, Contents, GRACE, Lane, Location, Node, Site};
 
 pub(super) struct Probe {
@@ -12,6 +14,25 @@ pub(super) struct Probe {
     pub undisturbed: bool,
     /// `None` if there is no directory, or it was not listed.
     pub contents: Option<Contents>,
+    /// It was asked for by an earlier poll. So the location is slow, and not hung.
+    pub came_late: bool,
+}
+
+/// An answer that came too late for its poll, and the member that the node had then. The next poll
+/// uses it. Otherwise a record with a bad sector, which is always slow, would never be found.
+#[derive(Clone, Default)]
+pub(super) struct LateProbe(Arc<Mutex<Option<(Weak<Member>, Probe)>>>);
+
+impl LateProbe {
+    fn keep(&self, member: Weak<Member>, probe: io::Result<Probe>) {
+        let listed = probe.ok().filter(|probe| probe.contents.is_some());
+        *self.0.lock() = listed.map(|probe| (member, probe));
+    }
+
+    fn take(&self, member: &Weak<Member>) -> Option<Probe> {
+        let (then, probe) = self.0.lock().take()?;
+        then.ptr_eq(member).then_some(probe)
+    }
 }
 
 /// Indexed by node.
@@ -26,11 +47,12 @@ pub(super) fn probe(
 ) -> Probes {
     let targets = nodes.map(|entry| {
         let node = entry.member().map(|member| member.node().clone());
-        (entry.index, entry.endpoint.clone(), node)
+        let member = entry.member().map(Arc::downgrade).unwrap_or_default();
+        (entry.index, entry.endpoint.clone(), member, node)
     });
     let mut probes = Probes::new();
     let mut calls = Calls::new();
-    for (index, endpoint, node) in targets {
+    for (index, endpoint, member, node) in targets {
         let stalled_for = endpoint.lanes.stalled_for(Lane::Probe);
         let is_hung = stalled_for >= endpoint.lanes.drive_timeout();
         probes.push(Err(if is_hung {
@@ -39,10 +61,19 @@ pub(super) fn probe(
             node::lagging()
         }));
         if stalled_for < GRACE / 2 {
-            endpoint.call(&mut calls, index, move |location| {
+            let location = endpoint.location.clone();
+            let late = endpoint.late_probe.clone();
+            let kept = late.take(&member);
+            let ask = move || match kept {
+                Some(probe) => Ok(Probe {
+                    came_late: true,
+                    ..probe
+                }),
                 // A drive that has failed must be free to be unmounted.
-                probe_one(location, node, depth).inspect_err(|_| location.release())
-            });
+                None => probe_one(&*location, node, depth).inspect_err(|_| location.release()),
+            };
+            let keep = Box::new(move |probe| late.keep(member, probe));
+            calls.start_or_report(index, &endpoint.lanes, Lane::Probe, Some(keep), ask);
         }
     }
     for (index, answer) in calls.finish_with(needed) {
@@ -67,6 +98,7 @@ fn probe_one(
         site,
         undisturbed,
         contents,
+        came_late: false,
     })
 }
 

@@ -15,19 +15,19 @@ pub(crate) const GRACE: Duration = Duration::from_secs(3);
 /// Enough for a flash drive to answer a small read.
 const POLL_FOR: Duration = Duration::from_micros(250);
 
-type Unheard = Box<dyn FnOnce(io::Error) + Send>;
+type Unheard<T> = Box<dyn FnOnce(io::Result<T>) + Send>;
 
 struct Answer<T> {
     node: NodeIndex,
     /// `None` once the caller has it.
     result: Option<io::Result<T>>,
-    unheard: Option<Unheard>,
+    unheard: Option<Unheard<T>>,
 }
 
 impl<T> Drop for Answer<T> {
     fn drop(&mut self) {
-        if let Some((Err(error), unheard)) = self.result.take().zip(self.unheard.take()) {
-            unheard(error);
+        if let Some((result, unheard)) = self.result.take().zip(self.unheard.take()) {
+            unheard(result);
         }
     }
 }
@@ -68,13 +68,13 @@ impl<T: Send + 'static> Calls<T> {
         self.start_or_report(node, lanes, lane, None, call);
     }
 
-    /// If the call fails after the caller has stopped waiting, `unheard` gets the error.
+    /// If the call ends after the caller has stopped waiting, `unheard` gets its result.
     pub fn start_or_report(
         &mut self,
         node: NodeIndex,
         lanes: &Lanes,
         lane: Lane,
-        unheard: Option<Unheard>,
+        unheard: Option<Unheard<T>>,
         call: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) {
         self.waiting.insert(node);
@@ -209,7 +209,7 @@ mod tests {
         let (release, held) = mpsc::channel::<()>();
         let (report, reported) = mpsc::channel();
         let mut calls = Calls::new();
-        let unheard: Unheard = Box::new(move |error| report.send(error).unwrap());
+        let unheard: Unheard<()> = Box::new(move |result| report.send(result).unwrap());
         let stuck = move || held.recv().map_err(|_| io::Error::other("bad sector"));
         calls.start_or_report(
             NodeIndex::new(0),
@@ -224,7 +224,10 @@ mod tests {
         assert!(lanes[0].stalled_for(Lane::Write) > Duration::ZERO);
         assert_eq!(lanes[0].stalled_for(Lane::Read), Duration::ZERO);
         drop(release);
-        assert_eq!(reported.recv().unwrap().to_string(), "bad sector");
+        assert_eq!(
+            reported.recv().unwrap().unwrap_err().to_string(),
+            "bad sector"
+        );
         answers.remove(0).1.unwrap_err()
     }
 

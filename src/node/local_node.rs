@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::disk::{Dir, File, OpenMode};
 use super::local_location::read_record_file;
-use super::salvage::salvage;
+use super::salvage::{Salvaged, salvage};
 use super::shard_writer::ShardWriter;
 use super::window::LocalWindow;
 use super::{
@@ -158,6 +158,11 @@ impl LocalNode {
     /// The shard under either name, with all that was written to it, and without creating it.
     fn existing(&self, segment: SegmentId) -> io::Result<Arc<dyn File>> {
         if let Some(writer) = self.writer(segment) {
+            if writer.holds_any()
+                && let Some(found) = self.shard_file(segment)?
+            {
+                writer.write_last_page(found.len)?;
+            }
             return writer.write_held().map(|()| writer.file.clone());
         }
         self.open_shard(segment, OpenMode::Write)?
@@ -168,6 +173,22 @@ impl LocalNode {
         let open = |state| self.dir.open(&self.shard_name(segment, state), mode);
         let mut tries = SEARCH_ORDER.into_iter();
         tries.find_map(|state| open(state).transpose()).transpose()
+    }
+
+    fn read_shard(&self, from: Position, len: usize, reading: Reading) -> io::Result<Salvaged> {
+        let offset = from.offset.bytes();
+        let read = match reading {
+            Reading::Whole => {
+                let file = self.for_reading(from.segment)?;
+                file.map(|file| file.read(offset, len).map(Salvaged::whole))
+            }
+            Reading::Salvage => {
+                let found = self.shard_file(from.segment)?;
+                let file = self.open_shard(from.segment, OpenMode::Read)?.zip(found);
+                file.map(|(file, found)| salvage(&*file, found.len, offset, len))
+            }
+        };
+        Ok(read.transpose()?.unwrap_or_default())
     }
 
     fn shard_file(&self, segment: SegmentId) -> io::Result<Option<ShardFile>> {
@@ -284,18 +305,7 @@ impl Node for LocalNode {
     }
 
     fn read(&self, from: Position, len: usize, reading: Reading) -> io::Result<Vec<u8>> {
-        let offset = from.offset.bytes();
-        let bytes = match reading {
-            Reading::Whole => self
-                .for_reading(from.segment)?
-                .map(|file| file.read(offset, len)),
-            Reading::Salvage => {
-                let found = self.shard_file(from.segment)?;
-                let file = self.open_shard(from.segment, OpenMode::Read)?.zip(found);
-                file.map(|(file, found)| salvage(&*file, found.len, offset, len))
-            }
-        };
-        bytes.unwrap_or(Ok(Vec::new()))
+        Ok(self.read_shard(from, len, reading)?.bytes)
     }
 
     fn shard_files(&self, segments: &[SegmentId]) -> io::Result<Vec<ShardFile>> {
@@ -416,8 +426,8 @@ impl Node for LocalNode {
         len: usize,
         reading: Reading,
     ) -> io::Result<Arc<dyn Window>> {
-        let bytes = self.read(from, len, reading)?;
+        let read = self.read_shard(from, len, reading)?;
         let terms = self.terms;
-        Ok(Arc::new(LocalWindow::new(self, terms, from, bytes)))
+        Ok(Arc::new(LocalWindow::new(self, terms, from, read)))
     }
 }

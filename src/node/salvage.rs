@@ -1,6 +1,7 @@
 //! Reads around bad sectors.
 
 use std::io;
+use std::ops::Range;
 
 use super::disk::{Advice, File, SECTOR_BYTES};
 use super::shard_writer::is_medium_error;
@@ -8,22 +9,42 @@ use super::shard_writer::is_medium_error;
 /// A drive takes seconds to give up on a sector, so only this many are tried in one read.
 const MAX_BAD_SECTORS: usize = 6;
 
-/// Like [`File::read`], with zeros for what cannot be read. Their chunks then fail their checksums.
+/// What could be read of a stretch of a shard.
+#[derive(Default)]
+pub(super) struct Salvaged {
+    /// With zeros for the sectors that failed, or were stepped over.
+    pub bytes: Vec<u8>,
+    /// A chunk that touches one must be written again, even if zeros are what it had there.
+    pub bad_sectors: Vec<Range<u64>>,
+}
+
+impl Salvaged {
+    pub fn whole(bytes: Vec<u8>) -> Self {
+        let bad_sectors = Vec::new();
+        Self { bytes, bad_sectors }
+    }
+
+    pub fn is_sound(&self, range: Range<u64>) -> bool {
+        let mut bad = self.bad_sectors.iter();
+        bad.all(|bad| bad.end <= range.start || range.end <= bad.start)
+    }
+}
+
 /// `file` must be a handle of the caller's own, and `file_len` its length.
 pub(super) fn salvage(
     file: &dyn File,
     file_len: u64,
     offset: u64,
     len: usize,
-) -> io::Result<Vec<u8>> {
+) -> io::Result<Salvaged> {
     let end = file_len.min(offset + len as u64).max(offset);
     let mut bytes = vec![0; (end - offset) as usize];
     // The kernel reads many sectors as one, and fails them as one.
     file.advise(0..file_len, Advice::Exact);
     let mut at = offset;
-    let mut bad_sectors = 0;
+    let mut bad_sectors = Vec::new();
     let mut stride = SECTOR_BYTES;
-    while at < end && bad_sectors < MAX_BAD_SECTORS {
+    while at < end && bad_sectors.len() < MAX_BAD_SECTORS {
         let sector = at - at % SECTOR_BYTES;
         let until = end.min(sector + SECTOR_BYTES);
         match file.read(at, (until - at) as usize) {
@@ -33,7 +54,7 @@ pub(super) fn salvage(
                 at = until;
             }
             Err(error) if is_medium_error(&error) => {
-                bad_sectors += 1;
+                bad_sectors.push(sector..sector + stride);
                 // Bad sectors come in runs, so each in a row doubles the step past it.
                 at = sector + stride;
                 stride *= 2;
@@ -41,5 +62,8 @@ pub(super) fn salvage(
             Err(error) => return Err(error),
         }
     }
-    Ok(bytes)
+    if at < end {
+        bad_sectors.push(at..end);
+    }
+    Ok(Salvaged { bytes, bad_sectors })
 }

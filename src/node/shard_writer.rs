@@ -19,6 +19,34 @@ pub(super) struct ShardWriter {
     pub file: Arc<dyn File>,
     /// By offset. Each lies within one page, and none touches another of that page.
     held: Mutex<BTreeMap<u64, Vec<u8>>>,
+    /// Taken after `held`.
+    open_page: Mutex<OpenPage>,
+}
+
+/// The page in which the last write ended, from its start, so that an append can fill it in.
+#[derive(Default)]
+struct OpenPage {
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl OpenPage {
+    fn end(&self) -> u64 {
+        self.start + self.bytes.len() as u64
+    }
+
+    fn follow(&mut self, offset: u64, bytes: &[u8]) {
+        let end = offset + bytes.len() as u64;
+        let start = end - end % SECTOR_BYTES;
+        if offset == self.end() && start == self.start {
+            return self.bytes.extend(bytes);
+        }
+        self.start = start;
+        self.bytes.clear();
+        if let Some(skipped) = start.checked_sub(offset) {
+            self.bytes.extend(&bytes[skipped as usize..]);
+        }
+    }
 }
 
 impl ShardWriter {
@@ -26,17 +54,37 @@ impl ShardWriter {
         Self {
             file,
             held: Mutex::default(),
+            open_page: Mutex::default(),
         }
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let held = &mut *self.held.lock();
-        if held.is_empty() {
-            match self.file.write(offset, bytes) {
-                Err(error) if is_medium_error(&error) => {}
-                other => return other,
+        let mut open_page = self.open_page.lock();
+        match held.is_empty().then(|| self.file.write(offset, bytes)) {
+            Some(Ok(())) => {}
+            Some(Err(error)) if !is_medium_error(&error) => return Err(error),
+            _ => {
+                if open_page.end() == offset && !open_page.bytes.is_empty() {
+                    self.hold(held, open_page.start, &open_page.bytes)?;
+                }
+                self.write_by_pages(held, offset, bytes)?;
             }
         }
+        open_page.follow(offset, bytes);
+        Ok(())
+    }
+
+    pub fn holds_any(&self) -> bool {
+        !self.held.lock().is_empty()
+    }
+
+    fn write_by_pages(
+        &self,
+        held: &mut BTreeMap<u64, Vec<u8>>,
+        offset: u64,
+        bytes: &[u8],
+    ) -> io::Result<()> {
         let end = offset + bytes.len() as u64;
         let first_page = offset.next_multiple_of(SECTOR_BYTES).min(end);
         let last_page = (end - end % SECTOR_BYTES).max(first_page);
@@ -64,11 +112,16 @@ impl ShardWriter {
         let page = len - len % SECTOR_BYTES;
         if let Some(part) = held
             .get(&page)
-            .filter(|part| page + part.len() as u64 == len)
+            .filter(|part| page + part.len() as u64 >= len)
         {
-            // A page beyond the end of the file is not read.
-            self.file.set_len(page)?;
-            self.file.write(page, part)?;
+            match self.file.write(page, part) {
+                Err(error) if is_medium_error(&error) => {
+                    // A page beyond the end of the file is not read.
+                    self.file.set_len(page)?;
+                    self.file.write(page, part)?;
+                }
+                written => written?,
+            }
             held.remove(&page);
         }
         Ok(())

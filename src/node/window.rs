@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+use super::salvage::Salvaged;
 use super::{Job, Mailbox, Node, Port, Terms, helper, replacement};
 use crate::format::{Chunk, Stripe};
 use crate::layout::{Column, ColumnSet, Position};
@@ -62,14 +63,16 @@ pub(super) struct LocalWindow {
 }
 
 impl LocalWindow {
-    pub fn new(node: Arc<dyn Node>, terms: Terms, start: Position, bytes: Vec<u8>) -> Self {
-        let chunks = terms.format.scan(&bytes, start, terms.column);
-        let stripes = chunks.map(|chunk| chunk.stripe).collect();
+    pub fn new(node: Arc<dyn Node>, terms: Terms, start: Position, read: Salvaged) -> Self {
+        let chunks = terms.format.scan(&read.bytes, start, terms.column);
+        let is_sound =
+            |it: &Stripe| read.is_sound(it.at.offset.bytes()..terms.format.end_of(it).bytes());
+        let stripes = chunks.map(|chunk| chunk.stripe).filter(is_sound).collect();
         Self {
             node,
             terms,
             start,
-            bytes,
+            bytes: read.bytes,
             stripes,
         }
     }
