@@ -23,6 +23,8 @@ const ANCHOR_WHEN_IDLE: Duration = Duration::from_secs(1);
 /// `rm -rf` of several nodes is on its way to the next when the first is missed. An anchor that
 /// landed between its listing and its deleting would make it fail, so the anchor lets it pass.
 const PAUSE_AFTER_LOSS: Duration = Duration::from_millis(200);
+/// Drives that have not been written for this long may have spun down.
+const MAY_SLEEP_AFTER: Duration = Duration::from_secs(120);
 
 /// Its lock is held while the nodes sync. Its purpose is one flush at a time, which is what lets
 /// commits that arrive meanwhile share the next.
@@ -38,6 +40,7 @@ struct State {
     /// Segments that the newest anchor does without, to be deleted once it is on a quorum.
     dropping: Vec<SegmentId>,
     last_progress: Duration,
+    last_sync: Option<Duration>,
     /// Since when flushes have been failing.
     stalled_since: Option<Duration>,
     /// Set while the anchor that follows a loss is being put off.
@@ -212,6 +215,7 @@ impl FlushLock<'_> {
         }
         let sent = self.send()?;
         let synced = self.sync(&sent);
+        self.state.last_sync = Some(log.clock.uptime());
         log.tail.with(|packer| packer.feed_only(&synced))?;
         let synced = membership.require_quorum(synced)?;
         log.catalog.grow(&sent.growth, synced.iter());
@@ -319,6 +323,15 @@ impl FlushLock<'_> {
                 }
                 Ok(())
             });
+        }
+        // Going on without a drive that only sleeps would cost redundancy, and a repair.
+        let now = self.log.clock.uptime();
+        if self
+            .state
+            .last_sync
+            .is_some_and(|last| now >= last + MAY_SLEEP_AFTER)
+        {
+            calls.allow_spin_up();
         }
         let fed: Members = sent.feeds.iter().map(|feed| feed.member.clone()).collect();
         let answers = fed.collect_answers(calls, self.log.membership.quorum.to_write());

@@ -17,7 +17,14 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     for unproven in &recovered.unproven {
         // Otherwise a commit that nobody was promised could, with `parity` more losses, take
         // acknowledged data down with it.
-        let have = unproven.have & unchanged;
+        // A node that fails to read there may fail to write too. It is as if its copy had rotted
+        // just after it was written, and healing makes up for that.
+        let rotten = log
+            .catalog
+            .get(unproven.stripe.at.segment)
+            .unwrap_or_default()
+            .damaged;
+        let have = (unproven.have | rotten) & unchanged;
         let completed = catch_up(
             log,
             &[unproven.stripe],

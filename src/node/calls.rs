@@ -12,6 +12,7 @@ use crate::layout::{NodeIndex, NodeSet};
 
 /// How long a node that can be done without may lag behind the others.
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
+const SPIN_UP: Duration = Duration::from_secs(30);
 /// Enough for a flash drive to answer a small read.
 const POLL_FOR: Duration = Duration::from_micros(250);
 
@@ -38,6 +39,7 @@ pub(crate) struct Calls<T> {
     answers: mpsc::Receiver<Answer<T>>,
     waiting: NodeSet,
     drive_timeout: Duration,
+    grace: Duration,
     poll_until: Option<Instant>,
     /// In a simulation every call has been made already. This is how long each would have taken.
     #[cfg(test)]
@@ -52,6 +54,7 @@ impl<T: Send + 'static> Calls<T> {
             answers,
             waiting: NodeSet::EMPTY,
             drive_timeout: Duration::ZERO,
+            grace: GRACE,
             poll_until: None,
             #[cfg(test)]
             simulated: Vec::new(),
@@ -105,6 +108,11 @@ impl<T: Send + 'static> Calls<T> {
         self.poll_until = Some(Instant::now() + POLL_FOR);
     }
 
+    /// Gives even the nodes that can be done without the time to wake up.
+    pub fn allow_spin_up(&mut self) {
+        self.grace = SPIN_UP;
+    }
+
     fn receive(&mut self, timeout: Duration) -> Option<Answer<T>> {
         #[cfg(test)]
         if let Some((delay, _)) = self.simulated.first() {
@@ -154,7 +162,7 @@ impl<T: Send + 'static> Calls<T> {
             let (next, give_up): (_, fn() -> io::Error) = if successes.len() < needed(&successes) {
                 (self.next_needed(), hung)
             } else {
-                (self.next(GRACE.min(self.drive_timeout)), lagging)
+                (self.next(self.grace.min(self.drive_timeout)), lagging)
             };
             match next {
                 Some(answer) => answers.push(answer),

@@ -276,8 +276,9 @@ impl Node for LocalNode {
         let _scratch = self.scratch.lock();
         self.with_reserve(|| {
             let file = self.create(SCRATCH)?;
+            // What a crash left there would have to be read, and may have a bad sector.
+            file.set_len(0)?;
             file.write(0, &bytes)?;
-            file.set_len(bytes.len() as u64)?;
             file.sync()
         })?;
         self.change_names(|dir| {

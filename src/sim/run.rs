@@ -18,8 +18,9 @@ use crate::content::Urgency;
 use crate::format::PoolId;
 use crate::fs::{Checkpoint, Reclaim};
 use crate::heal::{PoolState, Scrub, Start};
+use crate::layout::NodeIndex;
 use crate::log::{Audit, OpeningLog};
-use crate::membership::Depth;
+use crate::membership::{Condition, Depth};
 use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
 use crate::task::{Step, Task};
@@ -317,11 +318,15 @@ impl Run {
         Ok(())
     }
 
-    /// Every drive goes to sleep, and all take as long to wake. That is no fault, so it excuses nothing.
+    /// Every drive goes to sleep, and all take as long to wake. That is no fault, so it excuses
+    /// nothing. But if some were woken first, a commit may go around the others, and must say so.
     fn spin_down(&mut self) -> Verdict {
         let spin_up = Duration::from_secs([2, 7, 15][self.rng.random_range(0..3)]);
         self.note(format!("the drives sleep, and wake in {spin_up:?}"));
         let drives = self.old_copies.len();
+        if self.rng.random_bool(0.5) {
+            self.world.lock().now += Duration::from_secs(600);
+        }
         (0..drives).for_each(|drive| self.world.lock().drives[drive].spin_up = spin_up);
         match self.rng.random_range(0..3) {
             0 => self.check_reads()?,
@@ -329,6 +334,11 @@ impl Run {
             _ => self.operate().and_then(|()| self.sync())?,
         }
         (0..drives).for_each(|drive| self.world.lock().drives[drive].spin_up = Duration::ZERO);
+        let gone_around = self.pool().log.nodes().having(&[Condition::Hung]);
+        let world = self.world.lock();
+        let was_gone_around =
+            |drive: &usize| gone_around.contains(NodeIndex::new(world.drives[*drive].node));
+        self.harmed.extend((0..drives).filter(was_gone_around));
         Ok(())
     }
 
