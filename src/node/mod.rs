@@ -13,6 +13,7 @@ mod local_location;
 mod local_node;
 mod os_disk;
 mod os_file;
+mod os_site;
 mod replacement;
 mod window;
 

@@ -38,7 +38,7 @@ impl Disk for OsDisk {
         let space = rustix::fs::statvfs(existing)?;
         Ok(Site {
             mount_point: mount_point.to_owned(),
-            device: fs::metadata(existing)?.dev(),
+            device: super::os_site::device(existing, &space)?,
             read_only: space.f_flag.contains(StatVfsMountFlags::RDONLY),
             total_bytes: space.f_blocks.saturating_mul(space.f_frsize),
             free_bytes: space.f_bavail.saturating_mul(space.f_frsize),
