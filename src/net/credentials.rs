@@ -7,6 +7,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
@@ -14,12 +15,18 @@ use rcgen::{
 };
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use tokio_rustls::rustls::time_provider::TimeProvider;
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
 const HTTP2: &[u8] = b"h2";
+/// Every release has made certificates that are valid between the starts of these years.
+const FIRST_YEAR: i32 = 1975;
+const LAST_YEAR: i32 = 4096;
+/// The start of 2000, which lies between them.
+const WHILE_VALID: Duration = Duration::from_secs(946_684_800);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -133,16 +140,17 @@ impl Credentials {
         let provider = Arc::new(provider());
         let versions = [&rustls::version::TLS13];
 
-        let mut client = ClientConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(&versions)
-            .ok()?
-            .with_root_certificates(roots.clone())
-            .with_client_auth_cert(vec![own.clone()], key.clone_key())
-            .ok()?;
+        let mut client =
+            ClientConfig::builder_with_details(provider.clone(), Arc::new(StoppedClock))
+                .with_protocol_versions(&versions)
+                .ok()?
+                .with_root_certificates(roots.clone())
+                .with_client_auth_cert(vec![own.clone()], key.clone_key())
+                .ok()?;
         let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
             .build()
             .ok()?;
-        let mut server = ServerConfig::builder_with_provider(provider)
+        let mut server = ServerConfig::builder_with_details(provider, Arc::new(StoppedClock))
             .with_protocol_versions(&versions)
             .ok()?
             .with_client_cert_verifier(verifier)
@@ -159,6 +167,16 @@ impl Credentials {
                 server: Arc::new(server),
             },
         ))
+    }
+}
+
+/// Certificates are not meant to expire, so the real time could only make good ones fail.
+#[derive(Debug)]
+struct StoppedClock;
+
+impl TimeProvider for StoppedClock {
+    fn current_time(&self) -> Option<UnixTime> {
+        Some(UnixTime::since_unix_epoch(WHILE_VALID))
     }
 }
 
@@ -179,7 +197,7 @@ fn provider() -> CryptoProvider {
 pub(super) fn issue() -> io::Result<[String; 2]> {
     let name = format!("mendfs pool {:032x}", super::random()?);
     let sign_both = || {
-        let mut params = CertificateParams::default();
+        let mut params = certificate_for(&[])?;
         let key = KeyPair::generate()?;
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
@@ -188,7 +206,7 @@ pub(super) fn issue() -> io::Result<[String; 2]> {
         let issuer = Issuer::new(params, key);
 
         let sign = |role: Role| {
-            let mut params = CertificateParams::new([role.subject().to_owned()])?;
+            let mut params = certificate_for(&[role.subject().to_owned()])?;
             let key = KeyPair::generate()?;
             params
                 .distinguished_name
@@ -205,6 +223,13 @@ pub(super) fn issue() -> io::Result<[String; 2]> {
         Ok::<_, rcgen::Error>([sign(Role::Mount)?, sign(Role::Server)?])
     };
     sign_both().map_err(io::Error::other)
+}
+
+fn certificate_for(names: &[String]) -> Result<CertificateParams, rcgen::Error> {
+    let mut params = CertificateParams::new(names)?;
+    params.not_before = rcgen::date_time_ymd(FIRST_YEAR, 1, 1);
+    params.not_after = rcgen::date_time_ymd(LAST_YEAR, 1, 1);
+    Ok(params)
 }
 
 /// For `map_err`: says what was being done to which path.
