@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use super::output;
 use crate::error::Error;
 
 static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
@@ -29,7 +30,7 @@ pub(super) fn start(verbosity: Verbosity) {
                 send_to_syslog(record.level(), record.args());
                 return Ok(());
             }
-            let time = humantime::format_rfc3339_seconds(std::time::SystemTime::now());
+            let time = output::date(output::unix_seconds_now());
             writeln!(out, "{time} {:<5} {}", record.level(), record.args())
         })
         .init();
@@ -48,7 +49,7 @@ pub(super) fn report(error: &Error) {
     let _ = writeln!(
         io::stderr(),
         "mendfs: {}",
-        super::output::printable(&error.to_string())
+        output::printable(&error.to_string())
     );
 }
 

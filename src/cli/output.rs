@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::time::{Duration, SystemTime};
 
 use anstyle::{AnsiColor, Style};
 use serde::Serialize;
@@ -13,6 +14,9 @@ pub(super) const WARNING: Style = AnsiColor::Yellow.on_default();
 pub(super) const BAD: Style = AnsiColor::Red.on_default();
 pub(super) const BOLD: Style = Style::new().bold();
 pub(super) const DIM: Style = Style::new().dimmed();
+
+/// The end of the year 9999. RFC 3339 can write nothing later.
+const LATEST_UNIX_SECONDS: u64 = 253_402_300_799;
 
 pub(super) fn paint(style: Style, text: impl Display) -> String {
     format!("{style}{text}{style:#}")
@@ -34,6 +38,18 @@ pub(super) fn printable(text: &str) -> String {
 pub(super) fn count(number: impl Display, one: &str, many: &str) -> String {
     let number = number.to_string();
     format!("{number} {}", if number == "1" { one } else { many })
+}
+
+/// Such as "2025-01-31T12:00:00Z".
+pub(super) fn date(unix_seconds: u64) -> impl Display {
+    let since_1970 = Duration::from_secs(unix_seconds.min(LATEST_UNIX_SECONDS));
+    humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + since_1970)
+}
+
+/// What the wall clock says, or 0 if that is before 1970.
+pub(super) fn unix_seconds_now() -> u64 {
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed();
+    since_1970.unwrap_or_default().as_secs()
 }
 
 /// `text` as standard output should get it: without colour, unless it is a terminal that wants it.

@@ -1,7 +1,5 @@
 //! What `status` says: whether the data is safe, what is going on, what to do, and each node.
 
-use std::time::SystemTime;
-
 use anstyle::Style;
 use bytesize::ByteSize;
 
@@ -111,15 +109,12 @@ fn safety(health: &Health) -> String {
 }
 
 fn last_scrub(health: &Health) -> String {
-    let now = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs();
-    let ago = |then| {
-        format!(
-            "last finished {} ago",
-            progress::roughly(now.saturating_sub(then))
-        )
+    let ago = |then| match super::output::unix_seconds_now().checked_sub(then) {
+        Some(seconds) => format!("last finished {} ago", progress::roughly(seconds)),
+        None => format!(
+            "last finished at {}, which is in the future; a clock is or was wrong",
+            super::output::date(then)
+        ),
     };
     health
         .last_scrub_unix_seconds

@@ -1,7 +1,5 @@
 //! `mendfs repairs`
 
-use std::time::{Duration, SystemTime};
-
 use bytesize::ByteSize;
 
 use super::diagram::{Arrow, Diagram};
@@ -12,9 +10,6 @@ use crate::code::Scheme;
 use crate::daemon::{Reply, Request};
 use crate::error::Result;
 use crate::heal::Repair;
-
-/// The last second that has a four-digit year.
-const LATEST_UNIX_SECONDS: u64 = 253_402_300_799;
 
 /// Draw the ledger of repairs, oldest first
 ///
@@ -75,8 +70,6 @@ fn draw(repair: &Repair) -> String {
     } else {
         "decoding"
     };
-    let started = SystemTime::UNIX_EPOCH
-        + Duration::from_secs(repair.started_unix_seconds.min(LATEST_UNIX_SECONDS));
     format!(
         "{}: {} in {:.1} s{}\n  {}, {}\n{}  Also: {} of checksums and headers sent, {} read from disk\n",
         paint(
@@ -90,7 +83,7 @@ fn draw(repair: &Repair) -> String {
         } else {
             paint(WARNING, " (unfinished)")
         },
-        humantime::format_rfc3339_seconds(started),
+        output::date(repair.started_unix_seconds),
         printable(&repair.method),
         diagram.draw(),
         ByteSize(repair.overhead_bytes),

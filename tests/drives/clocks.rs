@@ -73,6 +73,24 @@ fn a_host_whose_clock_is_at_1970_can_use_its_servers() {
 }
 
 #[test]
+fn a_server_logs_and_serves_with_a_clock_that_no_date_can_show() {
+    for time in ["@1969-01-01 00:00:00", "+9000y"] {
+        let rig = Rig::blank(&[], DRIVE_BYTES);
+        serve_node_0(&rig, |arguments| mendfs_at(&rig, time, arguments));
+        run_at(&rig, time, &["init", POOL]);
+        run_at(&rig, time, &["status", POOL]);
+    }
+}
+
+#[test]
+fn status_does_not_pass_off_a_scrub_dated_in_the_future_as_recent() {
+    let rig = Rig::holding(0..1, &[]);
+    run_at(&rig, FAR_AHEAD, &["scrub", POOL]);
+    let said = rig.ok(&["status", POOL]);
+    assert!(said.contains("which is in the future"), "{said}");
+}
+
+#[test]
 fn a_scrub_dated_in_the_future_does_not_put_off_the_next() {
     let rig = Rig::holding(0..2, &[]);
     run_at(&rig, FAR_AHEAD, &["scrub", POOL]);
