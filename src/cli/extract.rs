@@ -13,8 +13,7 @@ use crate::content::Extents;
 use crate::error::{Error, Result, fail};
 use crate::fuse;
 use crate::log::{IfUnreadable, LogError};
-use crate::node::resolve;
-use crate::pool::{self, Extracted, Pool};
+use crate::pool::{self, Extracted, Pool, resolve_in_time};
 use crate::task::Progress;
 
 /// Attributes tend to fail for every file alike.
@@ -48,7 +47,7 @@ pub(super) struct Extract {
 impl Extract {
     pub fn run(self) -> Result<Exit> {
         let spec = self.target.commit_and_load()?;
-        let into = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
+        let into = resolve_in_time(&self.dir)?;
         spec.check_outside_nodes(&into)?;
         if into
             .ancestors()

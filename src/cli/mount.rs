@@ -11,7 +11,7 @@ use crate::error::{Error, Result, fail};
 use crate::fuse::{self, MountOptions, View};
 use crate::log::IfUnreadable;
 use crate::node::{Access, resolve};
-use crate::pool::{OpenOptions, Pool, PoolSpec, Shape};
+use crate::pool::{OpenOptions, Pool, PoolSpec, Shape, resolve_in_time};
 
 /// Mount a pool, and heal it in the background
 ///
@@ -102,7 +102,7 @@ impl Mount {
         };
         let words = Words::sort(&self.options, self.unknown)?;
         let options = words.options();
-        let mount_point = resolve(&self.dir).map_err(Error::on("find", &self.dir))?;
+        let mount_point = resolve_in_time(&self.dir)?;
         if options.remount {
             remount::remount(&mount_point, &words)?;
             return ready().map(|()| Exit::Fine);

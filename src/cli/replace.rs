@@ -10,8 +10,7 @@ use super::{Exit, output, repairs, status};
 use crate::daemon::{ReplaceReport, Reply, Request};
 use crate::error::{Error, Result, fail};
 use crate::net::Address;
-use crate::node::resolve;
-use crate::pool::NodeSpec;
+use crate::pool::{NodeSpec, resolve_in_time};
 
 /// Move a node, dead or alive, to a new place, and wait until it is whole
 ///
@@ -60,7 +59,7 @@ impl Replace {
         {
             return text.parse().map(NodeSpec::Server).map_err(Error::Message);
         }
-        let location = resolve(&self.location).map_err(Error::on("find", &self.location))?;
+        let location = resolve_in_time(&self.location)?;
         if location.to_str().is_none_or(|text| text.trim() != text) {
             fail!(
                 "{location:?} cannot be listed as a node; choose a path in UTF-8 that does not end with a space"

@@ -11,6 +11,7 @@ use super::Exit;
 use crate::error::{Error, Result, fail};
 use crate::net::{Credentials, Role, Server};
 use crate::node::{LocalLocation, OsDisk};
+use crate::pool::is_known_not_to_be_a_directory;
 
 /// Serve a directory as one node of a pool that is mounted elsewhere
 #[derive(clap::Args)]
@@ -33,7 +34,7 @@ impl Serve {
         let credentials = Credentials::load(&self.credentials, Role::Server)?;
         let dir = std::path::absolute(&self.dir).map_err(Error::on("find", &self.dir))?;
         let name = dir.display().to_string();
-        if dir.exists() && !dir.is_dir() {
+        if is_known_not_to_be_a_directory(&dir) {
             fail!("{name} is not a directory; name the directory that is to hold the node");
         }
         let listener = match TcpListener::bind(self.listen) {

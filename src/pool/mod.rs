@@ -5,6 +5,7 @@ mod check_tests;
 mod extract;
 mod file;
 mod nodes;
+mod paths;
 mod rewire;
 mod settings;
 mod spec;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub(crate) use extract::{Extracted, extract};
 pub(crate) use nodes::NodeSpec;
+pub(crate) use paths::{is_known_not_to_be_a_directory, resolve_in_time};
 pub(crate) use settings::{SETTING_KEYS, Settings, parse_scheme};
 pub(crate) use spec::{PoolSpec, Shape};
 

@@ -9,12 +9,12 @@ use rustix::fs::{CWD, RenameFlags};
 use toml_edit::{Array, DocumentMut, Item, Value};
 
 use super::file::read_text;
+use super::paths::resolve_as_far_as_possible;
 use super::{NodeSpec, PoolSpec};
 use crate::code::MAX_NODES;
 use crate::error::{Error, Result, fail};
 use crate::membership::NodeView;
 use crate::net::Address;
-use crate::node::resolve;
 
 /// How many old directories of one node may lie aside in the pool's directory.
 const MAX_REPLACED: usize = 1000;
@@ -107,11 +107,9 @@ impl PoolSpec {
 
         let mut document = document.unwrap_or_default();
         if let Some(spares) = list(&mut document, "spares") {
-            let leads_to_new =
-                |spare: &Path| resolve(spare).is_ok_and(|spare| Some(&*spare) == new.directory());
-            let is_new =
-                |spare: NodeSpec| spare == *new || spare.directory().is_some_and(leads_to_new);
-            spares.retain(|spare| !node_of(spare).is_some_and(is_new));
+            let listed: Vec<_> = spares.iter().filter_map(node_of).collect();
+            let taken = names_for(new, &listed);
+            spares.retain(|spare| !node_of(spare).is_some_and(|spare| taken.contains(&spare)));
         }
         let edited = document.to_string();
         Ok(if text.contains("\r\n") {
@@ -141,9 +139,12 @@ impl PoolSpec {
                 self.path.display()
             );
         };
-        let left = match name.symlink_metadata() {
-            Ok(there) if !there.is_symlink() => aside.clone(),
-            _ => resolve(&name).unwrap_or_else(|_| name.clone()),
+        // Unlike `stat`, this asks nothing of a drive that is mounted there.
+        let left = match fs::read_link(&name) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => aside.clone(),
+            _ => (resolve_as_far_as_possible(&[&name]).pop())
+                .and_then(Result::ok)
+                .unwrap_or_else(|| name.clone()),
         };
         std::os::unix::fs::symlink(new, &aside).map_err(Error::on("create", &aside))?;
         let flags = if left == aside {
@@ -160,6 +161,18 @@ impl PoolSpec {
         }
         Ok(left)
     }
+}
+
+/// `place` itself, and those of the `spares` that lead to it through links.
+fn names_for(place: &NodeSpec, spares: &[NodeSpec]) -> Vec<NodeSpec> {
+    let paths: Vec<_> = spares.iter().filter_map(NodeSpec::directory).collect();
+    let mut names = vec![place.clone()];
+    for (path, resolved) in paths.iter().zip(resolve_as_far_as_possible(&paths)) {
+        if resolved.is_ok_and(|resolved| Some(&*resolved) == place.directory()) {
+            names.push(NodeSpec::Directory(path.into()));
+        }
+    }
+    names
 }
 
 fn list<'a>(document: &'a mut DocumentMut, key: &str) -> Option<&'a mut Array> {

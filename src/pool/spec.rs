@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::file::PoolFile;
+use super::paths::resolve_as_far_as_possible;
 use super::{NodeSpec, Settings};
 use crate::code::{Code, MAX_NODES};
 use crate::error::{Error, Result, fail};
@@ -123,20 +124,18 @@ impl PoolSpec {
 
     /// Refuses a directory, which must be resolved, that lies within a node.
     pub fn check_outside_nodes(&self, directory: &Path) -> Result<()> {
-        let is_around = |node: &&Path| resolve(node).is_ok_and(|node| directory.starts_with(node));
-        match self
-            .nodes()?
-            .iter()
-            .filter_map(NodeSpec::directory)
-            .find(is_around)
-        {
-            Some(node) => fail!(
-                "{} is inside node {}; choose a place outside the pool",
-                directory.display(),
-                node.display()
-            ),
-            None => Ok(()),
+        let nodes = self.nodes()?;
+        let nodes: Vec<_> = nodes.iter().filter_map(NodeSpec::directory).collect();
+        for (node, resolved) in nodes.iter().zip(resolve_as_far_as_possible(&nodes)) {
+            if resolved.is_ok_and(|resolved| directory.starts_with(resolved)) {
+                fail!(
+                    "{} is inside node {}; choose a place outside the pool",
+                    directory.display(),
+                    node.display()
+                );
+            }
         }
+        Ok(())
     }
 
     /// The nodes of the pool that is there.
@@ -219,8 +218,9 @@ impl PoolSpec {
             .listed
             .clone()
             .unwrap_or_else(|| directories(self.numbered(MAX_NODES)));
-        for node in nodes.iter().filter_map(NodeSpec::directory) {
-            let resolved = resolve(node).map_err(Error::on("find", node))?;
+        let nodes: Vec<_> = nodes.iter().filter_map(NodeSpec::directory).collect();
+        for (node, resolved) in nodes.iter().zip(resolve_as_far_as_possible(&nodes)) {
+            let resolved = resolved?;
             if resolved.starts_with(mount_point) || node.starts_with(mount_point) {
                 fail!(
                     "node {} is inside the mount point {}; mount somewhere else",
