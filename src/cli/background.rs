@@ -1,17 +1,22 @@
 //! The processes that `mendfs mount` leaves behind: the daemon, and the watcher of `auto_unmount`.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use super::{Exit, logging, output};
+use rustix::process::Pid;
+
+use super::{Exit, child, logging};
 use crate::daemon::IS_DAEMON;
 use crate::error::{Error, Result};
 use crate::fuse::View;
 
-const READY: &str = "ready";
+/// What the daemon sends on standard output once it has mounted.
+const READY: u8 = b'+';
 
 pub(super) fn is_daemon() -> bool {
     std::env::var_os(IS_DAEMON).is_some()
@@ -19,23 +24,22 @@ pub(super) fn is_daemon() -> bool {
 
 /// Runs this same command in the background, and waits until it has mounted or failed.
 pub(super) fn start_daemon() -> Result<Exit> {
+    let (socket, theirs) = UnixStream::pair()?;
     let mut command = Command::new(std::env::current_exe()?);
     command
         .arg0(std::env::args_os().next().unwrap_or_default())
         .args(std::env::args_os().skip(1))
         .env(IS_DAEMON, "1")
         .stdin(Stdio::null())
-        .stdout(Stdio::piped());
-    let mut child = command.spawn()?;
-    let mut said = String::new();
-    if let Some(out) = child.stdout.take() {
-        out.take(READY.len() as u64 + 1).read_to_string(&mut said)?;
-    }
-    if said == READY {
+        .stdout(OwnedFd::from(theirs));
+    let daemon = Pid::from_child(&command.spawn()?);
+    // It holds a copy of the daemon's end of the socket.
+    drop(command);
+    if child::hear(&socket, daemon)? == Some(READY) {
         return Ok(Exit::Fine);
     }
     // It has said why on standard error, which it shares with us.
-    child.wait()?;
+    child::reap(daemon);
     Ok(Exit::Error)
 }
 
@@ -43,8 +47,11 @@ pub(super) fn start_daemon() -> Result<Exit> {
 /// automounter makes every process outside its own process group wait at the mount point.
 pub(super) fn leave_parent(log: Option<&File>) -> Result<()> {
     rustix::process::setsid().map_err(io::Error::from)?;
-    output::print(READY)?;
-    Ok(logging::detach(log)?)
+    let mut parent = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    logging::detach(log)?;
+    // The mount goes on even if the command has been killed.
+    let _ = parent.write_all(&[READY]);
+    Ok(())
 }
 
 /// Starts a process that runs [`watch`]. It acts when the result is dropped, or when we die.

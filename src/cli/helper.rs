@@ -12,7 +12,7 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use super::mount::Mount;
 use super::mount_words::{Unknown, Words};
 use super::unmount::{self, Unsaved};
-use super::{Exit, background, remount};
+use super::{Exit, background, child, remount};
 use crate::error::{Error, Result};
 use crate::fuse::{MountOptions, WhenBusy};
 
@@ -120,6 +120,10 @@ impl MountHelper {
 impl UnmountHelper {
     fn run(self) -> Result<Exit> {
         self.common.enter_namespace()?;
+        child::run(|| self.unmount())
+    }
+
+    fn unmount(self) -> Result<Exit> {
         let view = unmount::find_view(&self.dir)?;
         if self.lazy {
             view.unmount(WhenBusy::Detach)

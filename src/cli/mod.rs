@@ -2,7 +2,9 @@
 
 mod background;
 mod check;
+mod child;
 mod credentials;
+mod descriptors;
 mod diagram;
 mod extract;
 mod heal;
@@ -29,6 +31,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::daemon::has_stuck_thread;
 use crate::error::{Error, Result};
 use helper::Helper;
 use logging::Verbosity;
@@ -89,19 +92,28 @@ enum Exit {
     Unreadable = 4,
 }
 
+impl Exit {
+    fn from_status(status: u8) -> Option<Self> {
+        let all = [Self::Fine, Self::Error, Self::Unhealthy, Self::Unreadable];
+        all.into_iter().find(|exit| *exit as u8 == status)
+    }
+}
+
 impl Command {
+    /// Whatever may touch a node runs in a child. A mount or a server does not, because service
+    /// managers go by its process id.
     fn run(self) -> Result<Exit> {
         match self {
-            Self::Init(command) => command.run(),
+            Self::Init(command) => child::run(|| command.run()),
             Self::Mount(command) => command.run(),
             Self::Unmount(command) => command.run(),
-            Self::Status(command) => command.run(),
-            Self::Heal(command) => command.run(),
-            Self::Repairs(command) => command.run(),
-            Self::Scrub(command) => command.run(),
-            Self::Replace(command) => command.run(),
-            Self::Check(command) => command.run(),
-            Self::Extract(command) => command.run(),
+            Self::Status(command) => child::run(|| command.run()),
+            Self::Heal(command) => child::run(|| command.run()),
+            Self::Repairs(command) => child::run(|| command.run()),
+            Self::Scrub(command) => child::run(|| command.run()),
+            Self::Replace(command) => child::run(|| command.run()),
+            Self::Check(command) => child::run(|| command.run()),
+            Self::Extract(command) => child::run(|| command.run()),
             Self::Plan(command) => command.run(),
             Self::Completions(command) => command.run(),
             Self::Manual(command) => command.run(),
@@ -140,7 +152,24 @@ pub fn main() -> ExitCode {
         logging::report(&error);
         Exit::Error
     });
+    prepare_to_exit();
     ExitCode::from(exit as u8)
+}
+
+/// A mount or a server may have a thread stuck on a drive, and then stays until that returns.
+fn prepare_to_exit() {
+    let is_stuck = has_stuck_thread();
+    if is_stuck {
+        log::warn!(
+            "this process has finished, but cannot exit until a stuck drive answers; reset or unplug the drive"
+        );
+    }
+    if is_stuck || background::is_daemon() {
+        descriptors::close_streams();
+    }
+    if is_stuck {
+        descriptors::close_connections();
+    }
 }
 
 /// glibc gives each thread a heap, and none can use what another has freed. A cache that all the

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::child;
 use super::progress::Bar;
 use crate::daemon::{
     Activity, Address, Client, MountRequest, Reply, Request, Service, Status, Workers,
@@ -43,7 +44,7 @@ impl Target {
         let bar = (!matches!(request, Request::Status | Request::Repairs)).then(Bar::new);
         let report = |activity| {
             bar.iter().for_each(|bar| bar.follow(activity));
-            true
+            !child::is_orphan()
         };
         let reply = match connect(&path) {
             Some(mut client) => client.send(request).and_then(|()| client.wait(report))?,
@@ -109,13 +110,18 @@ fn ask_at_rest(
         Request::Repairs => return Pool::repairs_at_rest(spec).map(Reply::Repairs),
         _ => {}
     }
+    child::note_locking();
     let service = Arc::new(Service::new(
         Pool::open(spec, OpenOptions::new(Access::Own))?,
         spec,
         None,
     ));
     let workers = Workers::for_command(&service)?;
-    let reply = service.handle(request, report);
+    let reply = if child::is_orphan() {
+        Reply::Failed("it was stopped before it had begun; run it again".into())
+    } else {
+        service.handle(request, report)
+    };
     workers.stop(|| ()).map(|()| reply)
 }
 

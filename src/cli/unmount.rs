@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::progress::Bar;
 use super::target::{self, tell};
-use super::{Exit, background};
+use super::{Exit, background, child};
 use crate::daemon::{Activity, Client, Reply, Request};
 use crate::error::{Error, Result, fail};
 use crate::fuse::{View, WhenBusy};
@@ -49,8 +49,7 @@ impl Unmount {
         } else {
             Unsaved::StayMounted
         };
-        unmount(&find_view(&self.dir)?, unsaved)?;
-        Ok(Exit::Fine)
+        child::run(|| unmount(&find_view(&self.dir)?, unsaved).map(|()| Exit::Fine))
     }
 }
 

@@ -18,7 +18,7 @@ use twox_hash::XxHash3_64;
 
 use super::mounted::{MountRequest, Mounted};
 use super::protocol::{self, Activity, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
-use super::{Service, namespaces};
+use super::{Service, namespaces, processes};
 use crate::error::{Result, fail};
 
 const PREFIX: &str = "mendfs-1";
@@ -184,8 +184,9 @@ impl Client {
                 let stream =
                     UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
                 stream.set_read_timeout(Some(SILENCE)).ok()?;
-                trusted
-                    .contains(&Some(peer_uid(&stream).ok()?))
+                let peer = rustix::net::sockopt::socket_peercred(&stream).ok()?;
+                // A stuck drive keeps the socket of a killed mount open, with nobody to answer.
+                (trusted.contains(&Some(peer.uid.as_raw())) && !processes::has_ended(peer.pid))
                     .then(|| Self(BufReader::new(stream)))
             })
     }

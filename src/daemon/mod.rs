@@ -6,6 +6,7 @@ mod http;
 mod metrics;
 mod mounted;
 mod namespaces;
+mod processes;
 mod protocol;
 mod replace;
 mod scrub;
@@ -24,6 +25,7 @@ use signal_hook::iterator::Signals;
 
 pub(crate) use control::{Address, Client};
 pub(crate) use mounted::MountRequest;
+pub(crate) use processes::{has_ended, has_stuck_thread};
 pub(crate) use protocol::{Activity, ReplaceReport, Reply, Request, ScrubReport, Status};
 pub(crate) use service::Service;
 pub(crate) use workers::Workers;
