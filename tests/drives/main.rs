@@ -14,6 +14,7 @@ mod heal_reads;
 mod idle;
 mod metadata_sectors;
 mod mount_points;
+mod processes;
 mod records;
 mod sleeping;
 mod stuck;
