@@ -130,6 +130,7 @@ pub fn main() -> ExitCode {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
+        descriptors::close_streams();
         std::process::abort();
     }));
     let outcome = if let Some(helper) = Helper::from_arguments() {

@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::io;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use fuser::SessionACL;
 use rustix::process::{Gid, Uid};
@@ -9,17 +11,32 @@ use rustix::thread::{set_thread_res_gid, set_thread_res_uid};
 
 use super::View;
 
+/// A mount that was killed with a thread stuck on a drive stays connected, and never answers.
+const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+
 impl View {
     /// Whether the process that served it has gone. `stat` might answer from the cache.
     pub fn is_dead(&self) -> bool {
-        let answer = self.as_its_user(|| Ok(rustix::fs::statvfs(&self.point)?));
-        let errno = answer.err().and_then(|error| error.raw_os_error());
+        let errno = self.ping().err().and_then(|error| error.raw_os_error());
         matches!(errno, Some(libc::ENOTCONN | libc::ECONNABORTED))
     }
 
     /// Returns once all that the mount has been sent is durable.
     pub fn commit(&self) -> io::Result<()> {
+        self.ping()?;
         self.as_its_user(|| File::open(&self.point)?.sync_all())
+    }
+
+    /// Asks for something that needs no drive, on a thread that can be left behind.
+    fn ping(&self) -> io::Result<()> {
+        let (sender, answer) = mpsc::channel();
+        let view = self.clone();
+        std::thread::Builder::new().spawn(move || {
+            let asked = view.as_its_user(|| Ok(rustix::fs::statvfs(&view.point)?));
+            drop(sender.send(asked.map(drop)));
+        })?;
+        let silent = |_| Err(io::Error::other("the mount does not answer"));
+        answer.recv_timeout(ANSWER_WITHIN).unwrap_or_else(silent)
     }
 
     /// Without `allow_other`, the kernel lets in only the user who mounted, and not even root. So

@@ -118,6 +118,28 @@ fn a_mount_that_cannot_exit_says_so_and_frees_its_port() {
 }
 
 #[test]
+fn a_killed_mount_that_cannot_exit_holds_up_neither_status_nor_unmount() {
+    let rig = pool_with_a_hung_drive();
+    let mount = rig.start(rig.mendfs(&["mount", POOL, "mnt"]));
+    rig.await_output(mount, " mounted ");
+    let pid = rig.pid(mount);
+    script(
+        &rig,
+        &format!(
+            "kill -KILL {pid}; until grep -q '^State:.Z' /proc/{pid}/status; do sleep 0.02; done
+            $mendfs status pool.toml || status=$?; [ $status = 3 ]"
+        ),
+    );
+    script(
+        &rig,
+        "said=$($mendfs unmount mnt 2>&1) && exit 1
+        [[ $said = *'does not answer'*--force* ]]",
+    );
+    script(&rig, "$mendfs unmount mnt --force");
+    assert!(!rig.mounts().contains(&rig.path("mnt")));
+}
+
+#[test]
 fn a_mount_point_that_would_hide_a_hung_node_is_refused() {
     let rig = pool_with_a_hung_drive();
     link_nodes(&rig);
