@@ -15,6 +15,7 @@ mod local_node;
 mod os_dir;
 mod os_disk;
 mod os_file;
+mod os_site;
 mod replacement;
 mod salvage;
 mod shard_writer;
