@@ -86,6 +86,14 @@ impl Catalog {
         later.map(|(id, segment)| (*id, *segment)).collect()
     }
 
+    /// Up to `limit` of the segments that follow `after`, oldest first.
+    pub fn list_after(&self, after: Option<SegmentId>, limit: usize) -> Vec<(SegmentId, Segment)> {
+        let segments = self.segments.lock();
+        let from = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let later = segments.range((from, Bound::Unbounded)).take(limit);
+        later.map(|(id, segment)| (*id, *segment)).collect()
+    }
+
     pub fn list(&self) -> Vec<(SegmentId, Segment)> {
         self.list_from(SegmentId::default())
     }
