@@ -6,8 +6,8 @@ use crate::format::file_names::ShardName;
 use crate::format::keys::{Key, Space};
 use crate::format::ledger::LedgerRecord;
 use crate::format::{
-    AnchorCopy, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry, PageMapLeaf, PoolId,
-    Record, RecordKind, Root, SegmentRun, StoredRun, TreeRoot,
+    AnchorCopy, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry, MapNode, PoolId, Rank,
+    RankingTotals, Record, RecordKind, Root, SegmentRun, StoredRun, TreeRoot,
 };
 use crate::heal::Repair;
 use crate::layout::{Column, Position};
@@ -87,7 +87,9 @@ fn show_ledger(bytes: &[u8]) {
 
 fn decode_wrapped_metadata(bytes: &[u8]) {
     unwrap_forged::<Journal>(bytes);
-    unwrap_forged::<TreeRoot>(bytes);
+    for version in 1..=TreeRoot::VERSION {
+        drop(TreeRoot::parse(&forge(TreeRoot::MAGIC, version, bytes)));
+    }
 }
 
 fn decode_values(bytes: &[u8]) {
@@ -95,7 +97,9 @@ fn decode_values(bytes: &[u8]) {
     decode::<Entry>(bytes);
     decode::<ListedEntry>(bytes);
     decode::<StoredRun>(bytes);
-    decode::<PageMapLeaf>(bytes);
+    decode::<MapNode>(bytes);
+    decode::<Rank>(bytes).map(Rank::fullness);
+    decode::<RankingTotals>(bytes);
     drop(Key::new(Space::Counter).numbers_in::<4>(bytes));
 }
 

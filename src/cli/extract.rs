@@ -9,7 +9,6 @@ use super::output::{BAD, WARNING, count, paint, printable};
 use super::progress::Bar;
 use super::target::Target;
 use super::{Exit, output};
-use crate::content::Extents;
 use crate::error::{Error, Result, fail};
 use crate::fuse;
 use crate::log::{IfUnreadable, LogError};
@@ -67,14 +66,8 @@ impl Extract {
             }
             opened => opened?,
         };
-        // An upper bound, if only some paths are wanted.
-        let total: u64 = pool
-            .fs
-            .meta
-            .read(|view| Extents(view).usage())
-            .unwrap_or_default()
-            .values()
-            .sum();
+        // An upper bound, and a loose one if only some paths are wanted.
+        let total = pool.content.most_live_bytes();
         let bar = Bar::new();
         let began = Instant::now();
         let report = pool::extract(&pool.fs, &self.paths, &into, &mut |done| {

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::extents::reference_key;
-use super::{Extents, Piece, Run};
+use super::{Extents, Piece, Run, ranking};
 use crate::format::keys::{Key, Part, Space};
 use crate::format::{Ino, Inode, Kind};
 use crate::layout::SegmentId;
 use crate::log::Log;
-use crate::meta::{Problem, Problems, Result, View, check_inodes};
+use crate::meta::{Problem, Problems, Result, View, check_inodes, check_tree_usage, decode};
 
 const AT_A_TIME: usize = 1024;
 
@@ -25,7 +25,11 @@ pub(super) fn check(log: &Log, view: View<'_>) -> Vec<Problem> {
     let checked = check_inodes(view, &mut problems, &mut |ino, inode, problems| {
         extents.file(ino, inode, problems)
     });
-    if let Err(error) = checked.and_then(|()| extents.totals(&mut problems)) {
+    let checked = checked
+        .and_then(|()| extents.totals(&mut problems))
+        .and_then(|()| check_tree_usage(view, &mut problems))
+        .and_then(|()| ranking::check(log, view, &mut problems));
+    if let Err(error) = checked {
         problems.report(None, format!("the check could not go on: {error}"));
     }
     problems.0
@@ -94,7 +98,15 @@ impl ExtentChecker<'_> {
     }
 
     fn totals(&self, problems: &mut Problems) -> Result<()> {
-        let recorded = Extents(self.view).usage()?;
+        let mut recorded = BTreeMap::new();
+        let prefix = Key::new(Space::Usage);
+        self.view.for_each(&prefix, |key, value| {
+            let id = prefix.segment_in(key)?;
+            if *key == *Key::usage(id) {
+                recorded.insert(id, decode(value)?);
+            }
+            Ok(())
+        })?;
         let found = &self.usage;
         for id in recorded.keys().chain(found.keys()).collect::<BTreeSet<_>>() {
             let [recorded, found] =

@@ -1,9 +1,8 @@
 //! Which bytes of the log are which bytes of a file, and the other way round.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::format::keys::{Key, Part, Space, segment_id};
+use crate::format::keys::{Key, Part, Space};
 use crate::format::{DecodeError, Extent, Geometry, Ino, StoredRun};
 use crate::layout::SegmentId;
 use crate::meta::{KeyValue, Result, View, decode};
@@ -155,17 +154,8 @@ impl Extents<'_> {
         references.collect()
     }
 
-    /// The bytes of files in each segment that has any.
-    pub fn usage(self) -> Result<BTreeMap<SegmentId, u64>> {
-        let prefix = Key::new(Space::Usage);
-        let usage = self
-            .0
-            .scan(&prefix, &prefix.end(), usize::MAX)?
-            .into_iter()
-            .map(|(key, value)| {
-                let [epoch, number] = prefix.numbers_in(&key)?;
-                Ok((segment_id(epoch, number)?, decode(&value)?))
-            });
-        usage.collect()
+    /// The bytes of files in a segment.
+    pub fn bytes_in(self, segment: SegmentId) -> Result<u64> {
+        Ok(self.0.get(&Key::usage(segment))?.unwrap_or(0))
     }
 }

@@ -3,8 +3,10 @@
 mod check;
 mod evacuate;
 mod extents;
+mod ranking;
 mod reclaim;
 mod room;
+mod round;
 mod txn;
 
 use std::collections::BTreeSet;
@@ -117,6 +119,12 @@ impl Content {
         self.log.stored_bytes().saturating_add(held)
     }
 
+    /// What the log holds, less the waste that is known. The bytes of all files are no more.
+    pub fn most_live_bytes(&self) -> u64 {
+        let totals = self.meta.read(ranking::totals).unwrap_or_default();
+        self.log.stored_bytes().saturating_sub(totals.waste)
+    }
+
     pub fn has_preallocations(&self) -> bool {
         self.meta.read(|_| self.carried.lock().preallocated > 0)
     }
@@ -129,14 +137,14 @@ impl Content {
         Ok(())
     }
 
-    /// Runs one round of reclaiming, if the waste calls for it. What can be read of `damaged`
-    /// segments is moved whatever the waste. `Some` if that helped, so that another round may too.
+    /// Takes one step of reclaiming, if the waste calls for it. What can be read of `damaged`
+    /// segments is moved whatever the waste. `Some` if another step may help.
     pub fn reclaim(
         &self,
         urgency: Urgency,
         damaged: &BTreeSet<SegmentId>,
     ) -> Result<Option<Reclaimed>> {
-        self.reclaimer.run_round(self, urgency, damaged)
+        self.reclaimer.step(self, urgency, damaged)
     }
 
     /// Leaves the log so that the next open has nothing to work out.

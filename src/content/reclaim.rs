@@ -3,17 +3,19 @@
 //! What is still wanted in a wasteful segment is appended again, like any other write. The segment
 //! is deleted only once a checkpoint that does without it is durable, so a crash at any point
 //! leaves one copy or both. A reader that finds it gone looks the bytes up again.
+//!
+//! This file decides when a round is due, and which segments it empties.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-use super::evacuate::evacuate;
-use super::{Content, Extents, Need};
+use super::ranking::{self, Candidate, Freshness};
+use super::round::{Round, STEP_BYTES};
+use super::{Content, Need};
+use crate::format::RankingTotals;
 use crate::layout::SegmentId;
-use crate::log::LogError;
-use crate::membership::WriteError;
-use crate::meta::{MetaError, Result};
+use crate::meta::Result;
 
 /// Less waste than this is not worth a checkpoint, unless a write is waiting.
 const MIN_WASTE: u64 = 512 << 10;
@@ -23,10 +25,8 @@ const MIN_SEGMENTS_WHEN_BUSY: u64 = 2;
 /// One byte of waste is tolerated for this many that are wanted.
 const LIVE_PER_WASTE: u64 = 10;
 const LIVE_PER_WASTE_WHEN_FULL: u64 = 50;
-/// A segment is not moved to gain less than one byte for this many.
-const MAX_MOVED_PER_GAIN: u64 = 64;
-/// A round moves at most this much, so that space comes back as it goes.
-const MAX_MOVED: u64 = 256 << 20;
+/// A round chooses among this many of the emptiest segments, and as many damaged ones.
+const MAX_CANDIDATES: usize = if cfg!(test) { 16 } else { 256 };
 /// With more changes than this in memory, the tree's waste is too uncertain to go by.
 const MAX_UNFOLDED_BYTES: usize = 256 << 10;
 
@@ -41,27 +41,37 @@ pub(crate) enum Urgency {
     Promised,
 }
 
-/// What a round that helped came to.
-pub(crate) struct Reclaimed {
-    pub read_bytes: u64,
-    pub freed_bytes: u64,
-    pub waste_left: u64,
+impl Urgency {
+    fn can_wait(self) -> bool {
+        matches!(self, Self::Busy | Self::Idle)
+    }
 }
 
-/// Its lock is held for a round. Its purpose is one round at a time.
+/// What a step came to.
 #[derive(Default)]
-pub(super) struct Reclaimer(Mutex<History>);
+pub(crate) struct Reclaimed {
+    pub read_bytes: u64,
+    /// Only the last step of a round frees anything.
+    pub freed_bytes: u64,
+    /// The waste, and what the round has yet to move.
+    pub left_bytes: u64,
+}
 
-/// What keeps rounds that gain nothing from following one another for ever.
+/// Its lock is held for a step. Its purpose is one step at a time.
 #[derive(Default)]
-struct History {
+pub(super) struct Reclaimer(Mutex<State>);
+
+/// The round that is under way, and what keeps rounds that gain nothing from going on for ever.
+#[derive(Default)]
+struct State {
+    round: Option<Round>,
     /// The waste that the last round left, if it freed nothing.
     stubborn_waste: u64,
     /// Damaged segments, and the bytes in each that could not be moved.
     stranded: BTreeMap<SegmentId, u64>,
     /// The tree's size after it was last compacted.
     compacted_bytes: u64,
-    /// Saves an idle mount from adding up every segment again and again.
+    /// Saves an idle mount from looking into the tree, and so from reading its drives.
     nothing_to_do_in: Option<Situation>,
 }
 
@@ -73,86 +83,64 @@ struct Situation {
     damaged_segments: usize,
 }
 
-struct Candidate {
-    id: SegmentId,
-    sealed: bool,
-    live: u64,
-    waste: u64,
-}
-
-impl Candidate {
-    /// The share of it that is wanted, in millionths or so.
-    fn fullness(&self) -> u128 {
-        (u128::from(self.live) << 20) / u128::from(self.live + self.waste).max(1)
-    }
-}
-
-fn total_waste<'a>(candidates: impl IntoIterator<Item = &'a Candidate>) -> u64 {
-    candidates
-        .into_iter()
-        .map(|candidate| candidate.waste)
-        .sum()
-}
-
 impl Reclaimer {
-    pub fn run_round(
+    pub fn step(
         &self,
         content: &Content,
         urgency: Urgency,
         damaged: &BTreeSet<SegmentId>,
     ) -> Result<Option<Reclaimed>> {
-        let history = &mut *self.0.lock();
+        let state = &mut *self.0.lock();
+        if content.meta.has_uncounted_pages() {
+            content.meta.count_pages()?;
+            return Ok(Some(Reclaimed::default()));
+        }
+        // A round that fails is given up. What it has moved stays moved.
+        if let Some(round) = state.round.take() {
+            return state.go_on(content, round, urgency, damaged);
+        }
         let situation = Situation {
             stored_bytes: content.log.stored_bytes(),
             changed_bytes: content.meta.changed_bytes(),
             urgency,
             damaged_segments: damaged.len(),
         };
-        if history.nothing_to_do_in == Some(situation) {
+        if state.nothing_to_do_in == Some(situation) {
             return Ok(None);
         }
-        history.nothing_to_do_in = None;
+        state.nothing_to_do_in = None;
         if urgency != Urgency::Busy {
-            history.shrink_tree(content)?;
+            state.shrink_tree(content)?;
         }
-        let before = candidates(content)?;
-        let waste_before = total_waste(&before);
-        history.stubborn_waste = history.stubborn_waste.min(waste_before);
-        history.stranded.retain(|id, _| damaged.contains(id));
-        let victims = history.choose(content, before, urgency, damaged);
-        if victims.is_empty() {
-            let can_wait = matches!(urgency, Urgency::Busy | Urgency::Idle);
-            history.nothing_to_do_in = can_wait.then_some(situation);
-            return Ok(None);
+        let freshness = ranking::refresh(content)?;
+        let totals = ranking::totals_with_unsealed(content)?;
+        state.stubborn_waste = state.stubborn_waste.min(totals.waste);
+        if urgency.can_wait() {
+            state.stranded.retain(|id, _| damaged.contains(id));
         }
-
-        let emptied = empty(content, &victims)?;
-        let after = candidates(content)?;
-        for candidate in &after {
-            if damaged.contains(&candidate.id) && emptied.contains(&candidate.id) {
-                history.stranded.insert(candidate.id, candidate.live);
-            }
+        let victims = state.choose(content, totals, urgency, damaged)?;
+        if !victims.is_empty() {
+            let round = Round::begin(content, &victims, totals.waste)?;
+            return state.go_on(content, round, urgency, damaged);
         }
-        let waste_left = total_waste(&after);
-        let freed_bytes = waste_before.saturating_sub(waste_left);
-        // While files are being written, waste grows during the round through no fault of ours.
-        let is_stubborn = freed_bytes == 0 && urgency != Urgency::Busy;
-        history.stubborn_waste = if is_stubborn { waste_left } else { 0 };
-        Ok((freed_bytes > 0).then_some(Reclaimed {
-            read_bytes: victims.iter().map(|victim| victim.live).sum(),
-            freed_bytes,
-            waste_left,
-        }))
+        if freshness == Freshness::Behind {
+            return Ok(Some(Reclaimed {
+                left_bytes: totals.waste,
+                ..Reclaimed::default()
+            }));
+        }
+        state.nothing_to_do_in = urgency.can_wait().then_some(situation);
+        Ok(None)
     }
 }
 
-impl History {
+impl State {
     /// Only a checkpoint shows how much of the tree has become waste.
     fn shrink_tree(&mut self, content: &Content) -> Result<()> {
         let meta = &content.meta;
         meta.checkpoint_over(MAX_UNFOLDED_BYTES)?;
         let has_changed = meta.tree_bytes() != self.compacted_bytes;
-        if meta.is_bloated() && has_changed && content.has_room_for(Need::Little) {
+        if meta.is_worth_compacting() && has_changed && content.has_room_for(Need::Little) {
             meta.compact()?;
             self.compacted_bytes = meta.tree_bytes();
         }
@@ -163,14 +151,60 @@ impl History {
     fn choose(
         &self,
         content: &Content,
-        mut candidates: Vec<Candidate>,
+        totals: RankingTotals,
         urgency: Urgency,
         damaged: &BTreeSet<SegmentId>,
-    ) -> Vec<Candidate> {
+    ) -> Result<Vec<Candidate>> {
+        let goal = self.goal(content, totals, urgency);
+        let mut candidates = self.candidates(content, damaged.iter().copied())?;
+        if goal.is_some() {
+            let emptiest = ranking::emptiest(content, MAX_CANDIDATES + self.stranded.len())?;
+            let others = emptiest.into_iter().filter(|id| !damaged.contains(id));
+            candidates.extend(self.candidates(content, others)?);
+        }
+        candidates.sort_by_key(|candidate| candidate.rank.fullness());
+
+        let room = content.meta.read(|view| content.room(view)).for_moving();
+        let mut waste = totals.waste;
+        let mut moved = 0u64;
+        candidates.retain(|&Candidate { id, rank, .. }| {
+            let pays = goal.is_some_and(|goal| {
+                rank.live == 0 || (waste > goal && ranking::is_worth_emptying(rank))
+            });
+            // A round takes on no more once it has a step's worth, so that space comes back as it goes.
+            let fits = moved < STEP_BYTES && moved.saturating_add(rank.live) <= room;
+            let is_chosen = (pays || damaged.contains(&id)) && fits;
+            if is_chosen {
+                moved += rank.live;
+                waste = waste.saturating_sub(rank.waste);
+            }
+            is_chosen
+        });
+        Ok(candidates)
+    }
+
+    /// The first few of `ids` that have anything to give.
+    fn candidates(
+        &self,
+        content: &Content,
+        ids: impl Iterator<Item = SegmentId>,
+    ) -> Result<Vec<Candidate>> {
+        let mut candidates = Vec::new();
+        for id in ids {
+            let is_stranded = |it: &Candidate| self.stranded.get(&id) == Some(&it.rank.live);
+            candidates.extend(ranking::candidate(content, id)?.filter(|it| !is_stranded(it)));
+            if candidates.len() == MAX_CANDIDATES {
+                break;
+            }
+        }
+        Ok(candidates)
+    }
+
+    /// The waste that a round should leave, if one is due.
+    fn goal(&self, content: &Content, totals: RankingTotals, urgency: Urgency) -> Option<u64> {
         let room = content.meta.read(|view| content.room(view));
-        let live: u64 = candidates.iter().map(|candidate| candidate.live).sum();
-        let mut waste = total_waste(&candidates);
-        let in_empty = total_waste(candidates.iter().filter(|candidate| candidate.live == 0));
+        let waste = totals.waste;
+        let live = content.log.stored_bytes().saturating_sub(waste);
         let tolerated = match urgency {
             Urgency::Busy => live.min(room.available()).max(live / LIVE_PER_WASTE),
             Urgency::Idle => live / LIVE_PER_WASTE,
@@ -182,82 +216,55 @@ impl History {
             Urgency::Idle => MIN_WASTE,
             Urgency::Full | Urgency::Promised => MIN_WASTE_WHEN_FULL,
         };
-        let is_due = (waste >= tolerated.max(worth_a_round) || in_empty >= worth_a_round)
-            && waste >= self.stubborn_waste + worth_a_round;
+        let is_due = (waste >= tolerated.max(worth_a_round)
+            || totals.waste_in_empty >= worth_a_round)
+            && waste >= self.stubborn_waste.saturating_add(worth_a_round);
         // Going somewhat below what is tolerated keeps the next round from following at once.
-        let goal = if waste >= tolerated {
-            tolerated * 3 / 4
+        is_due.then_some(if waste >= tolerated {
+            tolerated / 4 * 3
         } else {
             waste
-        };
+        })
+    }
 
-        let mut budget = room.for_moving().min(MAX_MOVED);
-        candidates.sort_by_key(Candidate::fullness);
-        candidates.retain(|candidate| {
-            let needs_rescue = damaged.contains(&candidate.id)
-                && self.stranded.get(&candidate.id) != Some(&candidate.live);
-            let gains_enough =
-                waste > goal && candidate.waste > candidate.live / MAX_MOVED_PER_GAIN;
-            let pays = is_due && (candidate.live == 0 || gains_enough);
-            let is_chosen = (needs_rescue || pays) && candidate.live <= budget;
-            if is_chosen {
-                budget -= candidate.live;
-                waste -= candidate.waste;
+    fn go_on(
+        &mut self,
+        content: &Content,
+        mut round: Round,
+        urgency: Urgency,
+        damaged: &BTreeSet<SegmentId>,
+    ) -> Result<Option<Reclaimed>> {
+        let read_bytes = round.step(content)?;
+        if !round.is_over() {
+            let left_bytes = round.waste_before.saturating_add(round.live_left);
+            self.round = Some(round);
+            return Ok(Some(Reclaimed {
+                read_bytes,
+                freed_bytes: 0,
+                left_bytes,
+            }));
+        }
+
+        for &id in &round.victims {
+            ranking::rerank(content, id)?;
+            if damaged.contains(&id) && !round.ran_out_of_room {
+                let left = ranking::candidate(content, id)?;
+                self.stranded.extend(left.map(|left| (id, left.rank.live)));
             }
-            is_chosen
-        });
-        candidates
-    }
-}
-
-fn candidates(content: &Content) -> Result<Vec<Candidate>> {
-    let files = content.meta.read(|view| Extents(view).usage())?;
-    let pages = content.meta.tree_usage();
-    let geometry = &content.log.geometry;
-    let usual = content.log.segment_bytes();
-    let mut candidates = Vec::new();
-    content.log.catalog.for_each(|id, segment| {
-        let live = files.get(&id).into_iter().chain(pages.get(&id)).sum();
-        let mut size = geometry.data_in(segment.len.bytes());
-        // Each shard file takes an inode and a last, partly used block. That is worth saving only
-        // by merging segments that are short.
-        if size < usual / 2 {
-            size += geometry.stripe_bytes() as u64;
         }
-        if !segment.retired {
-            candidates.push(Candidate {
-                id,
-                sealed: segment.sealed,
-                live,
-                waste: size.saturating_sub(live),
-            });
-        }
-    });
-    Ok(candidates)
-}
-
-/// Moves what is wanted out of the `victims`, and drops those that this leaves empty.
-fn empty(content: &Content, victims: &[Candidate]) -> Result<BTreeSet<SegmentId>> {
-    let Content { log, meta, .. } = content;
-    if victims.iter().any(|victim| !victim.sealed) {
-        log.end_segment()?;
+        // The round's own checkpoint has made waste too.
+        let freshness = ranking::refresh(content)?;
+        let waste_left = ranking::totals_with_unsealed(content)?.waste;
+        let freed_bytes = round.waste_before.saturating_sub(waste_left);
+        // While files are being written, waste grows during the round through no fault of ours.
+        // So it does while the ranking catches up.
+        let may_help = freed_bytes > 0 || freshness == Freshness::Behind;
+        let is_stubborn = !may_help && urgency != Urgency::Busy;
+        self.stubborn_waste = if is_stubborn { waste_left } else { 0 };
+        Ok(may_help.then_some(Reclaimed {
+            read_bytes,
+            freed_bytes,
+            left_bytes: waste_left,
+        }))
     }
-    // Emptiest first: writers may take the room that this round had counted on.
-    let mut in_order = victims.iter();
-    match in_order.try_for_each(|victim| evacuate(content, victim.id)) {
-        Ok(()) | Err(MetaError::Log(LogError::Write(WriteError::NoSpace))) => {}
-        Err(error) => return Err(error),
-    }
-
-    log.admit()?;
-    let leaving: BTreeSet<_> = victims.iter().map(|victim| victim.id).collect();
-    // Nothing new can come to lie in a sealed segment, so one that is empty stays empty.
-    let mut unused = Vec::new();
-    for id in &leaving {
-        let references = meta.read(|view| Extents(view).references(*id, None, 1))?;
-        unused.extend(references.is_empty().then_some(*id));
-    }
-    meta.vacate(&leaving, &unused)?;
-    log.await_deletions();
-    Ok(leaving)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 
 use super::extents::reference_key;
-use super::{Carried, Content, Extents, Piece, Run};
+use super::{Carried, Content, Extents, Piece, Run, ranking};
 use crate::format::keys::{Key, Part, Space};
 use crate::format::{CHUNK_BYTES, Ino, StoredRun};
 use crate::layout::SegmentId;
@@ -173,11 +173,14 @@ impl<'a> Txn<'a> {
     }
 
     fn add_usage(&mut self, segment: SegmentId, change: i64) -> Result<()> {
-        let key = Key::new(Space::Usage).segment(segment);
+        // A segment gains bytes only before it is sealed, and so before it is ranked.
+        if change < 0 {
+            self.put(ranking::changed_by_files(segment), &());
+        }
+        let key = Key::usage(segment);
         match self
-            .view()
-            .get::<u64>(&key)?
-            .unwrap_or(0)
+            .extents()
+            .bytes_in(segment)?
             .saturating_add_signed(change)
         {
             0 => self.delete(key),

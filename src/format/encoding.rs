@@ -85,6 +85,12 @@ pub(crate) fn append_checksum(bytes: &mut Vec<u8>) {
     bytes.extend(XxHash3_64::oneshot(bytes).to_le_bytes());
 }
 
+/// The version that wrapped bytes claim. Only unwrapping verifies it.
+pub(super) fn version_of(bytes: &[u8]) -> Option<u16> {
+    let [_magic @ .., v0, v1, _, _, _, _] = *bytes.first_chunk::<HEADER_LEN>()?;
+    Some(u16::from_le_bytes([v0, v1]))
+}
+
 pub(crate) fn unwrap<T: Wrapped>(bytes: &[u8]) -> Result<T, DecodeError> {
     unwrap_as(T::MAGIC, T::VERSION, T::NAME, bytes)
 }

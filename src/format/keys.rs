@@ -19,12 +19,27 @@ pub(crate) enum Space {
     Inode = 1,
     /// A segment, an inode number and a file offset: the extent there refers to that segment.
     Reference = 2,
-    /// A segment: the bytes of files in it.
+    /// A segment: the bytes of files in it. Or a segment, a [`SegmentPart`], and what that takes.
     Usage = 3,
     /// An inode number: it has no name left, or has extents beyond its size.
     Leftover = 4,
     /// The bytes that are preallocated in all files.
     Preallocated = 5,
+    /// A segment, and 0 or the number of the checkpoint that changed it: its rank is out of date.
+    Changed = 6,
+    /// A fullness and a segment: that segment is worth emptying.
+    Ranked = 7,
+    /// How far the segments have been ranked, and the waste in them.
+    Ranking = 8,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum SegmentPart {
+    Rank = 0,
+    /// The bytes of the tree in the segment.
+    TreeBytes = 1,
+    /// The level and index of a node of the page map follow: its share of those bytes.
+    MapNode = 2,
 }
 
 #[derive(Clone, Copy)]
@@ -56,6 +71,20 @@ impl Key {
 
     pub fn part(ino: Ino, part: Part) -> Self {
         Self::inode(ino).bytes(&[part as u8])
+    }
+
+    pub fn usage(id: SegmentId) -> Self {
+        Self::new(Space::Usage).segment(id)
+    }
+
+    pub fn segment_part(id: SegmentId, part: SegmentPart) -> Self {
+        Self::usage(id).bytes(&[part as u8])
+    }
+
+    /// The segment that follows this prefix in `key`.
+    pub fn segment_in(&self, key: &[u8]) -> Result<SegmentId> {
+        let [epoch, number] = self.numbers_in(key)?;
+        segment_id(epoch, number)
     }
 
     /// A length byte, then the significant bytes: short, and sorted as the numbers are.

@@ -24,5 +24,7 @@ pub(crate) use geometry::{Extent, Geometry, Twins};
 pub(crate) use record::{
     Identity, MAX_RECORD_BYTES, Owner, PoolId, Record, RecordBody, RecordKind,
 };
-pub(crate) use tree::{LEAF_PAGES, PAGE_BYTES, PageMapLeaf, PageMapRoot, TreeRoot};
-pub(crate) use values::{Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, StoredRun, Timestamp};
+pub(crate) use tree::{MapNode, PAGE_BYTES, PageMapRoot, TreeRoot};
+pub(crate) use values::{
+    Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, Rank, RankingTotals, StoredRun, Timestamp,
+};

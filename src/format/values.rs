@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Extent;
+use crate::layout::SegmentId;
 
 /// Never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -126,4 +127,33 @@ pub(crate) struct ListedEntry {
 pub(crate) enum StoredRun {
     Plain(Extent),
     Preallocated { len: u64 },
+}
+
+/// What a segment held when it was last ranked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Rank {
+    /// The bytes of files and of the tree.
+    pub live: u64,
+    /// What emptying it would gain.
+    pub waste: u64,
+}
+
+impl Rank {
+    const FULLNESS_STEPS: u128 = 256;
+
+    /// The share of the segment that is wanted. Only an empty one has 0.
+    pub fn fullness(self) -> u64 {
+        let live = u128::from(self.live);
+        let size = live + u128::from(self.waste);
+        (live * Self::FULLNESS_STEPS).div_ceil(size.max(1)) as u64
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RankingTotals {
+    /// Every segment up to this one has been looked at.
+    pub through: Option<SegmentId>,
+    /// The sum over all ranks, and over those with nothing live.
+    pub waste: u64,
+    pub waste_in_empty: u64,
 }

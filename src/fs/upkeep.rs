@@ -16,6 +16,8 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 const INODES_AT_A_TIME: usize = 256;
 /// How often a write that finds the pool full tries to make room, before it gives up.
 const MAX_ROUNDS_FOR_ROOM: usize = 16;
+/// A round takes many steps if its segments are big, or have yet to be ranked.
+const MAX_STEPS_FOR_ROOM: usize = 1024;
 
 /// Checkpoints, as a task. A step makes one, if one is due.
 pub(crate) struct Checkpoint<'a>(pub &'a Fs);
@@ -39,7 +41,7 @@ impl Task for Checkpoint<'_> {
     }
 }
 
-/// Reclaiming space, as a task. A step removes dead inodes, and then runs one round.
+/// Reclaiming space, as a task. A step removes dead inodes, and then does a bounded part of a round.
 pub(crate) struct Reclaim<'a, D> {
     fs: &'a Fs,
     damaged: D,
@@ -68,14 +70,17 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
             return Ok(Step::Idle);
         }
         fs.reap()?;
-        let Some(round) = fs.content.reclaim(fs.urgency(), &(self.damaged)())? else {
+        let Some(step) = fs.content.reclaim(fs.urgency(), &(self.damaged)())? else {
             return Ok(Step::Idle);
         };
         self.amount = Some(Amount {
-            done_bytes: so_far.done_bytes + round.freed_bytes,
-            left_bytes: round.waste_left,
+            done_bytes: so_far
+                .done_bytes
+                .saturating_add(step.read_bytes)
+                .saturating_add(step.freed_bytes),
+            left_bytes: step.left_bytes,
         });
-        Ok(Step::Worked(round.read_bytes))
+        Ok(Step::Worked(step.read_bytes))
     }
 
     fn amount(&self) -> Option<Amount> {
@@ -112,7 +117,7 @@ impl Fs {
 
     fn leave_nothing_to_replay(&self) -> Result<()> {
         if !self.options().read_only && self.content.has_room_for(Need::Little) {
-            self.meta.checkpoint_over(0)?;
+            self.meta.checkpoint_commits()?;
         }
         Ok(self.content.finish()?)
     }
@@ -124,14 +129,15 @@ impl Fs {
             _ => Urgency::Full,
         };
         self.content.measure_room()?;
-        for _ in 0..MAX_ROUNDS_FOR_ROOM {
-            if self.content.has_room_for(need) {
+        let mut rounds = 0;
+        for _ in 0..MAX_STEPS_FOR_ROOM {
+            if rounds == MAX_ROUNDS_FOR_ROOM || self.content.has_room_for(need) {
                 break;
             }
             // Only what is durable is in the catalog.
-            let round = self.reap().and_then(|()| self.sync());
-            match round.and_then(|()| Ok(self.content.reclaim(urgency, &BTreeSet::new())?)) {
-                Ok(Some(_)) => {}
+            let synced = self.reap().and_then(|()| self.sync());
+            match synced.and_then(|()| Ok(self.content.reclaim(urgency, &BTreeSet::new())?)) {
+                Ok(Some(step)) => rounds += usize::from(step.freed_bytes > 0),
                 Ok(None) => break,
                 Err(error) => {
                     log::warn!("cannot make room: {error}");

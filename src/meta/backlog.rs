@@ -1,10 +1,11 @@
 //! When a checkpoint is due. Checkpoints bound both memory and the time that recovery takes.
 
 use super::overlay::Overlay;
-use crate::log::Replay;
+use crate::log::{Log, Replay};
 
 /// A checkpoint is due at any one of these. At twice as much, writers wait for it.
 const OVERLAY_BYTES: u64 = 16 << 20;
+/// Or one segment, if that is more.
 const LOG_BYTES: u64 = 256 << 20;
 const JOURNAL_BYTES: u64 = 16 << 20;
 const COMMITS: u64 = 4096;
@@ -51,14 +52,18 @@ impl Backlog {
         self.journal_bytes += bytes as u64;
     }
 
-    pub fn pressure(&self, changes: &Overlay, appended_bytes: u64) -> Pressure {
+    pub fn has_commits(&self) -> bool {
+        self.commits > 0
+    }
+
+    pub fn pressure(&self, changes: &Overlay, log: &Log) -> Pressure {
         // Without changes, all that has been appended is the last checkpoint itself.
         let log_bytes = if changes.is_empty() {
             0
         } else {
-            self.inherited_log_bytes + appended_bytes - self.appended_before
+            self.inherited_log_bytes + log.appended_bytes() - self.appended_before
         };
-        let times_over = (log_bytes / LOG_BYTES)
+        let times_over = (log_bytes / LOG_BYTES.max(log.segment_bytes()))
             .max(changes.bytes() as u64 / OVERLAY_BYTES)
             .max(self.journal_bytes / JOURNAL_BYTES)
             .max(self.commits / COMMITS);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::backlog::Backlog;
-use super::tree::Rewrite;
+use super::rewrite::Rewrite;
 use super::{Meta, Result};
 use crate::layout::SegmentId;
 
@@ -12,6 +12,7 @@ use crate::layout::SegmentId;
 pub(super) fn make(meta: &Meta, rewrite: Rewrite<'_>, unused: &[SegmentId]) -> Result<()> {
     let log = &meta.log;
     log.admit()?;
+    let plan = rewrite.plan(meta)?;
 
     let mut state = meta.state.write();
     state.commit(log)?;
@@ -21,19 +22,22 @@ pub(super) fn make(meta: &Meta, rewrite: Rewrite<'_>, unused: &[SegmentId]) -> R
     let backlog = std::mem::replace(&mut state.backlog, Backlog::cleared(log.appended_bytes()));
     drop(state);
 
-    let root = meta.tree.save(&frozen, rewrite);
+    let saved = meta.tree.save(&frozen, &plan);
 
     let mut state = meta.state.write();
     state.frozen = None;
-    if root.is_err() {
+    state.saved = meta.tree.saved();
+    if saved.is_err() {
         state.active.underlay(&frozen);
         state.backlog = backlog;
     }
     drop(state);
 
-    let pages = meta.tree.usage();
-    let mut dropped = unused.to_vec();
-    dropped.retain(|id| !pages.contains_key(id));
-    let end = log.checkpoint(root?, replay_from, &dropped)?;
+    let root = saved?;
+    // A segment that is in doubt is kept.
+    let has_no_page =
+        |id: &SegmentId| matches!(meta.read(|view| view.may_have_pages_in(*id)), Ok(false));
+    let dropped: Vec<_> = unused.iter().copied().filter(has_no_page).collect();
+    let end = log.checkpoint(root, replay_from, &dropped)?;
     Ok(log.sync(end)?)
 }

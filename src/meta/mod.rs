@@ -8,13 +8,18 @@ mod check;
 mod checkpoint;
 mod entries;
 mod inode;
+mod map_cache;
+mod map_update;
 mod overlay;
+mod page_map;
 mod pages;
+mod rewrite;
 mod tree;
 mod txn;
+mod usage;
 mod view;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -22,6 +27,7 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use check::{Problem, Problems, check_inodes};
 pub(crate) use inode::Leftover;
 pub(crate) use txn::Txn;
+pub(crate) use usage::check_tree_usage;
 pub(crate) use view::{KeyValue, View, decode};
 
 use crate::format::DecodeError;
@@ -30,7 +36,8 @@ use crate::log::{Log, LogError, Replay};
 use crate::signal::Signal;
 use backlog::{Backlog, Pressure};
 use overlay::Overlay;
-use tree::{Rewrite, Tree};
+use rewrite::Rewrite;
+use tree::{Saved, Tree};
 
 pub(crate) type Result<T> = std::result::Result<T, MetaError>;
 
@@ -59,6 +66,10 @@ struct State {
     active: Overlay,
     /// The changes that a checkpoint is folding into the tree.
     frozen: Option<Arc<Overlay>>,
+    /// What the last checkpoint left.
+    saved: Arc<Saved>,
+    /// Some of the uncommitted changes are worth a commit.
+    commit_wanted: bool,
     /// The end of the latest commit, if this process has made any.
     committed: Option<Position>,
     backlog: Backlog,
@@ -66,20 +77,21 @@ struct State {
 
 impl State {
     fn view<'a>(&'a self, tree: &'a Tree) -> View<'a> {
-        View::new(&self.active, self.frozen.as_deref(), tree)
+        View::new(&self.active, self.frozen.as_deref(), &self.saved, tree)
     }
 
-    /// Appends what has changed since the last commit. Returns where the latest commit ends.
-    fn commit(&mut self, log: &Log) -> Result<Option<Position>> {
+    /// Appends what has changed since the last commit.
+    fn commit(&mut self, log: &Log) -> Result<()> {
         if let Some(record) = self.active.take_journal() {
             self.committed = Some(log.commit(&record)?);
             self.backlog.add_commit(record.len());
         }
-        Ok(self.committed)
+        self.commit_wanted = false;
+        Ok(())
     }
 
     fn pressure(&self, log: &Log) -> Pressure {
-        self.backlog.pressure(&self.active, log.appended_bytes())
+        self.backlog.pressure(&self.active, log)
     }
 }
 
@@ -100,6 +112,8 @@ impl Meta {
             state: RwLock::new(State {
                 active,
                 frozen: None,
+                saved: tree.saved(),
+                commit_wanted: false,
                 committed: None,
                 backlog: Backlog::recovered(&replay),
             }),
@@ -130,7 +144,12 @@ impl Meta {
 
     /// Returns once every change so far is durable.
     pub fn sync(&self) -> Result<()> {
-        let committed = self.state.write().commit(&self.log)?;
+        let mut state = self.state.write();
+        if state.commit_wanted {
+            state.commit(&self.log)?;
+        }
+        let committed = state.committed;
+        drop(state);
         committed.map_or(Ok(()), |end| Ok(self.log.sync(end)?))
     }
 
@@ -156,13 +175,31 @@ impl Meta {
         self.checkpoint_if(|| self.changed_bytes() > bytes, Rewrite::Changes, &[])
     }
 
+    /// Makes a checkpoint if the next open would have commits to replay.
+    pub fn checkpoint_commits(&self) -> Result<()> {
+        let has_commits = || self.state.read().backlog.has_commits();
+        self.checkpoint_if(has_commits, Rewrite::Changes, &[])
+    }
+
     /// Makes a checkpoint that gives up the tree's unused pages.
     pub fn compact(&self) -> Result<()> {
         self.checkpoint_if(|| true, Rewrite::Compacted, &[])
     }
 
-    /// Makes a checkpoint that moves the tree's pages out of the `leaving` segments, and drops
-    /// those of them that are `unused` otherwise. They must be sealed.
+    /// Whether the tree has pages from format 1, which did not record their segments. Until
+    /// [`Meta::count_pages`] has been through them all, no segment is dropped.
+    pub fn has_uncounted_pages(&self) -> bool {
+        !self.state.read().saved.map.root.uncounted.is_empty()
+    }
+
+    /// Makes a checkpoint that counts some of those pages, and parts twins that share a sector.
+    pub fn count_pages(&self) -> Result<()> {
+        self.checkpoint_if(|| self.has_uncounted_pages(), Rewrite::Uncounted, &[])
+    }
+
+    /// Makes a checkpoint that moves a bounded number of the tree's pages out of the `leaving`
+    /// segments. It drops those that are left with none, and are `unused` otherwise. They must be
+    /// sealed.
     pub fn vacate(&self, leaving: &BTreeSet<SegmentId>, unused: &[SegmentId]) -> Result<()> {
         self.checkpoint_if(|| true, Rewrite::OutOf(leaving), unused)
     }
@@ -180,17 +217,12 @@ impl Meta {
         Ok(())
     }
 
-    /// The bytes that the tree takes in each segment.
-    pub fn tree_usage(&self) -> BTreeMap<SegmentId, u64> {
-        self.tree.usage()
-    }
-
     pub fn tree_bytes(&self) -> u64 {
-        self.tree.stored_bytes()
+        self.state.read().saved.map.root.stored_bytes
     }
 
-    /// Whether [`Meta::compact`] would give much back.
-    pub fn is_bloated(&self) -> bool {
-        self.tree.is_bloated()
+    /// Whether [`Meta::compact`] would give much back, for a bounded amount of work.
+    pub fn is_worth_compacting(&self) -> bool {
+        self.state.read().saved.is_worth_compacting()
     }
 }

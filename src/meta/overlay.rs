@@ -33,6 +33,10 @@ impl Overlay {
         self.changes.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.changes.len()
+    }
+
     /// Roughly the memory that it takes.
     pub fn bytes(&self) -> usize {
         self.bytes

@@ -3,7 +3,7 @@
 //! A page is never rewritten in place: a map says where the latest copy of each lies. A saved map
 //! therefore never changes, and redb's own syncs have nothing to do.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,99 +12,17 @@ use parking_lot::RwLock;
 use redb::BackendError;
 
 use super::Result;
-use crate::format::{
-    DecodeError, LEAF_PAGES, PAGE_BYTES, PageMapLeaf, PageMapRoot, Twins, encoding,
-};
-use crate::layout::SegmentId;
+use super::map_update::{self, Places, Shifts};
+use super::page_map::PageMap;
+use super::rewrite::Plan;
+use crate::format::{DecodeError, PAGE_BYTES};
 use crate::log::Log;
 
 /// Changed pages go to the log once there are this many.
-const MAX_DIRTY_PAGES: usize = 512;
+const MAX_DIRTY_PAGES: usize = if cfg!(test) { 16 } else { 2048 };
 
 /// A page, some of its bytes, and where those are in a caller's buffer.
-type Part = (usize, Range<usize>, Range<usize>);
-
-#[derive(Clone, Default)]
-pub(super) struct PageMap {
-    file_len: u64,
-    leaves: Vec<Leaf>,
-}
-
-#[derive(Clone)]
-struct Leaf {
-    pages: Arc<PageMapLeaf>,
-    /// Where this leaf is in the log, unless it has changed since.
-    saved: Option<Twins>,
-}
-
-impl Default for Leaf {
-    fn default() -> Self {
-        Self {
-            pages: Arc::new(vec![None; LEAF_PAGES]),
-            saved: None,
-        }
-    }
-}
-
-impl PageMap {
-    pub fn load(log: &Log, saved: &PageMapRoot) -> Result<Self> {
-        saved
-            .leaves
-            .iter()
-            .flatten()
-            .for_each(|twins| log.prefetch(twins[0]));
-        let load_leaf = |saved: &Option<Twins>| -> Result<Leaf> {
-            let Some(twins) = *saved else {
-                return Ok(Leaf::default());
-            };
-            let pages: PageMapLeaf = encoding::decode(&log.read_twins(twins)?, "page map")?;
-            if pages.len() != LEAF_PAGES {
-                return Err(DecodeError::Damaged("page map").into());
-            }
-            Ok(Leaf {
-                pages: Arc::new(pages),
-                saved: Some(twins),
-            })
-        };
-        Ok(Self {
-            file_len: saved.file_len,
-            leaves: saved.leaves.iter().map(load_leaf).collect::<Result<_>>()?,
-        })
-    }
-
-    fn get(&self, page: usize) -> Option<Twins> {
-        self.leaves.get(page / LEAF_PAGES)?.pages[page % LEAF_PAGES]
-    }
-
-    fn set(&mut self, page: usize, twins: Option<Twins>) {
-        if self.get(page) != twins {
-            self.leaves
-                .resize_with(self.leaves.len().max(page / LEAF_PAGES + 1), Leaf::default);
-            let leaf = &mut self.leaves[page / LEAF_PAGES];
-            Arc::make_mut(&mut leaf.pages)[page % LEAF_PAGES] = twins;
-            leaf.saved = None;
-        }
-    }
-
-    fn pages(&self) -> impl Iterator<Item = (usize, Twins)> + '_ {
-        let pages = self
-            .leaves
-            .iter()
-            .flat_map(|leaf| leaf.pages.iter())
-            .enumerate();
-        pages.filter_map(|(page, twins)| Some((page, (*twins)?)))
-    }
-
-    /// The bytes that the map and its pages take in each segment.
-    pub fn usage(&self) -> BTreeMap<SegmentId, u64> {
-        let mut usage = BTreeMap::new();
-        let leaves = self.leaves.iter().filter_map(|leaf| leaf.saved);
-        for extent in self.pages().map(|(_, twins)| twins).chain(leaves).flatten() {
-            *usage.entry(extent.segment()).or_default() += u64::from(extent.len);
-        }
-        usage
-    }
-}
+type Part = (u64, Range<usize>, Range<usize>);
 
 #[derive(Clone)]
 pub(super) struct Pages {
@@ -112,20 +30,36 @@ pub(super) struct Pages {
     state: Arc<RwLock<State>>,
 }
 
+/// A page is looked for in `dirty`, then in `spilled`, then in `map`.
 struct State {
-    map: PageMap,
-    dirty: BTreeMap<usize, Vec<u8>>,
+    dirty: BTreeMap<u64, Vec<u8>>,
+    spilled: Places,
+    map: Arc<PageMap>,
+    /// The file has been cut here since the map was saved, so the map's later pages do not count.
+    cut_at: Option<u64>,
+    file_len: u64,
     /// Only a checkpoint appends. What redb writes on opening and closing stays in memory.
     may_spill: bool,
 }
 
+impl State {
+    fn has_changed(&self, page: u64) -> bool {
+        self.dirty.contains_key(&page)
+            || self.spilled.contains_key(&page)
+            || self.cut_at.is_some_and(|cut| page >= cut)
+    }
+}
+
 impl Pages {
-    pub fn new(log: Arc<Log>, map: PageMap) -> Self {
+    pub fn new(map: PageMap) -> Self {
         Self {
-            log,
+            log: map.log.clone(),
             state: Arc::new(RwLock::new(State {
-                map,
                 dirty: BTreeMap::new(),
+                spilled: Places::new(),
+                cut_at: None,
+                file_len: map.root.file_len,
+                map: Arc::new(map),
                 may_spill: false,
             })),
         }
@@ -139,55 +73,45 @@ impl Pages {
         result
     }
 
-    /// Appends all that has changed, and all that can be read of what lies in `leaving`.
-    pub fn save(&self, leaving: &BTreeSet<SegmentId>) -> Result<(PageMap, PageMapRoot)> {
-        let is_leaving = |twins: Twins| {
-            twins
-                .iter()
-                .any(|extent| leaving.contains(&extent.segment()))
-        };
-        let map = self.state.read().map.clone();
-        for (page, _) in map.pages().filter(|(_, twins)| is_leaving(*twins)) {
-            if let Ok(bytes) = self.read_page(page) {
+    /// Appends all that has changed, all that can be read of the pages in `plan`, and a new map.
+    pub fn save(&self, plan: &Plan) -> Result<(PageMap, Shifts)> {
+        for &page in &plan.pages {
+            if !self.state.read().has_changed(page)
+                && let Ok(bytes) = self.read_page(page)
+            {
                 self.write_page(page, bytes)?;
             }
         }
         self.spill()?;
 
-        let map = &mut self.state.write().map;
-        while map
-            .leaves
-            .last()
-            .is_some_and(|leaf| leaf.pages.iter().all(Option::is_none))
-        {
-            map.leaves.pop();
-        }
-        let mut changed: Vec<_> = map
-            .leaves
-            .iter_mut()
-            .filter(|leaf| leaf.saved.is_none_or(is_leaving))
-            .collect();
-        let encoded: Vec<_> = changed
-            .iter()
-            .map(|leaf| encoding::encode(&*leaf.pages))
-            .collect();
-        for (leaf, twins) in changed.iter_mut().zip(self.log.append_twice(&encoded)?) {
-            leaf.saved = Some(twins);
-        }
-        let saved = PageMapRoot {
-            file_len: map.file_len,
-            leaves: map.leaves.iter().map(|leaf| leaf.saved).collect(),
+        let state = self.state.read();
+        let map = state.map.clone();
+        let changes = map_update::Changes {
+            pages: state.spilled.clone(),
+            cut_at: state.cut_at,
+            file_len: state.file_len,
         };
-        Ok((map.clone(), saved))
+        drop(state);
+        map_update::save(&map, changes, plan)
     }
 
-    fn read_page(&self, page: usize) -> Result<Vec<u8>> {
+    /// Goes on from the map that [`Pages::save`] has just returned.
+    pub fn adopt(&self, map: PageMap) {
+        let mut state = self.state.write();
+        state.map = Arc::new(map);
+        state.spilled.clear();
+        state.cut_at = None;
+    }
+
+    fn read_page(&self, page: u64) -> Result<Vec<u8>> {
         let state = self.state.read();
         if let Some(bytes) = state.dirty.get(&page) {
             return Ok(bytes.clone());
         }
-        let twins = state.map.get(page);
+        let spilled = state.spilled.get(&page).copied().flatten();
+        let map = (!state.has_changed(page)).then(|| state.map.clone());
         drop(state);
+        let twins = map.map_or(Ok(spilled), |map| map.page(page))?;
         let mut bytes = twins
             .map(|twins| self.log.read_twins(twins))
             .transpose()?
@@ -196,7 +120,7 @@ impl Pages {
         Ok(bytes)
     }
 
-    fn write_page(&self, page: usize, bytes: Vec<u8>) -> Result<()> {
+    fn write_page(&self, page: u64, bytes: Vec<u8>) -> Result<()> {
         let mut state = self.state.write();
         state.dirty.insert(page, bytes);
         let must_spill = state.may_spill && state.dirty.len() >= MAX_DIRTY_PAGES;
@@ -206,7 +130,7 @@ impl Pages {
 
     fn spill(&self) -> Result<()> {
         self.log.admit()?;
-        let State { map, dirty, .. } = &mut *self.state.write();
+        let State { spilled, dirty, .. } = &mut *self.state.write();
         let used = |bytes: &[u8]| {
             bytes
                 .iter()
@@ -220,18 +144,16 @@ impl Pages {
         let places = self
             .log
             .append_twice(&filled.iter().map(|(_, bytes)| *bytes).collect::<Vec<_>>())?;
-        empty.iter().for_each(|(page, _)| map.set(*page, None));
-        filled
-            .iter()
-            .zip(places)
-            .for_each(|((page, _), twins)| map.set(*page, Some(twins)));
+        spilled.extend(empty.iter().map(|(page, _)| (*page, None)));
+        let filled = filled.iter().map(|(page, _)| *page);
+        spilled.extend(filled.zip(places.into_iter().map(Some)));
         dirty.clear();
         Ok(())
     }
 
     /// Cuts `len` bytes from `offset` at page boundaries.
     fn split(&self, offset: u64, len: usize) -> Result<Vec<Part>> {
-        if offset.saturating_add(len as u64) > self.state.read().map.file_len {
+        if offset.saturating_add(len as u64) > self.state.read().file_len {
             return Err(DecodeError::Damaged("metadata tree").into());
         }
         let mut parts = Vec::new();
@@ -241,7 +163,7 @@ impl Pages {
             let within = (at % PAGE_BYTES as u64) as usize;
             let part = (PAGE_BYTES - within).min(len - done);
             parts.push((
-                (at / PAGE_BYTES as u64) as usize,
+                at / PAGE_BYTES as u64,
                 within..within + part,
                 done..done + part,
             ));
@@ -259,7 +181,7 @@ impl From<super::MetaError> for BackendError {
 
 impl redb::StorageBackend for Pages {
     fn len(&self) -> std::result::Result<u64, BackendError> {
-        Ok(self.state.read().map.file_len)
+        Ok(self.state.read().file_len)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> std::result::Result<(), BackendError> {
@@ -283,11 +205,14 @@ impl redb::StorageBackend for Pages {
     }
 
     fn set_len(&self, len: u64) -> std::result::Result<(), BackendError> {
-        let State { map, dirty, .. } = &mut *self.state.write();
-        let kept = len.div_ceil(PAGE_BYTES as u64) as usize;
-        dirty.split_off(&kept);
-        (kept..map.leaves.len() * LEAF_PAGES).for_each(|page| map.set(page, None));
-        map.file_len = len;
+        let mut state = self.state.write();
+        if len < state.file_len {
+            let kept = len.div_ceil(PAGE_BYTES as u64);
+            state.dirty.split_off(&kept);
+            state.spilled.split_off(&kept);
+            state.cut_at = Some(state.cut_at.map_or(kept, |cut| cut.min(kept)));
+        }
+        state.file_len = len;
         Ok(())
     }
 

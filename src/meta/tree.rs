@@ -1,16 +1,16 @@
 //! The B-tree that holds the metadata as of the last checkpoint. Only checkpoints write to it.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
 
 use super::overlay::Overlay;
-use super::pages::{PageMap, Pages};
-use super::{MetaError, Result};
-use crate::format::{TreeRoot, encoding};
-use crate::layout::SegmentId;
+use super::page_map::PageMap;
+use super::pages::Pages;
+use super::rewrite::Plan;
+use super::{MetaError, Result, usage};
+use crate::format::{PAGE_BYTES, TreeRoot, encoding};
 use crate::log::Log;
 
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("mendfs");
@@ -19,39 +19,35 @@ const CACHE_BYTES: usize = 32 << 20;
 const ENTRY_OVERHEAD: u64 = 8;
 /// Less than this in unused pages is not worth compacting.
 const TOLERATED_BLOAT: u64 = 128 << 10;
+/// redb compacts a whole tree at once, so a bigger one keeps its unused pages for later entries.
+const MAX_COMPACTED_BYTES: u64 = 16 << 20;
+
+/// The most that a checkpoint appends to compact the tree, or to move its pages.
+const MAX_REWRITE_BYTES: u64 = 8 * MAX_COMPACTED_BYTES;
+/// What a changed key may cost: twins of its page, of the one above, and of a node of the map.
+const MAX_BYTES_PER_KEY: u64 = 10 * PAGE_BYTES as u64;
+/// What a checkpoint writes besides the tree's pages.
+const CHECKPOINT_OVERHEAD: u64 = 128 << 10;
+/// Each append of twins may pad a stripe. There is one for each level of the map, these for the
+/// pages and the root, and one more for so many bytes.
+const APPENDS_BESIDES_MAP: u64 = 2;
+const BYTES_PER_APPEND: u64 = 2 << 20;
 
 pub(super) type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
-/// What a checkpoint writes.
-#[derive(Clone, Copy)]
-pub(super) enum Rewrite<'a> {
-    /// The pages that have changed.
-    Changes,
-    /// Those, and the pages that lie in these segments.
-    OutOf(&'a BTreeSet<SegmentId>),
-    /// A tree without unused pages.
-    Compacted,
-}
-
 pub(super) struct Tree {
-    log: Arc<Log>,
     /// Held while `current` is replaced.
-    saved: Mutex<Saved>,
+    saved: Mutex<Arc<Saved>>,
     current: RwLock<OpenTree>,
-    size: Mutex<Size>,
 }
 
-#[derive(Clone)]
-struct Saved {
-    map: PageMap,
+/// The tree as one checkpoint left it.
+pub(super) struct Saved {
+    pub map: PageMap,
+    /// The keys that say where that checkpoint's pages went. The next puts them into the tree.
+    pub usage: Overlay,
     entry_bytes: u64,
-}
-
-#[derive(Default)]
-struct Size {
-    by_segment: BTreeMap<SegmentId, u64>,
-    stored_bytes: u64,
-    entry_bytes: u64,
+    checkpoints: u64,
 }
 
 #[derive(Clone)]
@@ -74,19 +70,26 @@ impl OpenTree {
 
 impl Tree {
     pub fn open(log: Arc<Log>, root: Option<&[u8]>) -> Result<Self> {
-        let root: TreeRoot = root.map(encoding::unwrap).transpose()?.unwrap_or_default();
+        let root = root.map(TreeRoot::parse).transpose()?.unwrap_or_default();
+        let mut usage = Overlay::default();
+        if let Some(record) = &root.usage {
+            usage.replay(record)?;
+        }
         let saved = Saved {
-            map: PageMap::load(&log, &root.pages)?,
+            map: PageMap::new(log, root.pages),
+            usage,
             entry_bytes: root.entry_bytes,
+            checkpoints: root.checkpoints,
         };
-        let (database, pages) = open_database(&log, &saved)?;
-        let current = RwLock::new(OpenTree::new(database, pages)?);
+        let (database, pages) = open_database(&saved)?;
         Ok(Self {
-            log,
-            size: Mutex::new(saved.size()),
-            saved: Mutex::new(saved),
-            current,
+            current: RwLock::new(OpenTree::new(database, pages)?),
+            saved: Mutex::new(Arc::new(saved)),
         })
+    }
+
+    pub fn saved(&self) -> Arc<Saved> {
+        self.saved.lock().clone()
     }
 
     /// Runs `action` on the tree. After one failed read redb refuses all further work, so a failure
@@ -99,7 +102,7 @@ impl Tree {
     fn reopen(&self, failed: &Arc<Table>) -> Result<Arc<Table>> {
         let saved = self.saved.lock();
         if Arc::ptr_eq(&self.current.read().table, failed) {
-            let (database, pages) = open_database(&self.log, &saved)?;
+            let (database, pages) = open_database(&saved)?;
             self.install(OpenTree::new(database, pages)?);
         }
         Ok(self.current.read().table.clone())
@@ -111,9 +114,9 @@ impl Tree {
     }
 
     /// Applies `changes`, and returns the new root. Only one caller at a time.
-    pub fn save(&self, changes: &Overlay, rewrite: Rewrite<'_>) -> Result<Vec<u8>> {
+    pub fn save(&self, changes: &Overlay, plan: &Plan) -> Result<Vec<u8>> {
         let table = self.current.read().table.clone();
-        let result = self.try_save(changes, rewrite);
+        let result = self.try_save(changes, plan);
         if result.is_err() {
             // It may hold half of the changes, and is no use for the next try.
             drop(self.reopen(&table));
@@ -121,91 +124,85 @@ impl Tree {
         result
     }
 
-    fn try_save(&self, changes: &Overlay, rewrite: Rewrite<'_>) -> Result<Vec<u8>> {
-        let before = self.saved.lock().clone();
-        let (mut database, pages) = match rewrite {
+    fn try_save(&self, changes: &Overlay, plan: &Plan) -> Result<Vec<u8>> {
+        let before = self.saved();
+        let (mut database, pages) = if plan.compacts {
             // Compacting needs the database to itself. Readers go on with the one they have.
-            Rewrite::Compacted => open_database(&self.log, &before)?,
-            Rewrite::Changes | Rewrite::OutOf(_) => {
-                let current = self.current.read();
-                (current.database.clone(), current.pages.clone())
-            }
+            open_database(&before)?
+        } else {
+            let current = self.current.read();
+            (current.database.clone(), current.pages.clone())
         };
-        let leaving = match rewrite {
-            Rewrite::OutOf(segments) => segments,
-            Rewrite::Changes | Rewrite::Compacted => &BTreeSet::new(),
-        };
-        let (entry_bytes, (map, root)) = pages.while_spilling(|| -> Result<_> {
-            let entry_bytes = apply(&database, changes, before.entry_bytes)?;
-            if let (Rewrite::Compacted, Some(private)) = (rewrite, Arc::get_mut(&mut database)) {
+        let (entry_bytes, (map, shifts)) = pages.while_spilling(|| -> Result<_> {
+            let entry_bytes = apply(&database, &[&before.usage, changes], before.entry_bytes)?;
+            if let Some(private) = Arc::get_mut(&mut database).filter(|_| plan.compacts) {
                 private.compact(CompactionMode::Maximum)?;
-                apply(private, &Overlay::default(), 0)?;
+                apply(private, &[], 0)?;
             }
-            Ok((entry_bytes, pages.save(leaving)?))
+            Ok((entry_bytes, pages.save(plan)?))
         })?;
 
         let open = OpenTree::new(database, pages)?;
-        let after = Saved { map, entry_bytes };
-        *self.size.lock() = after.size();
-        let mut saved = self.saved.lock();
-        *saved = after;
-        self.install(open);
-        Ok(encoding::wrap(&TreeRoot {
-            pages: root,
+        let checkpoints = before.checkpoints.saturating_add(1);
+        let mut usage = usage::keys_after(&shifts, &open.table, checkpoints)?;
+        let root = encoding::wrap(&TreeRoot {
+            pages: map.root.clone(),
             entry_bytes,
-        }))
-    }
+            checkpoints,
+            usage: usage.take_journal().map(Into::into),
+        });
 
-    /// The bytes that the tree takes in each segment.
-    pub fn usage(&self) -> BTreeMap<SegmentId, u64> {
-        self.size.lock().by_segment.clone()
-    }
-
-    pub fn stored_bytes(&self) -> u64 {
-        self.size.lock().stored_bytes
-    }
-
-    /// Whether most of what is stored is pages that redb has freed. It never says which they are.
-    pub fn is_bloated(&self) -> bool {
-        let size = self.size.lock();
-        // Each page is stored twice, and may well be half empty.
-        size.stored_bytes / 2
-            > size
-                .entry_bytes
-                .saturating_mul(2)
-                .saturating_add(TOLERATED_BLOAT)
+        // Nothing can fail from here on, so the map never gets ahead of the keys that describe it.
+        open.pages.adopt(map.clone());
+        let mut saved = self.saved.lock();
+        *saved = Arc::new(Saved {
+            map,
+            usage,
+            entry_bytes,
+            checkpoints,
+        });
+        self.install(open);
+        Ok(root)
     }
 }
 
 impl Saved {
-    fn size(&self) -> Size {
-        let by_segment = self.map.usage();
-        Size {
-            stored_bytes: by_segment.values().sum(),
-            by_segment,
-            entry_bytes: self.entry_bytes,
-        }
+    /// Whether most of what is stored is pages that redb has freed. It never says which they are.
+    pub fn is_worth_compacting(&self) -> bool {
+        // Each page is stored twice, and may well be half empty.
+        self.entry_bytes <= MAX_COMPACTED_BYTES
+            && self.map.root.stored_bytes / 2 > 2 * self.entry_bytes + TOLERATED_BLOAT
+    }
+
+    /// The most that a checkpoint appends for changes to so many `keys`, which take `bytes`.
+    pub fn next_checkpoint_bytes(&self, keys: usize, bytes: usize) -> u64 {
+        let touched = keys as u64 * MAX_BYTES_PER_KEY + MAX_REWRITE_BYTES;
+        let pages = touched.min(self.map.most_stored_bytes()) + 2 * bytes as u64;
+        let appends =
+            u64::from(self.map.root.height) + APPENDS_BESIDES_MAP + pages / BYTES_PER_APPEND;
+        let padding = appends * self.map.log.geometry.stripe_bytes() as u64;
+        pages + padding + CHECKPOINT_OVERHEAD
     }
 }
 
-fn open_database(log: &Arc<Log>, saved: &Saved) -> Result<(Arc<Database>, Pages)> {
-    let pages = Pages::new(log.clone(), saved.map.clone());
+fn open_database(saved: &Saved) -> Result<(Arc<Database>, Pages)> {
+    let pages = Pages::new(saved.map.clone());
     let database = Database::builder()
         .set_cache_size(CACHE_BYTES)
         .create_with_backend(pages.clone())?;
     if saved.entry_bytes == 0 {
-        apply(&database, &Overlay::default(), 0)?;
+        apply(&database, &[], 0)?;
     }
     Ok((Arc::new(database), pages))
 }
 
-/// Commits `changes`, and returns what `entry_bytes` has become.
-fn apply(database: &Database, changes: &Overlay, mut entry_bytes: u64) -> Result<u64> {
+/// Commits `changes`, oldest first, and returns what `entry_bytes` has become.
+fn apply(database: &Database, changes: &[&Overlay], mut entry_bytes: u64) -> Result<u64> {
     let mut transaction = database.begin_write()?;
     // Every open is, to redb, an open after a crash. This spares it a walk of the whole tree.
     transaction.set_quick_repair(true);
     let mut table = transaction.open_table(TABLE)?;
-    for (key, value) in changes.iter() {
+    for (key, value) in changes.iter().flat_map(|overlay| overlay.iter()) {
         let size = |value: &[u8]| (key.len() + value.len()) as u64 + ENTRY_OVERHEAD;
         let old = match value {
             Some(value) => table.insert(key, value)?,

@@ -47,6 +47,13 @@ impl<'a> Txn<'a> {
 
     /// Keeps the changes. They are durable after the next [`Meta::sync`].
     pub fn finish(mut self) -> Result<()> {
+        self.state.commit_wanted |= !self.undo.is_empty();
+        self.finish_lazily()
+    }
+
+    /// Keeps changes that can be worked out again, and so are not worth a commit of their own.
+    /// They go along with the next one.
+    pub fn finish_lazily(mut self) -> Result<()> {
         self.undo.clear();
         if self.state.active.uncommitted_bytes() >= MAX_UNCOMMITTED_BYTES {
             self.state.commit(&self.meta.log)?;

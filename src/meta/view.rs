@@ -1,4 +1,5 @@
-//! Reading keys: the latest changes, over those being checkpointed, over the tree.
+//! Reading keys: the latest changes, over those being checkpointed, over what the last checkpoint
+//! noted of its own pages, over the tree.
 
 use std::iter::Peekable;
 use std::ops::Bound;
@@ -8,13 +9,11 @@ use serde::de::DeserializeOwned;
 
 use super::Result;
 use super::overlay::Overlay;
-use super::tree::{Table, Tree};
+use super::tree::{Saved, Table, Tree};
 use crate::format::encoding;
 use crate::format::keys::Key;
 
-const COUNTED_AT_A_TIME: usize = 1024;
-/// What a checkpoint writes besides the tree's pages.
-const CHECKPOINT_OVERHEAD: u64 = 128 << 10;
+const VISITED_AT_A_TIME: usize = 1024;
 
 pub(crate) type KeyValue = (Vec<u8>, Vec<u8>);
 /// A key, and its value unless it has been removed.
@@ -26,6 +25,7 @@ type Changes<'a> = Peekable<Box<dyn Iterator<Item = Change<'a>> + 'a>>;
 pub(crate) struct View<'a> {
     active: &'a Overlay,
     frozen: Option<&'a Overlay>,
+    pub(super) saved: &'a Saved,
     tree: &'a Tree,
 }
 
@@ -52,12 +52,25 @@ impl Direction {
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(active: &'a Overlay, frozen: Option<&'a Overlay>, tree: &'a Tree) -> Self {
+    pub(super) fn new(
+        active: &'a Overlay,
+        frozen: Option<&'a Overlay>,
+        saved: &'a Saved,
+        tree: &'a Tree,
+    ) -> Self {
         Self {
             active,
             frozen,
+            saved,
             tree,
         }
+    }
+
+    /// Newest first, so that of two changes to one key, the first that is met counts.
+    fn overlays(self) -> impl Iterator<Item = &'a Overlay> {
+        [Some(self.active), self.frozen, Some(&self.saved.usage)]
+            .into_iter()
+            .flatten()
     }
 
     pub fn get_bytes(self, key: &Key) -> Result<Option<Vec<u8>>> {
@@ -69,7 +82,7 @@ impl<'a> View<'a> {
     }
 
     fn with_value<T>(self, key: &Key, read: impl Fn(&[u8]) -> Result<T>) -> Result<Option<T>> {
-        match self.active.get(key).or_else(|| self.frozen?.get(key)) {
+        match self.overlays().find_map(|overlay| overlay.get(key)) {
             Some(value) => value.map(read).transpose(),
             None => self
                 .tree
@@ -90,24 +103,40 @@ impl<'a> View<'a> {
         Ok(self.tree.read(merge)?.pop())
     }
 
-    /// How many keys begin with `prefix`.
-    pub fn count(self, prefix: &Key) -> Result<u64> {
+    /// Calls `visit` with each key that begins with `prefix`, and its value.
+    pub fn for_each(
+        self,
+        prefix: &Key,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
         let mut from = prefix.clone();
-        let mut count = 0;
         loop {
-            let found = self.scan(&from, &prefix.end(), COUNTED_AT_A_TIME)?;
-            count += found.len() as u64;
-            match found.get(COUNTED_AT_A_TIME - 1) {
+            let found = self.scan(&from, &prefix.end(), VISITED_AT_A_TIME)?;
+            found
+                .iter()
+                .try_for_each(|(key, value)| visit(key, value))?;
+            match found.get(VISITED_AT_A_TIME - 1) {
                 Some((last, _)) => from = Key::after(last),
-                None => return Ok(count),
+                None => return Ok(()),
             }
         }
     }
 
-    /// The most that a checkpoint would append now. At worst, it writes the whole tree anew.
+    /// How many keys begin with `prefix`.
+    pub fn count(self, prefix: &Key) -> Result<u64> {
+        let mut count = 0;
+        self.for_each(prefix, |_, _| {
+            count += 1;
+            Ok(())
+        })?;
+        Ok(count)
+    }
+
+    /// The most that a checkpoint would append now.
     pub fn checkpoint_bytes(self) -> u64 {
-        let changes = self.active.bytes() + self.frozen.map_or(0, Overlay::bytes);
-        self.tree.stored_bytes() + 2 * changes as u64 + CHECKPOINT_OVERHEAD
+        let keys = self.overlays().map(Overlay::len).sum();
+        let bytes = self.overlays().map(Overlay::bytes).sum();
+        self.saved.next_checkpoint_bytes(keys, bytes)
     }
 
     fn merge(
@@ -127,9 +156,7 @@ impl<'a> View<'a> {
             let changes = std::iter::from_fn(move || direction.next(&mut changes));
             (Box::new(changes) as Box<dyn Iterator<Item = _>>).peekable()
         };
-        // Newest first, so that of two changes to one key, the first that is met counts.
-        let overlays = [self.active].into_iter().chain(self.frozen);
-        let mut overlays: Vec<_> = overlays.map(changes_in).collect();
+        let mut overlays: Vec<_> = self.overlays().map(changes_in).collect();
         let mut stored = table.range(from..until)?;
         let mut below = direction.next(&mut stored).transpose()?;
 

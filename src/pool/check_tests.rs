@@ -2,9 +2,10 @@
 
 use super::{OpenOptions, Pool, PoolSpec, Shape};
 use crate::content::{Need, Txn};
-use crate::format::keys::{Key, Part, Space};
-use crate::format::{Ino, Inode, Kind};
+use crate::format::keys::{Key, Part, SegmentPart, Space};
+use crate::format::{Ino, Inode, Kind, Rank, RankingTotals};
 use crate::fs::{Credentials, NewNode, SetId};
+use crate::layout::SegmentId;
 use crate::meta::MetaError;
 use crate::node::Access;
 
@@ -56,6 +57,12 @@ fn problems_after(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
         .collect()
 }
 
+fn segment_of_file(txn: &Txn<'_>) -> SegmentId {
+    txn.extents().pieces(FILE, 0..1).unwrap()[0]
+        .extent
+        .segment()
+}
+
 fn alter(txn: &mut Txn<'_>, ino: Ino, change: impl FnOnce(&mut Txn<'_>, &mut Inode)) {
     let mut inode = txn.view().inode(ino).unwrap().unwrap();
     change(txn, &mut inode);
@@ -88,8 +95,8 @@ fn a_name_without_an_inode_is_found() {
 #[test]
 fn a_segment_that_would_be_reclaimed_with_bytes_in_it_is_found() {
     let problems = problems_after(|txn| {
-        let (id, _) = txn.extents().usage().unwrap().pop_first().unwrap();
-        txn.delete(Key::new(Space::Usage).segment(id));
+        let id = segment_of_file(txn);
+        txn.delete(Key::usage(id));
     });
     assert!(
         matches!(&problems[..], [only] if only.ends_with("0 recorded, but 5000 found")),
@@ -112,4 +119,67 @@ fn a_directory_moved_into_itself_is_found() {
         });
     });
     assert_eq!(problems, ["it cannot be reached from the root"]);
+}
+
+#[test]
+fn a_wrong_count_of_the_trees_bytes_is_found() {
+    let problems = problems_after(|txn| {
+        let id = segment_of_file(txn);
+        txn.put(Key::segment_part(id, SegmentPart::TreeBytes), &7u64);
+        txn.put(
+            Key::segment_part(id, SegmentPart::MapNode)
+                .number(0)
+                .number(0),
+            &7u64,
+        );
+    });
+    assert_eq!(problems.len(), 2, "{problems:?}");
+    assert!(
+        problems
+            .iter()
+            .all(|it| it.ends_with("7 recorded, but 0 found"))
+    );
+}
+
+#[test]
+fn a_rank_that_is_wrong_unlisted_and_not_in_the_totals_is_found() {
+    let problems = problems_after(|txn| {
+        let key = Key::segment_part(segment_of_file(txn), SegmentPart::Rank);
+        txn.put(key, &Rank { live: 0, waste: 9 });
+    });
+    for expected in [
+        "0 recorded, but 5000 found",
+        "is not listed under its rank",
+        "waste: 0 recorded, but 9 found",
+        "waste in empty segments: 0 recorded, but 9 found",
+        "ranked segments: 0 recorded, but 1 found",
+    ] {
+        assert!(
+            problems.iter().any(|it| it.ends_with(expected)),
+            "{expected}: {problems:?}"
+        );
+    }
+}
+
+#[test]
+fn a_wasteful_segment_that_would_never_be_reclaimed_is_found() {
+    let problems = problems_after(|txn| {
+        let changed = Key::new(Space::Changed);
+        for (key, _) in txn
+            .view()
+            .scan(&changed, &changed.end(), usize::MAX)
+            .unwrap()
+        {
+            txn.delete(Key::from(&key[..]));
+        }
+        let totals = RankingTotals {
+            through: Some(segment_of_file(txn)),
+            ..Default::default()
+        };
+        txn.put(Key::new(Space::Ranking), &totals);
+    });
+    assert!(
+        problems[0].ends_with("would never be reclaimed"),
+        "{problems:?}"
+    );
 }

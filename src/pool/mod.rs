@@ -6,6 +6,8 @@ mod extract;
 mod file;
 mod nodes;
 mod rewire;
+#[cfg(test)]
+mod scale_tests;
 mod settings;
 mod spec;
 
