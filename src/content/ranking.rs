@@ -145,7 +145,7 @@ pub(super) fn refresh(content: &Content) -> Result<Freshness> {
     let prefix = Key::new(Space::Changed);
     let changed = meta.read(|view| view.scan(&prefix, &prefix.end(), RANKED_AT_A_TIME))?;
     for (key, _) in &changed {
-        let mut txn = meta.begin()?;
+        let mut txn = meta.begin_on_durable_tree()?;
         txn.delete(Key::from(&key[..]));
         put_rank(log, &mut txn, prefix.segment_in(key)?)?;
         txn.finish_lazily()?;
@@ -154,7 +154,7 @@ pub(super) fn refresh(content: &Content) -> Result<Freshness> {
     let mut new = 0;
     let listed = unranked(content, RANKED_AT_A_TIME)?;
     for (id, _) in listed.iter().take_while(|(_, segment)| segment.sealed) {
-        let mut txn = meta.begin()?;
+        let mut txn = meta.begin_on_durable_tree()?;
         let mut totals = totals(txn.view())?;
         totals.through = Some(*id);
         txn.put(Key::new(Space::Ranking), &totals);
@@ -173,7 +173,7 @@ pub(super) fn refresh(content: &Content) -> Result<Freshness> {
 }
 
 pub(super) fn rerank(content: &Content, id: SegmentId) -> Result<()> {
-    let mut txn = content.meta.begin()?;
+    let mut txn = content.meta.begin_on_durable_tree()?;
     put_rank(&content.log, &mut txn, id)?;
     txn.finish_lazily()
 }

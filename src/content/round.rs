@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::evacuate::Evacuation;
 use super::ranking::Candidate;
-use super::{Content, Extents};
+use super::{Content, Extents, Need};
 use crate::layout::SegmentId;
 use crate::log::LogError;
 use crate::membership::WriteError;
@@ -90,7 +90,9 @@ impl Round {
         log.await_deletions();
         let after = self.tree_bytes(content)?;
         // Pages that cannot be read stay where they are.
-        self.is_over = after == 0 || after >= before;
+        let has_more = after > 0 && after < before;
+        self.ran_out_of_room |= has_more && !content.has_room_for(Need::Moving(0));
+        self.is_over = !has_more || self.ran_out_of_room;
         Ok(before.saturating_sub(after))
     }
 

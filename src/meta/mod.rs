@@ -54,12 +54,19 @@ pub(crate) enum MetaError {
 pub(crate) struct Meta {
     log: Arc<Log>,
     /// Held for a whole checkpoint. Its purpose is one at a time.
-    checkpointing: Mutex<()>,
+    checkpointing: Mutex<LastCheckpoint>,
     /// Gives a view or a transaction one unchanging state, also while it reads pages of the tree.
     state: RwLock<State>,
     tree: Tree,
     /// Raised when there is enough for a checkpoint.
     pub checkpoint_wanted: Signal,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LastCheckpoint {
+    Durable,
+    /// It failed. Readers may see its tree, while recovery would find the one before.
+    InDoubt,
 }
 
 struct State {
@@ -108,7 +115,7 @@ impl Meta {
         }
         Ok(Self {
             log,
-            checkpointing: Mutex::new(()),
+            checkpointing: Mutex::new(LastCheckpoint::Durable),
             state: RwLock::new(State {
                 active,
                 frozen: None,
@@ -128,13 +135,30 @@ impl Meta {
 
     /// Begins a change, once the log and the backlog have room for one.
     pub fn begin(&self) -> Result<Txn<'_>> {
+        self.await_room()?;
+        Ok(Txn::new(self))
+    }
+
+    /// Begins a change that depends on where the tree's pages lie. A commit can outlive a checkpoint
+    /// that came before it, so this waits until the tree that it will see is durable.
+    pub fn begin_on_durable_tree(&self) -> Result<Txn<'_>> {
+        self.await_room()?;
+        let mut last = self.checkpointing.lock();
+        if *last == LastCheckpoint::InDoubt {
+            checkpoint::make(self, Rewrite::Changes, &[])?;
+            *last = LastCheckpoint::Durable;
+        }
+        Ok(Txn::new(self))
+    }
+
+    fn await_room(&self) -> Result<()> {
         self.log.admit()?;
         match self.pressure() {
             Pressure::Low => {}
             Pressure::CheckpointDue => self.checkpoint_wanted.raise(),
             Pressure::WritersWait => self.checkpoint_if_due()?,
         }
-        Ok(Txn::new(self))
+        Ok(())
     }
 
     /// Whether a change would go through without waiting for the nodes.
@@ -210,9 +234,11 @@ impl Meta {
         rewrite: Rewrite<'_>,
         unused: &[SegmentId],
     ) -> Result<()> {
-        let _only_one = self.checkpointing.lock();
+        let mut last = self.checkpointing.lock();
         if wanted() {
+            *last = LastCheckpoint::InDoubt;
             checkpoint::make(self, rewrite, unused)?;
+            *last = LastCheckpoint::Durable;
         }
         Ok(())
     }
