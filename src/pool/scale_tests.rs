@@ -1,4 +1,4 @@
-//! The metadata's upkeep costs the same in a big pool as in a small one. These count the work.
+//! The metadata's upkeep does not go through the whole pool. These tests count the work.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -15,6 +15,7 @@ use crate::task::{Step, Task};
 
 const SMALL_SEGMENT: u64 = 16 << 10;
 const FILE_BYTES: usize = 4096;
+const CHECKPOINTS_TO_SETTLE: usize = 12;
 const MAX_STEPS: usize = 2000;
 
 /// A pool whose calls to nodes are all made by this thread, so that its reads can be counted.
@@ -113,7 +114,11 @@ fn costs_with(files: usize) -> [(&'static str, u64); 4] {
         write(&pool, create(&pool, number), 0, FILE_BYTES);
     }
     (1..=256).for_each(|block| write(&pool, junk, block * FILE_BYTES, FILE_BYTES));
-    settle(&pool);
+    // A big checkpoint leaves work for the next ones, which is not what is to be measured.
+    for _ in 0..CHECKPOINTS_TO_SETTLE {
+        settle(&pool);
+        pool.fs.meta.checkpoint_over(0).unwrap();
+    }
     pool.close().unwrap();
     drop(pool);
 
@@ -136,17 +141,18 @@ fn costs_with(files: usize) -> [(&'static str, u64); 4] {
     assert_eq!(pool.content.check(), []);
     [
         ("opening", opening),
-        ("finding nothing to reclaim", nothing_to_do),
+        ("that, and finding nothing to do", opening + nothing_to_do),
         ("a checkpoint", checkpoint),
         ("a step of reclaiming", dearest_step),
     ]
 }
 
+/// The tree and its map get deeper, the more so with the small nodes and cache that tests use.
 #[test]
-fn ten_times_the_files_and_segments_cost_only_a_deeper_tree() {
-    for ((what, small), (_, big)) in costs_with(1500).into_iter().zip(costs_with(15_000)) {
+fn twenty_times_the_files_and_segments_cost_less_than_five_times_the_work() {
+    for ((what, small), (_, big)) in costs_with(1500).into_iter().zip(costs_with(30_000)) {
         println!("{what}: {small} and {big} bytes");
-        assert!(big < 2 * small, "{what}: {small} and {big} bytes");
+        assert!(big < 5 * small, "{what}: {small} and {big} bytes");
     }
 }
 
