@@ -16,6 +16,7 @@ use crate::task::{Step, Task};
 const SMALL_SEGMENT: u64 = 16 << 10;
 const FILE_BYTES: usize = 4096;
 const CHECKPOINTS_TO_SETTLE: usize = 12;
+const TRIALS: usize = 4;
 const MAX_STEPS: usize = 2000;
 
 /// A pool whose calls to nodes are all made by this thread, so that its reads can be counted.
@@ -122,6 +123,25 @@ fn costs_with(files: usize) -> [(&'static str, u64); 4] {
     pool.close().unwrap();
     drop(pool);
 
+    // A trial may meet a round that happens to be due. Work on the whole pool would show in each.
+    let mut least = trial(&bench, junk);
+    for _ in 1..TRIALS {
+        for ((_, least), (_, bytes)) in least.iter_mut().zip(trial(&bench, junk)) {
+            *least = bytes.min(*least);
+        }
+    }
+    least
+}
+
+/// Opens the pool with nothing cached, and makes waste by overwriting `junk`.
+fn trial(bench: &Bench, junk: Ino) -> [(&'static str, u64); 4] {
+    // The last checkpoint has left segments to rank. A commit, unlike a checkpoint, leaves none.
+    let (pool, _) = bench.open();
+    settle(&pool);
+    write(&pool, junk, 0, 1);
+    pool.fs.sync().unwrap();
+    drop(pool);
+
     let (pool, opening) = bench.open();
     let nothing_to_do = cost(&pool, || settle(&pool));
     write(&pool, junk, 0, 1);
@@ -138,7 +158,9 @@ fn costs_with(files: usize) -> [(&'static str, u64); 4] {
         }
     }
     assert!(freed > 0);
+    settle(&pool);
     assert_eq!(pool.content.check(), []);
+    pool.close().unwrap();
     [
         ("opening", opening),
         ("that, and finding nothing to do", opening + nothing_to_do),
