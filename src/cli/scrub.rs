@@ -8,6 +8,7 @@ use super::target::{Target, unexpected};
 use super::{Exit, output, repairs, status};
 use crate::daemon::{Reply, Request, ScrubReport};
 use crate::error::Result;
+use crate::layout::NodeSet;
 
 /// Verify every stored byte, and repair what is wrong
 #[derive(clap::Args)]
@@ -34,6 +35,8 @@ impl Scrub {
         let exit = status::verdict(&status);
         Ok(if report.lost_stripes > 0 {
             Exit::Unreadable
+        } else if exit == Exit::Fine && !report.skipped_nodes.is_empty() {
+            Exit::Unhealthy
         } else {
             exit
         })
@@ -54,6 +57,13 @@ fn render(report: &ScrubReport) -> String {
         .filter(|(_, bad)| **bad > 0)
     {
         let _ = writeln!(text, "  node {node}: {bad}");
+    }
+    if !report.skipped_nodes.is_empty() {
+        let skipped: NodeSet = report.skipped_nodes.iter().copied().collect();
+        let _ = writeln!(
+            text,
+            "This scrub does not count, because {skipped} could not be read throughout. See `mendfs status`, and scrub again."
+        );
     }
     text += &repairs::render(&report.repairs);
     if report.lost_stripes > 0 {

@@ -26,6 +26,7 @@ pub(crate) struct Replay {
 pub(super) struct Recovered {
     /// The members that were scanned.
     pub scanned: Members,
+    pub with_bad_sectors: NodeSet,
     pub unproven: Vec<Unproven>,
     pub abandoned: Option<Range<Position>>,
 }
@@ -65,6 +66,7 @@ pub(super) fn recover(
     let log_bytes = scan.cut_catalog(end);
     let mut recovered = Recovered {
         scanned: scan.members,
+        with_bad_sectors: scan.with_bad_sectors,
         unproven: replayed.unproven,
         abandoned: replayed.stuck_without.map(|_| replayed.committed..end),
     };

@@ -9,7 +9,7 @@ use super::{Log, Segment};
 use crate::format::{Anchor, AnchorCopy, Stripe};
 use crate::layout::{ColumnSet, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
 use crate::membership::{ErrorCounts, Member, Members, NodeListing};
-use crate::node::{Advice, Lane, Node, Reading, StripeMap, note_stripes};
+use crate::node::{Advice, Lane, Node, Reading, StripeMap, may_be_bad_sector, note_stripes};
 
 /// The bytes of one shard that are read at a time, and that make one call to its node.
 const WINDOW_BYTES: usize = 1 << 20;
@@ -35,6 +35,8 @@ pub(super) struct Scan<'a> {
     pub stripes: StripeMap,
     /// Nodes that could not be read in full, and so say nothing by lacking a chunk.
     pub silent: NodeSet,
+    /// Those of them that were read around a bad sector.
+    pub with_bad_sectors: NodeSet,
 }
 
 impl<'a> Scan<'a> {
@@ -51,6 +53,7 @@ impl<'a> Scan<'a> {
             members: log.nodes().readable(),
             stripes: StripeMap::new(),
             silent: NodeSet::EMPTY,
+            with_bad_sectors: NodeSet::EMPTY,
         };
         let mut first = anchor.head.segment;
         while let Some(next) = scan.enter_unanchored_segments(first) {
@@ -143,7 +146,8 @@ impl<'a> Scan<'a> {
     }
 
     fn read_stretch(&mut self, from: Position, shard_len: ShardOffset) {
-        let geometry = &self.log.geometry;
+        let log = self.log;
+        let geometry = &log.geometry;
         let stretch = Stretch {
             segment: from.segment,
             starts: from.offset..from.offset.plus(CALL_BYTES).min(shard_len),
@@ -152,9 +156,10 @@ impl<'a> Scan<'a> {
         };
         let whole = stretch.clone();
         for (member, answer) in self.ask(move |node| whole.read(node, Reading::Whole)) {
-            let stripes = answer.or_else(|error| match error.kind() {
-                io::ErrorKind::TimedOut => Err(error),
-                _ => {
+            let stripes = answer.or_else(|error| match may_be_bad_sector(&error) {
+                false => Err(error),
+                true => {
+                    self.with_bad_sectors.insert(member.index);
                     let stretch = stretch.clone();
                     member.ask(Lane::Repair, move |node| {
                         stretch.read(node, Reading::Salvage)

@@ -7,6 +7,8 @@ mod file;
 mod nodes;
 mod paths;
 mod rewire;
+#[cfg(test)]
+mod scale_tests;
 mod settings;
 mod spec;
 
