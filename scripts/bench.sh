@@ -2,9 +2,10 @@
 # Measures mendfs against its peers, interleaved, and prints medians and ratios. Run it as root on
 # a quiet machine: it empties the kernel's caches.
 #
-# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale]      (default: all but scale)
+# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale] [shelf]    (default: the first five)
 #   ROUNDS=3 MIB=1024        rounds, and the size of the big file
 #   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth
+#   SHARD_MIB=256            the size of the shards that fill the shelf; format 1 made them 4 MiB
 #   TMPDIR                   the drive to measure on
 #   PEER_MOUNT, PEER_BACKING one more filesystem, such as GlusterFS, and the directory of its bricks
 set -euo pipefail
@@ -18,5 +19,13 @@ SCRATCH=$(mktemp -d)
 export SCRATCH
 trap 'umount -l "$SCRATCH"/{mendfs,bindfs,drives/mendfs,drives/pool/*} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
 for part; do
-  if [ "$part" = kernel ]; then scripts/bench-kernel.sh; else cargo bench --quiet --bench mount -- "$part"; fi
+  case $part in
+    kernel) scripts/bench-kernel.sh ;;
+    shelf)
+      for percent in 10 100; do
+        cargo bench --quiet --features shelf --bench shelf -- "$percent" "${SHARD_MIB:-256}"
+      done
+      ;;
+    *) cargo bench --quiet --bench mount -- "$part" ;;
+  esac
 done

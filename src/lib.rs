@@ -25,6 +25,8 @@ mod meta;
 mod net;
 mod node;
 mod pool;
+#[cfg(feature = "shelf")]
+mod shelf;
 mod signal;
 #[cfg(test)]
 mod sim;
@@ -35,3 +37,6 @@ mod task;
 pub use cli::main;
 #[cfg(fuzzing)]
 pub use fuzz::decode_anything;
+#[cfg(feature = "shelf")]
+#[doc(hidden)]
+pub use shelf::measure_shelf;

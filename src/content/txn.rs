@@ -88,6 +88,13 @@ impl<'a> Txn<'a> {
         self.add_usage(extent.segment(), extent.len.into())
     }
 
+    /// Gives a file bytes that were never written.
+    #[cfg(feature = "shelf")]
+    pub fn pretend(&mut self, ino: Ino, piece: &Piece) -> Result<()> {
+        self.add_piece(ino, piece);
+        self.add_usage(piece.extent.segment(), piece.extent.len.into())
+    }
+
     /// Holds room for `range`, where the file must have a hole.
     pub fn preallocate(&mut self, ino: Ino, range: Range<u64>) {
         if !range.is_empty() {

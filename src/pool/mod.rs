@@ -176,7 +176,10 @@ impl Pool {
 
     /// How a pool that nobody has open is. Works however many nodes are gone.
     pub fn health_at_rest(spec: &PoolSpec) -> Result<Health> {
-        let opening = find(spec, Access::Read)?;
+        find(spec, Access::Read).map(Self::health_in)
+    }
+
+    pub fn health_in(opening: OpeningLog) -> Health {
         let log = opening.log().clone();
         let replay = opening.recover(IfUnreadable::Fail).map_err(Into::into);
         let opened = replay.and_then(|replay| Content::open(log.clone(), replay));
@@ -184,7 +187,7 @@ impl Pool {
         let tasks = Tasks::new(log.clock.clone());
         let healer = Healer::new(log);
         opening.start();
-        Ok(Health::assess(&healer, &tasks, problem))
+        Health::assess(&healer, &tasks, problem)
     }
 
     pub fn repairs_at_rest(spec: &PoolSpec) -> Result<Vec<Repair>> {

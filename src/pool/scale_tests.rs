@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -10,7 +12,7 @@ use crate::content::Urgency;
 use crate::format::{Ino, Kind};
 use crate::fs::{Credentials, FsOptions, NewNode, Reclaim, SetId};
 use crate::log::{IfUnreadable, OpeningLog};
-use crate::node::{Access, Scheduling};
+use crate::node::Access;
 use crate::task::{Step, Task};
 
 const SMALL_SEGMENT: u64 = 16 << 10;
@@ -53,7 +55,7 @@ impl Bench {
     fn open(&self) -> (Pool, u64) {
         let spec = self.spec();
         let mut environment = spec.environment(&spec.nodes().unwrap()).unwrap();
-        environment.scheduling = Scheduling::threads(std::time::Duration::from_secs(60));
+        environment.scheduling.simulated = Some(Arc::new(|| Duration::ZERO));
         environment.segment_size = Some(self.segment_size);
         let opening = OpeningLog::find(&environment, Access::Own).unwrap();
         let replay = opening.recover(IfUnreadable::Fail).unwrap();

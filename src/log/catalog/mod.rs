@@ -384,6 +384,18 @@ impl Catalog {
         }
     }
 
+    /// Enters a whole segment that was never written.
+    #[cfg(feature = "shelf")]
+    pub fn pretend(&self, id: SegmentId, len: ShardOffset) {
+        let segment = Segment {
+            len,
+            sealed: true,
+            holders: self.membership.all(),
+            ..Segment::default()
+        };
+        self.restore([(id, segment)]);
+    }
+
     pub(super) fn restore_partial_shards(&self, partial: &[PartialShard]) {
         let kept = partial.iter().rev().take(MAX_PARTIAL_SHARDS).rev();
         self.state.lock().partial = kept.copied().collect();
