@@ -4,9 +4,12 @@
 mod compare;
 mod drive;
 mod healing;
+#[path = "../../tests/drives/mock_drive.rs"]
+mod mock_drive;
 mod report;
 mod scale;
 mod seeking;
+mod shards;
 mod work;
 
 use std::path::PathBuf;
@@ -32,6 +35,7 @@ fn main() {
             "small" => healing::small_pools(&scratch, rounds, bytes / 16),
             "drives" => seeking::run(&scratch, bytes),
             "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),
+            "shards" => shards::run(&scratch, setting("SHARDS", 40_000)),
             other => panic!("there is no benchmark {other:?}"),
         }
     }

@@ -1,14 +1,11 @@
 //! How much of a hard drive's time goes to seeking and flushing, counted from mock drives' logs.
 
-#[path = "../../tests/drives/mock_drive.rs"]
-mod mock_drive;
-
 use std::fs;
 use std::path::Path;
 
 use crate::drive::{self, Drive, Kind, mendfs};
+use crate::mock_drive::{MockDrive, Operation, Request};
 use crate::work::{self, MIB};
-use mock_drive::{MockDrive, Operation, Request};
 
 const NODES: usize = 14;
 /// The images are sparse. On smaller drives, mendfs would make smaller shards than it usually does.

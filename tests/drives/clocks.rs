@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::SystemTime;
 
 use crate::common::{noise, within, write_synced};
-use crate::rig::{FILE_BYTES, NODES, POOL, Rig, SOON, disk, name};
+use crate::rig::{FILE_BYTES, NODES, POOL, Rig, SOON, disk, name, shards};
 
 /// Where a host with no battery starts.
 const LONG_AGO: &str = "@1970-01-02 00:00:00";
@@ -122,17 +122,33 @@ fn copies_of_a_pool_that_was_made_in_the_future_do_not_take_each_others_shards()
     rig.put_files(0..1);
     rig.unmount();
 
+    // A node of the later epoch looks just like the last that has the newest changes, and the pool
+    // rightly refuses to open without those. So the nodes go the other way.
+    let newest = |rig: &Rig| {
+        shards(&rig.node(0))
+            .pop()
+            .unwrap()
+            .file_name()
+            .unwrap()
+            .to_owned()
+    };
+    assert_ne!(newest(&rig), newest(&copy));
+    let (host, guest, seed) = match newest(&rig) > newest(&copy) {
+        true => (&rig, &copy, 0),
+        false => (&copy, &rig, OTHER_SEED),
+    };
+
     // At least one of any three nodes holds data rather than parity.
     for node in 0..3 {
-        rig.shell(&format!("mv {}/node kept", disk(node)));
-        copy_node(&copy, &rig, node);
-        rig.ok(&["extract", POOL, "extracted"]);
-        let extracted = std::fs::read(rig.path("extracted").join(name(0))).unwrap();
+        host.shell(&format!("mv {}/node kept", disk(node)));
+        copy_node(guest, host, node);
+        host.ok(&["extract", POOL, "extracted"]);
+        let extracted = std::fs::read(host.path("extracted").join(name(0))).unwrap();
         assert!(
-            extracted == noise(0, FILE_BYTES),
+            extracted == noise(seed, FILE_BYTES),
             "wrong bytes from node {node}"
         );
-        rig.delete_nodes(&[node]);
-        rig.shell(&format!("rm -r extracted; mv kept {}/node", disk(node)));
+        host.delete_nodes(&[node]);
+        host.shell(&format!("rm -r extracted; mv kept {}/node", disk(node)));
     }
 }

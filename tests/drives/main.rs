@@ -16,5 +16,6 @@ mod metadata_sectors;
 mod mount_points;
 mod processes;
 mod records;
+mod size;
 mod sleeping;
 mod stuck;
