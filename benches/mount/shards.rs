@@ -41,7 +41,7 @@ fn measure(scratch: &Path, shards: u64) {
     let mut mounted = Drive::new(Kind::Mendfs, scratch);
     let chill = || drives.iter().for_each(MockDrive::drop_caches);
     let status = || seconds(|| drop(run_command(mendfs().arg("status").arg(&pool))));
-    work::write_file(&mounted.mount.join("before the crash"), work::MIB as u64);
+    work::write_file(&mounted.mount.join("before the crash"), work::MIB);
     mounted.kill();
     chill();
     drives.iter().for_each(|drive| drive.set_seek_time(SEEK));

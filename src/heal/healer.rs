@@ -136,7 +136,8 @@ impl Healer {
             return Step::Waiting;
         }
         let in_hand = work.in_hand.take();
-        if membership.is_fenced() || !membership.quorum.can_read(log.nodes().readable_set()) {
+        let sources = log.nodes().worth_waiting_for().set();
+        if membership.is_fenced() || !membership.quorum.can_read(sources) {
             return self.rest(work, Outcome::Stopped);
         }
         let Some(mut repair) = in_hand else {
@@ -198,7 +199,7 @@ impl Healer {
     /// Of the segments that a writable node lacks, those that have the fewest whole shards.
     fn most_exposed(&self) -> Option<Group> {
         let readable = self.log.nodes().readable_set();
-        let writable = self.log.nodes().writable_set();
+        let writable = self.log.nodes_to_heal();
         let exposed = || {
             let mut groups = self.log.catalog.groups();
             groups.retain(|Group { state, .. }| {

@@ -69,7 +69,7 @@ impl Task for Scrub<'_> {
         if !log.is_settled() {
             return Ok(Step::Waiting);
         }
-        let members = log.nodes().readable();
+        let members = log.nodes().worth_waiting_for();
         if !log.membership.quorum.can_read(members.set()) {
             return Err(ScrubError);
         }
@@ -114,7 +114,6 @@ impl<'a> Scrub<'a> {
         mark.resume_at.is_some() || age.is_none_or(|age| age >= interval + CLOCK_SLACK)
     }
 
-    /// The pool should have been audited, so that missing shards are known.
     pub fn begin(healer: &'a Healer, start: Start) -> Self {
         let log = &*healer.log;
         healer.ledger.verify();

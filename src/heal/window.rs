@@ -159,7 +159,7 @@ impl WindowRepair<'_> {
             return found;
         }
         // Nothing is called lost before every node has had its time.
-        self.open(&readable, Wait::ForAll);
+        self.open(&self.log.nodes().worth_waiting_for(), Wait::ForAll);
         self.stripes()
     }
 

@@ -1,7 +1,8 @@
 //! The audit: compares the files that each node has with what the catalog says, a few at a time.
 //!
-//! A node is audited when it is attached, and before a scrub. The newest segments come first, since
-//! they are the likeliest to differ. Then the node is swept of shards that the pool does without.
+//! A node is audited when it is attached, when one of its shards is missed, for each scrub, and once
+//! a day. The newest segments come first, since they are the likeliest to differ. Then the node is
+//! swept of shards that the pool does without.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 use super::{Log, Segment};
 use crate::format::SECTOR_BYTES;
 use crate::format::file_names::ShardDirectory;
-use crate::layout::{NodeIndex, SegmentId};
+use crate::layout::{NodeIndex, NodeSet, SegmentId};
 use crate::membership::{Condition, Member, Members};
 use crate::node::{Calls, GRACE, Lane, ShardFile, ShardListing, majority};
 use crate::task::{Amount, Step, Task, TaskKind};
@@ -23,10 +24,16 @@ use crate::task::{Amount, Step, Task, TaskKind};
 const SHARDS_AT_A_TIME: usize = if cfg!(test) { 5 } else { 32 };
 /// What a step counts as having read, for whoever paces it.
 const STEP_BYTES: u64 = SHARDS_AT_A_TIME as u64 * SECTOR_BYTES;
+/// Polls do not look into subdirectories, so nothing else would miss a shard that nobody reads.
+const AUDIT_EVERY: Duration = Duration::from_secs(24 * 3600);
 
-/// Its lock is held for a step, while the nodes answer. Its purpose is one step at a time.
 #[derive(Default)]
-pub(super) struct Auditor(Mutex<BTreeMap<NodeIndex, Pass>>);
+pub(super) struct Auditor {
+    /// Held for a step, while the nodes answer. Its purpose is one step at a time.
+    passes: Mutex<BTreeMap<NodeIndex, Pass>>,
+    /// Taken last.
+    uncounted: Mutex<NodeSet>,
+}
 
 struct Pass {
     member: Weak<Member>,
@@ -37,6 +44,7 @@ enum Stage {
     ShardsBefore(SegmentId),
     /// The directories that are left.
     Sweep(Vec<ShardDirectory>),
+    RestUntil(Duration),
 }
 
 enum Found {
@@ -68,7 +76,25 @@ impl Auditor {
             member: Arc::downgrade(member),
             stage: Stage::ShardsBefore(SegmentId::MAX),
         };
-        self.0.lock().insert(member.index, pass);
+        self.passes.lock().insert(member.index, pass);
+    }
+
+    /// Likewise, unless it is being audited.
+    pub fn wake(&self, member: &Arc<Member>) {
+        let is_busy = |pass: &Pass| !matches!(pass.stage, Stage::RestUntil(_));
+        if !self.passes.lock().get(&member.index).is_some_and(is_busy) {
+            self.begin(member);
+        }
+    }
+
+    /// Records that only the audit that has begun can tell what `node` holds.
+    pub fn count_afresh(&self, node: NodeIndex) {
+        self.uncounted.lock().insert(node);
+    }
+
+    /// The nodes that may have far more than the catalog knows of yet.
+    pub fn uncounted(&self) -> NodeSet {
+        *self.uncounted.lock()
     }
 
     /// Goes on until nothing more can be done, or `time` is up.
@@ -78,43 +104,61 @@ impl Auditor {
     }
 
     fn step(&self, log: &Log) -> Step {
-        let passes = &mut *self.0.lock();
+        let passes = &mut *self.passes.lock();
         let readable = log.nodes().readable();
         let mut calls = Calls::new();
         passes.retain(|_, pass| {
             let member = pass.member.upgrade();
             let member = member.filter(|member| log.nodes().is_current(member));
-            member.is_some_and(|it| !readable.has(&it) || ask(log, &it, &pass.stage, &mut calls))
+            if let Some(member) = member.as_ref().filter(|member| readable.has(member)) {
+                ask(log, member, &mut pass.stage, &mut calls);
+            }
+            member.is_some()
         });
         let asked = readable.among(calls.waiting());
         let mut step = Step::Idle;
-        for (member, answer) in asked.collect_answers(calls, majority(asked.len())) {
-            match (answer, passes.get_mut(&member.index)) {
-                (Ok(found), Some(pass)) => {
+        // A few may be stuck, and must not hold up the others, or a poll.
+        let needed = asked
+            .len()
+            .saturating_sub(log.membership.quorum.can_spare());
+        for (member, answer) in asked.collect_answers(calls, needed.min(majority(asked.len()))) {
+            let Some(pass) = passes.get_mut(&member.index) else {
+                continue;
+            };
+            match answer {
+                Ok(found) => {
                     pass.advance(log, &member, found);
                     step = Step::Worked(STEP_BYTES);
                 }
-                (Err(error), _) if error.kind() == io::ErrorKind::TimedOut => {}
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
                 // Asking a failing drive again and again would help nobody.
-                (answer, _) => {
-                    answer
-                        .err()
-                        .inspect(|error| log.nodes().read_failed(&member, error));
-                    passes.remove(&member.index);
+                Err(error) => {
+                    log.nodes().read_failed(&member, &error);
+                    pass.stage = Stage::RestUntil(log.clock.uptime() + AUDIT_EVERY);
                 }
             }
         }
+        let counting = passes
+            .iter()
+            .filter(|(_, pass)| matches!(pass.stage, Stage::ShardsBefore(_)));
+        let uncounted = &mut *self.uncounted.lock();
+        *uncounted = *uncounted & counting.map(|(node, _)| *node).collect();
         step
     }
 }
 
-/// Starts the next call of a pass, unless it must wait. False if the pass is over.
-fn ask(log: &Log, member: &Arc<Member>, stage: &Stage, calls: &mut Calls<Found>) -> bool {
+/// Starts the next call of a pass, unless it must wait.
+fn ask(log: &Log, member: &Arc<Member>, stage: &mut Stage, calls: &mut Calls<Found>) {
+    let now = log.clock.uptime();
     let nodes = log.nodes();
     if nodes.is_doubtful(member.index) || member.lanes().stalled_for(Lane::Repair) >= GRACE / 2 {
-        return true;
+        return;
+    }
+    if matches!(*stage, Stage::RestUntil(then) if now >= then) {
+        *stage = Stage::ShardsBefore(SegmentId::MAX);
     }
     match stage {
+        Stage::RestUntil(_) => {}
         Stage::ShardsBefore(end) => {
             let expected = log.catalog.list_before(*end, SHARDS_AT_A_TIME);
             member.call(calls, Lane::Repair, move |node| {
@@ -124,7 +168,8 @@ fn ask(log: &Log, member: &Arc<Member>, stage: &Stage, calls: &mut Calls<Found>)
         }
         Stage::Sweep(directories) => {
             let Some(&directory) = directories.last() else {
-                return false;
+                *stage = Stage::RestUntil(now + AUDIT_EVERY);
+                return;
             };
             if may_sweep(log, member) {
                 let list = move |node: Arc<dyn crate::node::Node>| node.list_shards(directory);
@@ -134,7 +179,6 @@ fn ask(log: &Log, member: &Arc<Member>, stage: &Stage, calls: &mut Calls<Found>)
             }
         }
     }
-    true
 }
 
 /// Until this epoch's anchor is on a quorum, another recovery might keep more than we did. And with
@@ -167,7 +211,7 @@ impl Pass {
                 let members = Members::from_iter([member.clone()]);
                 log.deleter.delete(&members, strays.collect());
             }
-            (Found::Names(_), Stage::ShardsBefore(_)) => {}
+            (Found::Names(_), _) => {}
         }
     }
 }
@@ -180,12 +224,20 @@ pub(super) fn compare(
     files: &[ShardFile],
 ) {
     let node = member.index;
+    let as_for_node = |it: &Segment| {
+        (
+            it.len,
+            it.sealed,
+            it.holders.contains(node),
+            it.damaged.contains(node),
+        )
+    };
     for (id, then) in expected {
         let file = files.iter().find(|file| file.segment == *id);
         let mut is_cut_short = false;
         let changed = log.catalog.update_shard(member, *id, |segment| match file {
             // It has been written or healed since the node was asked.
-            _ if segment != then || segment.retired => {}
+            _ if as_for_node(segment) != as_for_node(then) || segment.retired => {}
             None => segment.forget(node),
             Some(file) if file.len < segment.len.bytes() => {
                 let should_be_whole =

@@ -39,6 +39,11 @@ impl Batch {
         }
     }
 
+    /// How many stripes are sure to fit in one.
+    pub fn most_stripes(geometry: &Geometry) -> usize {
+        BATCH_BYTES / geometry.layout.width() / geometry.chunks.full_len()
+    }
+
     /// Leaves only the description of its stripes.
     pub fn take_buffer(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.buffer)

@@ -45,7 +45,7 @@ pub(crate) use recovery::Replay;
 pub(crate) use tail::Alignment;
 
 use crate::clock::Clock;
-use crate::format::{DecodeError, Extent, Geometry, Twins};
+use crate::format::{AnchorCopy, DecodeError, Extent, Geometry, Twins};
 use crate::layout::{NodeSet, Position, SegmentId};
 use crate::membership::{
     Depth, ErrorCounts, Listed, Member, Members, Membership, Monitor, NewLocation, NodeListing,
@@ -293,11 +293,20 @@ impl Log {
 
     /// Takes a node's word for what it holds, unless that is known already, and has it audited.
     fn take_listing(&self, listing: &NodeListing) {
-        if matches!(listing.why, Listed::OnArrival | Listed::OnDoubtfulArrival) {
-            let anchor = listing.own_anchor(self.membership.pool);
-            self.catalog.trust(listing.member.index, anchor.as_ref());
-        }
         self.auditor.begin(&listing.member);
+        if matches!(listing.why, Listed::OnArrival | Listed::OnDoubtfulArrival) {
+            let copy = listing.own_anchor(self.membership.pool);
+            let copy = copy.filter(|copy| !copy.gaps.contains(&AnchorCopy::ALL_SEGMENTS));
+            if copy.is_none() {
+                self.auditor.count_afresh(listing.member.index);
+            }
+            self.catalog.trust(listing.member.index, copy.as_ref());
+        }
+    }
+
+    /// The nodes that are known to lack what the catalog says they lack, and can be given it.
+    pub fn nodes_to_heal(&self) -> NodeSet {
+        self.nodes().writable_set() - self.auditor.uncounted()
     }
 
     fn admit_nodes(&self, poll: &mut Poll<'_>, listings: &[NodeListing]) {
@@ -319,6 +328,10 @@ impl Log {
         for (member, answer) in answers {
             match answer {
                 Ok(files) => {
+                    let was_counted = |(_, it): &(_, Segment)| it.damaged.contains(member.index);
+                    if files.is_empty() && expected.iter().any(was_counted) {
+                        self.auditor.wake(&member);
+                    }
                     audit::compare(self, &member, &expected, &files);
                     found.extend(files.first().map(|file| (member, *file)));
                 }

@@ -1,7 +1,9 @@
 //! Becoming the pool's writer: taking an epoch, and making the recovered log safe to build on.
 
+use super::batch::Batch;
 use super::catch_up::catch_up;
 use super::recovery::Recovered;
+use super::replay::Unproven;
 use super::tail::Packer;
 use super::{Log, Result, Segment, flush};
 use crate::layout::{Position, SegmentId};
@@ -14,17 +16,20 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     let (epoch, mut members) = log.membership.promise_epoch(&recovered.scanned)?;
     // What was found on a node counts only if it has been attached ever since.
     let unchanged = members.also_in(&recovered.scanned).set();
-    for unproven in &recovered.unproven {
+    let go_together = |one: &Unproven, next: &Unproven| {
+        one.have == next.have
+            && !one.stripe.ends_segment
+            && log.geometry.after(&one.stripe) == next.stripe.at
+    };
+    let runs = recovered.unproven.chunk_by(go_together);
+    for run in runs.flat_map(|run| run.chunks(Batch::most_stripes(&log.geometry))) {
         // Otherwise a commit that nobody was promised could, with `parity` more losses, take
         // acknowledged data down with it.
         // A bad sector may refuse the write too. It is as if that copy had rotted just after it was
         // written, and healing makes up for it.
-        let have = (unproven.have | recovered.with_bad_sectors) & unchanged;
-        let completed = catch_up(
-            log,
-            &[unproven.stripe],
-            &members.among(members.set() - have),
-        )?;
+        let have = (run[0].have | recovered.with_bad_sectors) & unchanged;
+        let stripes: Vec<_> = run.iter().map(|unproven| unproven.stripe).collect();
+        let completed = catch_up(log, &stripes, &members.among(members.set() - have))?;
         members = log
             .membership
             .require_quorum(members.among(have | completed.set()))?;
@@ -59,6 +64,9 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
         );
         let sealed = log.nodes().keep_written(answers);
         log.catalog.seal(id, sealed.set());
+        for member in members.among(segment.damaged).iter() {
+            member.post(Lane::Repair, move |node| drop(node.unseal(id)));
+        }
     }
     let mut packer = Packer::new(log.geometry.clone(), start, log.space.limits());
     packer.feed(&members);

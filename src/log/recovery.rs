@@ -44,7 +44,11 @@ pub(super) fn recover(
         log.take_listing(listing);
     }
     // An anchor of format 1 does not say what its node holds.
-    let audit_for = match anchor.epoch.is_of_format_1() {
+    let copies = listings
+        .iter()
+        .filter_map(|it| it.own_anchor(log.membership.pool));
+    let up_to_date = copies.filter(|copy| !copy.anchor.epoch.is_of_format_1());
+    let audit_for = match up_to_date.count() < log.membership.quorum.to_read() {
         true => Duration::MAX,
         false => AUDIT_AT_ONCE,
     };

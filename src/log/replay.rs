@@ -91,8 +91,11 @@ impl<'a> Replayer<'a> {
         }
     }
 
-    /// False if it cannot be read.
+    /// False if it cannot be read, or there is no more room.
     fn keep_in_memory(&self, stripe: &Stripe) -> bool {
+        if !self.log.torn.has_room() {
+            return false;
+        }
         let data = self.log.read(self.log.geometry.extent_of(stripe));
         data.map(|data| self.log.torn.keep(stripe.at, data)).is_ok()
     }

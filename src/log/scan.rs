@@ -9,7 +9,9 @@ use super::{Log, Segment};
 use crate::format::{Anchor, AnchorCopy, Stripe};
 use crate::layout::{ColumnSet, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
 use crate::membership::{ErrorCounts, Member, Members, NodeListing};
-use crate::node::{Advice, Lane, Node, Reading, StripeMap, may_be_bad_sector, note_stripes};
+use crate::node::{
+    Advice, Lane, Node, Reading, ShardFile, StripeMap, may_be_bad_sector, note_stripes,
+};
 
 /// The bytes of one shard that are read at a time, and that make one call to its node.
 const WINDOW_BYTES: usize = 1 << 20;
@@ -26,8 +28,8 @@ pub(super) struct Scan<'a> {
     copies: BTreeMap<NodeIndex, AnchorCopy>,
     /// For each segment that was read, where that began, and the nodes that have all before it.
     began: BTreeMap<SegmentId, (ShardOffset, NodeSet)>,
-    /// The lengths of the shards of the segments from the anchor's head on.
-    file_lens: BTreeMap<(SegmentId, NodeIndex), u64>,
+    /// The shards of the segments from the anchor's head on.
+    files: BTreeMap<(SegmentId, NodeIndex), ShardFile>,
     /// Nodes that did not answer, and are not asked again.
     given_up: NodeSet,
     pub members: Members,
@@ -48,7 +50,7 @@ impl<'a> Scan<'a> {
             anchor,
             copies: listings.iter().filter_map(copy).collect(),
             began: BTreeMap::new(),
-            file_lens: BTreeMap::new(),
+            files: BTreeMap::new(),
             given_up: NodeSet::EMPTY,
             members: log.nodes().readable(),
             stripes: StripeMap::new(),
@@ -102,7 +104,7 @@ impl<'a> Scan<'a> {
         });
         let mut next = None;
         for (node, file) in files.filter(|(_, file)| asked.contains(&file.segment)) {
-            self.file_lens.insert((file.segment, node), file.len);
+            self.files.insert((file.segment, node), file);
             let mut segment = self.log.catalog.get(file.segment).unwrap_or_default();
             segment.len = segment
                 .len
@@ -208,7 +210,7 @@ impl<'a> Scan<'a> {
             return;
         };
         let whole = if from >= segment.len && id >= self.anchor.head.segment {
-            let file_len = |node| self.file_lens.get(&(id, node)).copied();
+            let file_len = |node| self.files.get(&(id, node)).map(|file| file.len);
             let is_long_enough = |node: &NodeIndex| file_len(*node) >= Some(segment.len.bytes());
             have_start.iter().filter(is_long_enough).collect()
         } else if self.stripes.contains_key(&id.at(from)) {
@@ -217,7 +219,12 @@ impl<'a> Scan<'a> {
         } else {
             return;
         };
-        let damaged = segment.holders - whole;
+        let is_sealed = |node: &NodeIndex| self.files.get(&(id, *node)).is_some_and(|it| it.sealed);
+        let sealed: NodeSet = (have_start - self.given_up)
+            .iter()
+            .filter(is_sealed)
+            .collect();
+        let damaged = (segment.holders | sealed) - whole;
         for node in (damaged - self.silent).iter() {
             self.log.nodes().charge(node, ErrorCounts::bad_checksums(1));
         }

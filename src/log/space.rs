@@ -130,10 +130,10 @@ impl Space {
 /// The drives that will be written. Healing comes first: what a node is owed is as good as spent.
 fn drives(log: &Log) -> Vec<Drive> {
     use Condition::{Full, Ready, Settling, Vacant};
-    let all = log.membership.all();
-    let mut owed = vec![Owed::default(); all.len()];
+    let counted = log.membership.all() - log.auditor.uncounted();
+    let mut owed = vec![Owed::default(); log.membership.all().len()];
     for group in log.catalog.groups() {
-        for node in (all - group.state.holders - group.state.damaged).iter() {
+        for node in (counted - group.state.holders - group.state.damaged).iter() {
             owed[node.get()].bytes += group.shard_bytes;
             owed[node.get()].files += group.segments;
         }

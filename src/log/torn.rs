@@ -6,6 +6,9 @@ use parking_lot::Mutex;
 
 use crate::layout::Position;
 
+/// A stream may leave far more than this unsynced. The rest is read from the nodes.
+const MAX_KEPT_BYTES: usize = 64 << 20;
+
 #[derive(Default)]
 pub(super) struct TornStripes(Mutex<State>);
 
@@ -14,12 +17,19 @@ struct State {
     /// The data of stripes that recovery kept. They may be on so few nodes that the next fault is
     /// one too many.
     kept: BTreeMap<Position, Vec<u8>>,
+    kept_bytes: usize,
     has_loose_ends: bool,
 }
 
 impl TornStripes {
     pub fn keep(&self, at: Position, data: Vec<u8>) {
-        self.0.lock().kept.insert(at, data);
+        let mut state = self.0.lock();
+        state.kept_bytes += data.len();
+        state.kept.insert(at, data);
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.0.lock().kept_bytes < MAX_KEPT_BYTES
     }
 
     /// Fills `out` from the stripe `at`, after its first `skip` bytes, if it was kept.

@@ -21,7 +21,9 @@ pub(super) struct Probe {
 /// An answer that came too late for its poll, and the member that the node had then. The next poll
 /// uses it. Otherwise a record with a bad sector, which is always slow, would never be found.
 #[derive(Clone, Default)]
-pub(super) struct LateProbe(Arc<Mutex<Option<(Weak<Member>, Probe)>>>);
+pub(super) struct LateProbe(Arc<Mutex<Option<Answer>>>);
+
+type Answer = (Weak<Member>, Probe);
 
 impl LateProbe {
     fn keep(&self, member: Weak<Member>, probe: io::Result<Probe>) {

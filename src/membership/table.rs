@@ -68,6 +68,8 @@ pub(super) struct NodeEntry {
     pub endpoint: Arc<Endpoint>,
     member: Option<Arc<Member>>,
     pub condition: Condition,
+    /// It was last set aside for being slower than the others, and not for failing to answer.
+    only_lagged: bool,
     /// Its identity, epoch and anchor were sound when last read.
     pub has_records: bool,
     /// Its shards may be another node's, and are still named as if they were whole.
@@ -89,6 +91,7 @@ impl NodeEntry {
             endpoint,
             member: None,
             condition: Condition::Vacant,
+            only_lagged: false,
             has_records: true,
             is_doubtful: false,
             directory: None,
@@ -131,6 +134,7 @@ impl NodeEntry {
     /// Stops writing to the node, and schedules another try.
     pub fn set_aside(&mut self, error: &io::Error, now: Duration) {
         let condition = Condition::after(error);
+        self.only_lagged = node::is_lagging(error);
         self.last_error = Some(error.to_string());
         if condition != Condition::Settling {
             if condition != self.condition {
@@ -238,6 +242,11 @@ impl NodeTable {
 
     pub fn readable(&self) -> Members {
         self.members_where(NodeEntry::is_readable)
+    }
+
+    /// The readable members, and those that were gone around for being slow.
+    pub fn worth_waiting_for(&self) -> Members {
+        self.members_where(|entry| entry.is_readable() || entry.only_lagged)
     }
 
     pub fn readable_set(&self) -> NodeSet {

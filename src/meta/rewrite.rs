@@ -4,14 +4,12 @@ use std::collections::BTreeSet;
 
 use super::page_map::{Node, NodeId, PageMap};
 use super::{Meta, Result};
-use crate::format::{Geometry, Twins};
+use crate::format::{Geometry, SECTOR_BYTES, Twins};
 use crate::layout::{Position, SegmentId};
 
 /// A checkpoint takes on no further node once it has this many pages and nodes to move.
 const MAX_MOVED: usize = if cfg!(test) { 12 } else { 2048 };
 const MAX_COUNTED_LEAVES: usize = if cfg!(test) { 1 } else { 64 };
-/// What a drive loses at a time.
-const SECTOR_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy)]
 pub(super) enum Rewrite<'a> {
@@ -129,7 +127,7 @@ fn may_share_a_sector(geometry: &Geometry, [first, second]: Twins) -> bool {
 mod tests {
     use super::*;
     use crate::code::Code;
-    use crate::format::{Extent, PoolId};
+    use crate::format::{Extent, PoolId, SECTOR_BYTES};
     use crate::layout::Layout;
 
     #[test]

@@ -44,6 +44,8 @@ pub(super) struct LocalNode {
     stamp: Mutex<Option<Stamp>>,
     /// Directories whose names are known to be durable. An earlier process may have left others.
     names_synced: Mutex<BTreeSet<ShardDirectory>>,
+    /// Subdirectories in which a shard has been unsealed. No record may outlast that in a crash.
+    unsealed_in: Mutex<BTreeSet<ShardDirectory>>,
     reading: Mutex<LruCache<SegmentId, Arc<dyn File>>>,
     /// Open from the first write to the seal, so that a sync reports every failed write.
     writing: Mutex<BTreeMap<SegmentId, Arc<ShardWriter>>>,
@@ -58,6 +60,7 @@ impl LocalNode {
             scratch: Mutex::new(()),
             stamp: Mutex::new(Some(stamp)),
             names_synced: Mutex::default(),
+            unsealed_in: Mutex::default(),
             reading: Mutex::new(LruCache::new(open_files)),
             writing: Mutex::new(BTreeMap::new()),
         }
@@ -210,11 +213,27 @@ impl LocalNode {
         Ok(())
     }
 
+    fn sync_unseals(&self) -> io::Result<()> {
+        let directories = std::mem::take(&mut *self.unsealed_in.lock());
+        let sync = |it: &ShardDirectory| unless_absent(self.dir.sync(&it.name(self.pool_tag())));
+        let synced = directories.iter().try_for_each(sync);
+        synced.inspect_err(|_| self.unsealed_in.lock().extend(&directories))
+    }
+
     /// Renames a shard, unless it has that name already or does not exist.
     fn rename_shard(&self, segment: SegmentId, from: ShardState, to: ShardState) -> io::Result<()> {
+        let directory = ShardDirectory::of(segment);
+        let must_last = to == Open && directory != ShardDirectory::TOP;
         let from = self.shard_name(segment, from);
         let to = self.shard_name(segment, to);
-        self.change_names(|dir| unless_absent(dir.rename(&from, &to)))
+        self.change_names(|dir| {
+            let renamed = dir.rename(&from, &to);
+            unless_absent(renamed.map(|()| {
+                self.unsealed_in
+                    .lock()
+                    .extend(must_last.then_some(directory))
+            }))
+        })
     }
 
     fn close(&self, segment: SegmentId) {
@@ -274,6 +293,7 @@ impl Node for LocalNode {
         }
         .to_bytes();
         let _scratch = self.scratch.lock();
+        self.sync_unseals()?;
         self.with_reserve(|| {
             let file = self.create(SCRATCH)?;
             // What a crash left there would have to be read, and may have a bad sector.

@@ -34,6 +34,8 @@ use crate::task::{Ending, Step, Task, Tasks};
 
 /// How long a command rests when its task cannot go on just now.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
+/// A long task takes back the nodes that were set aside on the way.
+const POLL_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OpenOptions {
@@ -145,10 +147,15 @@ impl Pool {
         task: &mut T,
         mut proceed: impl FnMut() -> bool,
     ) -> std::result::Result<Ending, T::Error> {
+        let clock = &self.log.clock;
+        let mut polled_at = clock.uptime();
         self.tasks.run(task, |step| {
             if step == Step::Waiting {
-                self.log.clock.sleep(RETRY_AFTER);
+                clock.sleep(RETRY_AFTER);
+            }
+            if step == Step::Waiting || clock.uptime() >= polled_at + POLL_EVERY {
                 self.log.poll_nodes(Depth::Quick);
+                polled_at = clock.uptime();
             }
             proceed()
         })

@@ -248,7 +248,7 @@ fn resize(pool: &Pool, ino: Ino, size: Option<u64>) {
         size,
         ..Changes::default()
     };
-    pool.fs.set_attributes(ino, &changes).unwrap();
+    pool.fs.set_attributes(ino, &changes, |_| true).unwrap();
 }
 
 fn write_file(pool: &Pool, name: &str, mib: usize) {

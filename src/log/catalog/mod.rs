@@ -275,7 +275,7 @@ impl Catalog {
     /// Replaces what is known of `node` by what its own copy of an anchor says, if it has one.
     pub(super) fn trust(&self, node: NodeIndex, copy: Option<&AnchorCopy>) {
         let state = &mut *self.state.lock();
-        let Some(copy) = copy.filter(|copy| !copy.gaps.contains(&AnchorCopy::ALL_SEGMENTS)) else {
+        let Some(copy) = copy else {
             state.forget_partial(node, None);
             return state.table.update_all(|state| state.holders.remove(node));
         };

@@ -6,12 +6,26 @@ use crate::format::{CatalogPage, Root, SegmentRun, Twins, encoding};
 use crate::layout::{SegmentId, ShardOffset};
 use crate::log::{Log, Result, read};
 
-/// Tests make it small, so that the simulation reaches pages.
-const PAGE_SEGMENTS: usize = if cfg!(test) { 4 } else { 4096 };
+const PAGE_SEGMENTS: usize = 4096;
 /// So many pages are asked of the drives ahead of the one that is being read.
 const PAGES_AHEAD: usize = 64;
 
 type Lengths = Vec<(SegmentId, ShardOffset)>;
+
+/// In tests a small catalog has small pages, so that the simulation reaches them.
+fn page_segments(log: &Log) -> usize {
+    let segments = || {
+        log.catalog
+            .groups()
+            .iter()
+            .map(|it| it.segments)
+            .sum::<u64>()
+    };
+    match cfg!(test) && segments() < 100 {
+        true => 4,
+        false => PAGE_SEGMENTS,
+    }
+}
 
 #[derive(Clone)]
 struct Page {
@@ -67,7 +81,8 @@ impl CatalogPages {
     /// Appends the pages that it takes to list the segments before `end`, now that the `dropped`
     /// ones have been retired. Returns a root without its metadata.
     pub fn save(&mut self, log: &Log, end: SegmentId, dropped: &[SegmentId]) -> Result<Root> {
-        let mut pages = self.still_good(dropped);
+        let capacity = page_segments(log);
+        let mut pages = self.still_good(dropped, capacity);
         let mut unpaged = Vec::new();
         let mut from = SegmentId::MIN;
         for page in &pages {
@@ -75,13 +90,10 @@ impl CatalogPages {
             from = page.ids.end().next();
         }
         let mut newest = log.catalog.lengths(from..end);
-        let in_root = newest.split_off(newest.len() - newest.len() % PAGE_SEGMENTS);
+        let in_root = newest.split_off(newest.len() - newest.len() % capacity);
         unpaged.push(newest);
 
-        let new: Vec<_> = unpaged
-            .iter()
-            .flat_map(|it| it.chunks(PAGE_SEGMENTS))
-            .collect();
+        let new: Vec<_> = unpaged.iter().flat_map(|it| it.chunks(capacity)).collect();
         let wrap = |lengths: &&[_]| encoding::wrap(&CatalogPage(SegmentRun::pack(lengths)));
         let places = log.append_twice(&new.iter().map(wrap).collect::<Vec<_>>())?;
         let written = new.iter().zip(places);
@@ -97,7 +109,7 @@ impl CatalogPages {
 
     /// A page that must be written again takes the next with it if both fit in one, so that pages
     /// do not dwindle.
-    fn still_good(&self, dropped: &[SegmentId]) -> Vec<Page> {
+    fn still_good(&self, dropped: &[SegmentId], capacity: usize) -> Vec<Page> {
         let mut dropped = dropped.to_vec();
         dropped.sort();
         let mut room = 0;
@@ -106,7 +118,7 @@ impl CatalogPages {
             let is_touched = page.is_touched_by(&dropped);
             let is_taken_along = page.segments <= room;
             room = match is_touched {
-                true => PAGE_SEGMENTS.saturating_sub(page.segments),
+                true => capacity.saturating_sub(page.segments),
                 false => 0,
             };
             !is_touched && !is_taken_along
