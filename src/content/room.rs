@@ -9,6 +9,8 @@ const RESERVED_SEGMENTS: u64 = 2;
 const RESERVED_BYTES: u64 = 1 << 20;
 /// Written 4 KiB at a time and in any order, a file needs one part in this many for its extents.
 const EXTENT_OVERHEAD_DIVISOR: u64 = 8;
+/// In a small pool, reclaiming cannot win back what the checkpoints on the way have wasted.
+const MAX_HELD_FOR_CHECKPOINTS: u64 = 768 << 10;
 
 /// What a change asks of the pool's free space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +34,8 @@ impl Need {
 }
 
 fn room_held_for(preallocated: u64) -> u64 {
-    preallocated.saturating_add(preallocated / EXTENT_OVERHEAD_DIVISOR)
+    let for_extents = preallocated / EXTENT_OVERHEAD_DIVISOR;
+    preallocated.saturating_add(for_extents + (for_extents / 2).min(MAX_HELD_FOR_CHECKPOINTS))
 }
 
 /// The pool's free space at one moment, in bytes of data.

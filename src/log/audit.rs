@@ -72,18 +72,28 @@ impl Task for Audit<'_> {
 impl Auditor {
     /// Has `member` audited from the start.
     pub fn begin(&self, member: &Arc<Member>) {
-        let pass = Pass {
-            member: Arc::downgrade(member),
-            stage: Stage::ShardsBefore(SegmentId::MAX),
-        };
+        let pass = Pass::new(member, Stage::ShardsBefore(SegmentId::MAX));
         self.passes.lock().insert(member.index, pass);
     }
 
     /// Likewise, unless it is being audited.
     pub fn wake(&self, member: &Arc<Member>) {
-        let is_busy = |pass: &Pass| !matches!(pass.stage, Stage::RestUntil(_));
-        if !self.passes.lock().get(&member.index).is_some_and(is_busy) {
-            self.begin(member);
+        self.begin_unless_busy(member, Stage::ShardsBefore(SegmentId::MAX));
+    }
+
+    /// For a member that has missed deletions.
+    pub fn sweep(&self, member: &Arc<Member>) {
+        self.begin_unless_busy(member, Stage::Sweep(vec![ShardDirectory::TOP]));
+    }
+
+    fn begin_unless_busy(&self, member: &Arc<Member>, stage: Stage) {
+        let passes = &mut *self.passes.lock();
+        let is_busy = |pass: &Pass| {
+            pass.member.as_ptr() == Arc::as_ptr(member)
+                && !matches!(pass.stage, Stage::RestUntil(_))
+        };
+        if !passes.get(&member.index).is_some_and(is_busy) {
+            passes.insert(member.index, Pass::new(member, stage));
         }
     }
 
@@ -192,6 +202,11 @@ fn may_sweep(log: &Log, member: &Member) -> bool {
 }
 
 impl Pass {
+    fn new(member: &Arc<Member>, stage: Stage) -> Self {
+        let member = Arc::downgrade(member);
+        Self { member, stage }
+    }
+
     fn advance(&mut self, log: &Log, member: &Arc<Member>, found: Found) {
         match (found, &mut self.stage) {
             (Found::Files(expected, files), stage) => {

@@ -358,7 +358,10 @@ impl FlushLock<'_> {
 
         let dropped = std::mem::take(&mut self.state.dropping);
         log.catalog.remove(&dropped);
-        log.deleter.delete(synced, dropped);
+        // A full node is written no more, and needs this most.
+        let full = log.nodes().having(&[Condition::Full]);
+        let members = log.nodes().attached().among(synced.set() | full);
+        log.deleter.delete(&members, dropped);
         Ok(())
     }
 }

@@ -311,6 +311,9 @@ impl Log {
 
     fn admit_nodes(&self, poll: &mut Poll<'_>, listings: &[NodeListing]) {
         let joined = poll.admit(listings, |node| self.catalog.forget_node(node));
+        for member in self.nodes().attached().among(joined).iter() {
+            self.auditor.sweep(member);
+        }
         if !joined.is_empty() {
             self.flush_wanted().raise();
         }

@@ -127,7 +127,7 @@ fn may_share_a_sector(geometry: &Geometry, [first, second]: Twins) -> bool {
 mod tests {
     use super::*;
     use crate::code::Code;
-    use crate::format::{Extent, PoolId, SECTOR_BYTES};
+    use crate::format::{Extent, PoolId};
     use crate::layout::Layout;
 
     #[test]
