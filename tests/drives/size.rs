@@ -17,7 +17,10 @@ fn stream(rig: &Rig, mib: usize, mut at: impl FnMut(usize)) {
     for number in 0..mib {
         at(number);
         block[..8].copy_from_slice(&number.to_le_bytes());
-        file.write_all(&block).unwrap();
+        // No write is split between segments.
+        block
+            .chunks(MIB / 4)
+            .for_each(|part| file.write_all(part).unwrap());
     }
     file.sync_all().unwrap();
 }
