@@ -3,7 +3,7 @@
 # a quiet machine: it empties the kernel's caches.
 #
 # Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale] [shelf] [shards]    (default: the first five)
-#   ROUNDS=3 MIB=1024        rounds, and the size of the big file
+#   ROUNDS=3 MIB=1024        rounds, and the size of the big file; drives takes eight times that
 #   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth
 #   SHARD_MIB=256            the size of the shards that fill the shelf; format 1 made them 4 MiB
 #   SHARDS=40000             the real shard files on each drive, in the larger of two runs

@@ -33,7 +33,7 @@ fn main() {
             "mount" => compare::run(&scratch, rounds, bytes),
             "heal" => healing::run(&scratch, rounds, bytes),
             "small" => healing::small_pools(&scratch, rounds, bytes / 16),
-            "drives" => seeking::run(&scratch, bytes),
+            "drives" => seeking::run(&scratch, 8 * bytes),
             "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),
             "shards" => shards::run(&scratch, setting("SHARDS", 40_000)),
             other => panic!("there is no benchmark {other:?}"),

@@ -9,7 +9,7 @@ use crate::work::{self, MIB};
 
 const NODES: usize = 14;
 /// The images are sparse. On smaller drives, mendfs would make smaller shards than it usually does.
-const MIN_DRIVE_BYTES: u64 = 4 << 30;
+const MIN_DRIVE_BYTES: u64 = 20 << 30;
 /// The time of a seek, and of a flush too. It is counted, and not waited for.
 const SEEK_SECONDS: f64 = 0.008;
 const BYTES_PER_SECOND: f64 = 200e6;

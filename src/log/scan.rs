@@ -19,7 +19,7 @@ const CALL_BYTES: usize = 16 << 20;
 /// No segment comes near this. It bounds the scan of a shard file that has grown by accident.
 const MAX_SHARD_BYTES: u64 = 1 << 30;
 /// The search for segments ends once no node has any of this many in a row.
-const SEGMENTS_AT_A_TIME: usize = 16;
+const SEGMENTS_AT_A_TIME: usize = 4;
 
 pub(super) struct Scan<'a> {
     log: &'a Log,

@@ -27,20 +27,22 @@ pub(super) struct Phantoms {
     pub shard_bytes: u32,
 }
 
-/// Held while the drive is busy. It remembers where the last read or write ended.
+/// Held while the drive is busy. It remembers the last read or write: one that begins within
+/// that, or right after it, needs no seek.
 #[derive(Default)]
-struct Arm(Mutex<(String, u64)>);
+struct Arm(Mutex<(String, Range<u64>)>);
 
 impl Arm {
     fn seek(&self) {
-        self.transfer("", 1, 0);
+        self.transfer("", 0, 0);
     }
 
     fn transfer(&self, name: &str, offset: u64, len: usize) {
         let mut at = self.0.lock();
-        let seeks = u32::from((at.0.as_str(), at.1) != (name, offset) || len == 0);
+        let follows = at.0 == name && (at.1.start + 1..=at.1.end).contains(&offset);
+        let seeks = u32::from(!follows);
         std::thread::sleep(SEEK * seeks + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND));
-        *at = (name.to_owned(), offset + len as u64);
+        *at = (name.to_owned(), offset..offset + len as u64);
     }
 }
 
