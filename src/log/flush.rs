@@ -181,8 +181,9 @@ impl FlushLock<'_> {
     pub fn flush_if_due(&mut self) -> Result<Flushed> {
         let log = self.log;
         let anchor = &log.membership.anchor;
-        let has_work = self.has_work();
         let is_idle = log.clock.uptime() >= self.state.last_progress + ANCHOR_WHEN_IDLE;
+        let must_sync = log.tail.has_unsynced() && (is_idle || !log.tail.may_wait_for_commit());
+        let has_work = must_sync || self.has_other_work();
         if let Some(synced) = log.tail.synced().filter(|_| is_idle && !has_work) {
             log.tail.with(|packer| packer.release_spare_buffers())?;
             anchor.set_due_if_behind(synced);
@@ -194,14 +195,11 @@ impl FlushLock<'_> {
         }
     }
 
-    fn has_work(&self) -> bool {
+    fn has_other_work(&self) -> bool {
         let writable = self.log.nodes().writable();
         let fed = self.log.tail.with(|packer| packer.fed());
         let nodes_have_changed = fed.is_ok_and(|fed| fed != writable);
-        self.state.recovered.is_some()
-            || self.state.checkpoint.is_some()
-            || self.log.tail.has_unsynced()
-            || nodes_have_changed
+        self.state.recovered.is_some() || self.state.checkpoint.is_some() || nodes_have_changed
     }
 
     /// Makes every closed stripe durable.

@@ -113,6 +113,14 @@ impl Tail {
             .unwrap_or_default()
     }
 
+    /// Whether all that is unsynced is the middle of a stream, which the next commit will sync.
+    pub fn may_wait_for_commit(&self) -> bool {
+        self.peek(|packer| {
+            packer.may_let_go() && !packer.sync_is_due() && packer.last_commit <= packer.synced
+        })
+        .unwrap_or_default()
+    }
+
     /// Whether the stripe `at` is in memory.
     pub fn holds(&self, at: Position) -> bool {
         self.peek(|packer| (packer.synced..=packer.cursor).contains(&at))

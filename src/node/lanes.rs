@@ -56,7 +56,7 @@ impl Scheduling {
     }
 }
 
-type Task = Box<dyn FnOnce() + Send>;
+type Call = Box<dyn FnOnce() + Send>;
 
 pub(crate) struct Lanes {
     scheduling: Scheduling,
@@ -71,7 +71,7 @@ struct Queue {
 
 #[derive(Default)]
 struct QueueState {
-    tasks: VecDeque<Task>,
+    tasks: VecDeque<Call>,
     /// For each thread, when it began the task that it is running.
     running: Vec<Option<Instant>>,
     closed: bool,
