@@ -14,8 +14,8 @@ const SHARD_BYTES: u64 = 256 << 20;
 const MAX_SEGMENT_BYTES: u64 = 3 << 30;
 /// Nodes that share a drive make it seek anyway, and small segments give space back sooner.
 const SEGMENT_BYTES_ON_SHARED_DRIVES: u64 = 40 << 20;
-/// What a node is sent between syncs, at most. A hard drive writes the greater in under a second.
-const UNSYNCED_BYTES: [u64; 2] = [16 << 20, 128 << 20];
+/// What a node is sent between syncs, at most. A hard drive writes the greater in a second.
+const UNSYNCED_BYTES: [u64; 2] = [16 << 20, 192 << 20];
 /// The smallest drive has room for at least this many shards.
 const MIN_SHARDS_PER_NODE: u64 = 64;
 const MAX_SHARD_BYTES: u64 = 512 << 20;

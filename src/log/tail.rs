@@ -213,7 +213,7 @@ impl Packer {
 
     fn sync_is_due(&self) -> bool {
         if self.may_let_go() {
-            self.unsynced_bytes() >= self.limits.unsynced / 2
+            self.unsynced_bytes() >= self.limits.unsynced / 3 * 2
         } else {
             self.backlog() >= BACKLOG_TO_FLUSH
         }
