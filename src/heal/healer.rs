@@ -18,7 +18,7 @@ use super::{Ledger, LostStripes};
 use crate::code::Strategy;
 use crate::layout::{NodeSet, Position, SegmentId, ShardOffset};
 use crate::log::{Group, Log, Segment};
-use crate::membership::{Member, Members};
+use crate::membership::Members;
 use crate::node::{Advice, Lane};
 use crate::task::{Amount, Step, Task, TaskKind};
 
@@ -45,6 +45,8 @@ struct Work {
 
 /// One segment being healed.
 struct SegmentRepair {
+    /// What lies before this is taken to be sound, for as long as the catalog says so.
+    start: ShardOffset,
     at: Position,
     end: ShardOffset,
     targets: Members,
@@ -152,7 +154,10 @@ impl Healer {
             return Step::Worked(0);
         };
         repair.targets = repair.targets.also_in(&log.nodes().writable());
-        if repair.targets.is_empty() || log.catalog.get(repair.at.segment).is_none() {
+        let id = repair.at.segment;
+        let is_doubted = |node| log.catalog.sound_start(id, node) < repair.start;
+        let is_void = repair.targets.is_empty() || repair.targets.set().iter().any(is_doubted);
+        if is_void || log.catalog.get(id).is_none() {
             return Step::Worked(0);
         }
 
@@ -223,28 +228,34 @@ impl Healer {
             writable.among(writable.set() - segment.holders)
         };
         let asked = lacking(log.catalog.get(id)?);
-        let files = log.audit_segment(&asked, id);
+        let answered: NodeSet = log
+            .audit_segment(&asked, id)
+            .iter()
+            .map(|(it, _)| it.index)
+            .collect();
         let segment = log.catalog.get(id)?;
         let targets = lacking(segment).also_in(&asked);
 
-        let sound_start = |target: &Arc<Member>| {
-            let sound = log.catalog.sound_start(id, target.index);
-            let file = files
-                .iter()
-                .find(|(member, _)| member.index == target.index);
-            if file.is_none_or(|(_, file)| file.len < sound.bytes()) && sound > ShardOffset::ZERO {
-                log.catalog.doubt_start(target.index, id);
+        // The audit has doubted the start of any shard that is too short to have it.
+        for node in (targets.set() - answered).iter() {
+            if log.catalog.sound_start(id, node) > ShardOffset::ZERO {
+                log.catalog.doubt_start(node, id);
                 log.membership.anchor.set_due();
-                return ShardOffset::ZERO;
             }
-            sound
-        };
-        let start = targets.iter().map(sound_start).min().unwrap_or_default();
+        }
+        let sound_start = |node| log.catalog.sound_start(id, node);
+        let start = targets
+            .set()
+            .iter()
+            .map(sound_start)
+            .min()
+            .unwrap_or_default();
         // No anchor may go on vouching for bytes that are about to be written and not yet synced.
         if log.membership.anchor.is_due() && log.is_writable() {
             drop(log.flush_if_due());
         }
         Some(SegmentRepair {
+            start,
             at: id.at(start.min(segment.len)),
             end: segment.len,
             targets,

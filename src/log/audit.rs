@@ -249,6 +249,11 @@ pub(super) fn compare(
     };
     for (id, then) in expected {
         let file = files.iter().find(|file| file.segment == *id);
+        // Later stripes may be written beyond the end, and would hide that the start is missing.
+        if file.map_or(0, |file| file.len) < log.catalog.sound_start(*id, node).bytes() {
+            log.catalog.doubt_start(node, *id);
+            log.membership.anchor.set_due();
+        }
         let mut is_cut_short = false;
         let changed = log.catalog.update_shard(member, *id, |segment| match file {
             // It has been written or healed since the node was asked.

@@ -473,9 +473,10 @@ impl Run {
             steps.any(|_| scrub.step() == Ok(Step::Idle)),
             "the scrub does not end"
         );
+        let lost = scrub.finish().lost.0;
         ensure!(
-            scrub.finish().lost.0.is_empty(),
-            "the scrub found stripes beyond repair"
+            lost.is_empty(),
+            "the scrub found stripes beyond repair: {lost:?}"
         );
         pool.heal_all(Strategy::Trace, || steps.next().is_some());
         let health = pool.health();
