@@ -17,7 +17,7 @@ fn stream(rig: &Rig, mib: usize, mut at: impl FnMut(usize)) {
     for number in 0..mib {
         at(number);
         block[..8].copy_from_slice(&number.to_le_bytes());
-        // No write is split between segments.
+        // No write is split between segments, so these set how many there are.
         block
             .chunks(MIB / 4)
             .for_each(|part| file.write_all(part).unwrap());
@@ -41,7 +41,7 @@ fn check_stream(rig: &Rig, mib: usize) {
 fn thousands_of_shards_are_spread_over_directories_healed_there_and_deleted_with_them() {
     const FILE_MIB: usize = 1100;
     let rig = Rig::blank(&[], 512 << 20);
-    rig.set("segment_size", "256KiB");
+    rig.set("segment_size", "128KiB");
     rig.ok(&["init", POOL]);
     rig.mount(&[]);
     stream(&rig, FILE_MIB, |_| ());
