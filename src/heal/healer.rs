@@ -228,21 +228,10 @@ impl Healer {
             writable.among(writable.set() - segment.holders)
         };
         let asked = lacking(log.catalog.get(id)?);
-        let answered: NodeSet = log
-            .audit_segment(&asked, id)
-            .iter()
-            .map(|(it, _)| it.index)
-            .collect();
+        log.audit_segment(&asked, id);
         let segment = log.catalog.get(id)?;
         let targets = lacking(segment).also_in(&asked);
 
-        // The audit has doubted the start of any shard that is too short to have it.
-        for node in (targets.set() - answered).iter() {
-            if log.catalog.sound_start(id, node) > ShardOffset::ZERO {
-                log.catalog.doubt_start(node, id);
-                log.membership.anchor.set_due();
-            }
-        }
         let sound_start = |node| log.catalog.sound_start(id, node);
         let start = targets
             .set()

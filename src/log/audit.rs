@@ -182,9 +182,8 @@ fn ask(log: &Log, member: &Arc<Member>, stage: &mut Stage, calls: &mut Calls<Fou
                 return;
             };
             if may_sweep(log, member) {
-                let list = move |node: Arc<dyn crate::node::Node>| node.list_shards(directory);
                 member.call(calls, Lane::Repair, move |node| {
-                    list(node).map(Found::Names)
+                    node.list_shards(directory).map(Found::Names)
                 });
             }
         }
@@ -250,10 +249,7 @@ pub(super) fn compare(
     for (id, then) in expected {
         let file = files.iter().find(|file| file.segment == *id);
         // Later stripes may be written beyond the end, and would hide that the start is missing.
-        if file.map_or(0, |file| file.len) < log.catalog.sound_start(*id, node).bytes() {
-            log.catalog.doubt_start(node, *id);
-            log.membership.anchor.set_due();
-        }
+        log.doubt_start_beyond(node, *id, file.map_or(0, |file| file.len));
         let mut is_cut_short = false;
         let changed = log.catalog.update_shard(member, *id, |segment| match file {
             // It has been written or healed since the node was asked.

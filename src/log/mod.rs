@@ -46,12 +46,12 @@ pub(crate) use tail::Alignment;
 
 use crate::clock::Clock;
 use crate::format::{AnchorCopy, DecodeError, Extent, Geometry, Twins};
-use crate::layout::{NodeSet, Position, SegmentId};
+use crate::layout::{NodeIndex, NodeSet, Position, SegmentId};
 use crate::membership::{
     Depth, ErrorCounts, Listed, Member, Members, Membership, Monitor, NewLocation, NodeListing,
     NodeTable, Poll,
 };
-use crate::node::{self, Advice, Lane, ShardFile};
+use crate::node::{self, Advice, Lane};
 use crate::signal::Signal;
 use audit::Auditor;
 use delete::Deleter;
@@ -319,15 +319,14 @@ impl Log {
         }
     }
 
-    /// Audits the shards that `members` have of one segment, and returns their files. Their next
-    /// reads come from the drives: after a failed sync, the cache holds bytes that a drive does not.
-    pub fn audit_segment(&self, members: &Members, id: SegmentId) -> Vec<(Arc<Member>, ShardFile)> {
+    /// Audits the shards that `members` have of one segment. Their next reads come from the drives:
+    /// after a failed sync, the cache holds bytes that a drive does not.
+    pub fn audit_segment(&self, members: &Members, id: SegmentId) {
         let expected = Vec::from_iter(self.catalog.get(id).map(|segment| (id, segment)));
         let answers = members.call_each(Lane::Repair, members.len(), move |_, node| {
             node.advise(id, 0..u32::MAX.into(), Advice::Evict);
             node.shard_files(&[id])
         });
-        let mut found = Vec::new();
         for (member, answer) in answers {
             match answer {
                 Ok(files) => {
@@ -336,12 +335,21 @@ impl Log {
                         self.auditor.wake(&member);
                     }
                     audit::compare(self, &member, &expected, &files);
-                    found.extend(files.first().map(|file| (member, *file)));
                 }
-                Err(error) => self.nodes().read_failed(&member, &error),
+                Err(error) => {
+                    self.nodes().read_failed(&member, &error);
+                    self.doubt_start_beyond(member.index, id, 0);
+                }
             }
         }
-        found
+    }
+
+    /// Stops trusting the start of a partial shard, if that is longer than the bytes `seen` of it.
+    fn doubt_start_beyond(&self, node: NodeIndex, id: SegmentId, seen: u64) {
+        if seen < self.catalog.sound_start(id, node).bytes() {
+            self.catalog.doubt_start(node, id);
+            self.membership.anchor.set_due();
+        }
     }
 
     /// Whether whoever was changing the node directories has finished.
