@@ -32,6 +32,8 @@ pub(crate) struct Anchor {
     /// For each node, the mount point of the drive that it was last seen on.
     pub drives: Vec<serde_bytes::ByteBuf>,
     pub partial_shards: Vec<PartialShard>,
+    /// Shards with bad chunks. Their names may not say so, if their drives cannot be written.
+    pub damaged_shards: Vec<(SegmentId, NodeIndex)>,
 }
 
 /// A shard whose node dropped out while it was growing. Its first `len` bytes need no healing.
@@ -105,6 +107,7 @@ impl RecordBody for AnchorCopy {
                 head: old.head,
                 drives: old.drives,
                 partial_shards: Vec::new(),
+                damaged_shards: Vec::new(),
             },
             second_hand: old.second_hand,
             gaps: vec![Self::ALL_SEGMENTS],

@@ -83,7 +83,7 @@ impl Task for Scrub<'_> {
                     self.claimed = layout.columns_on(segment.holders | segment.damaged);
                     // Its start is not checked here, so healing must do that.
                     for node in (layout.nodes() - segment.holders).iter() {
-                        log.catalog.doubt_start(node, id);
+                        log.catalog.doubt_start(node, Some(id));
                     }
                 }
                 self.check_window(&members, id.at(from), end)

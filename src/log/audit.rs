@@ -26,6 +26,8 @@ const SHARDS_AT_A_TIME: usize = if cfg!(test) { 5 } else { 32 };
 const STEP_BYTES: u64 = SHARDS_AT_A_TIME as u64 * SECTOR_BYTES;
 /// Polls do not look into subdirectories, so nothing else would miss a shard that nobody reads.
 const AUDIT_EVERY: Duration = Duration::from_secs(24 * 3600);
+/// Enough to get past a subdirectory that cannot be read.
+const MAX_ERRORS_IN_A_ROW: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Auditor {
@@ -38,18 +40,20 @@ pub(super) struct Auditor {
 struct Pass {
     member: Weak<Member>,
     stage: Stage,
+    /// When the next one begins, or as soon after that as this one has been through the shards.
+    next_at: Duration,
+    errors_in_a_row: usize,
 }
 
 enum Stage {
     ShardsBefore(SegmentId),
     /// The directories that are left.
     Sweep(Vec<ShardDirectory>),
-    RestUntil(Duration),
 }
 
 enum Found {
     /// What the catalog said when the node was asked, newest first, and what the node has.
-    Files(Vec<(SegmentId, Segment)>, Vec<ShardFile>),
+    Files(Vec<(SegmentId, Segment)>, io::Result<Vec<ShardFile>>),
     Names(ShardListing),
 }
 
@@ -71,29 +75,31 @@ impl Task for Audit<'_> {
 
 impl Auditor {
     /// Has `member` audited from the start.
-    pub fn begin(&self, member: &Arc<Member>) {
-        let pass = Pass::new(member, Stage::ShardsBefore(SegmentId::MAX));
+    pub fn begin(&self, member: &Arc<Member>, now: Duration) {
+        let pass = Pass::new(member, now);
         self.passes.lock().insert(member.index, pass);
     }
 
-    /// Likewise, unless it is being audited.
-    pub fn wake(&self, member: &Arc<Member>) {
-        self.begin_unless_busy(member, Stage::ShardsBefore(SegmentId::MAX));
+    /// Has the next audit of `node` follow at once.
+    pub fn wake(&self, node: NodeIndex) {
+        if let Some(pass) = self.passes.lock().get_mut(&node) {
+            pass.next_at = Duration::ZERO;
+        }
     }
 
-    /// For a member that has missed deletions.
-    pub fn sweep(&self, member: &Arc<Member>) {
-        self.begin_unless_busy(member, Stage::Sweep(vec![ShardDirectory::TOP]));
-    }
-
-    fn begin_unless_busy(&self, member: &Arc<Member>, stage: Stage) {
+    /// For a member that has missed deletions, or is new and has no shards to compare.
+    pub fn sweep(&self, member: &Arc<Member>, now: Duration) {
+        let everything = Stage::Sweep(vec![ShardDirectory::TOP]);
         let passes = &mut *self.passes.lock();
-        let is_busy = |pass: &Pass| {
-            pass.member.as_ptr() == Arc::as_ptr(member)
-                && !matches!(pass.stage, Stage::RestUntil(_))
-        };
-        if !passes.get(&member.index).is_some_and(is_busy) {
-            passes.insert(member.index, Pass::new(member, stage));
+        let is_its_own = |pass: &&mut Pass| pass.member.as_ptr() == Arc::as_ptr(member);
+        match passes.get_mut(&member.index).filter(is_its_own) {
+            Some(pass) if pass.is_comparing() => {}
+            Some(pass) => pass.stage = everything,
+            None => {
+                let mut pass = Pass::new(member, now);
+                pass.stage = everything;
+                passes.insert(member.index, pass);
+            }
         }
     }
 
@@ -121,7 +127,7 @@ impl Auditor {
             let member = pass.member.upgrade();
             let member = member.filter(|member| log.nodes().is_current(member));
             if let Some(member) = member.as_ref().filter(|member| readable.has(member)) {
-                ask(log, member, &mut pass.stage, &mut calls);
+                pass.ask(log, member, &mut calls);
             }
             member.is_some()
         });
@@ -141,52 +147,17 @@ impl Auditor {
                     step = Step::Worked(STEP_BYTES);
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
-                // Asking a failing drive again and again would help nobody.
                 Err(error) => {
                     log.nodes().read_failed(&member, &error);
-                    pass.stage = Stage::RestUntil(log.clock.uptime() + AUDIT_EVERY);
+                    pass.skip_directory();
+                    step = Step::Worked(STEP_BYTES);
                 }
             }
         }
-        let counting = passes
-            .iter()
-            .filter(|(_, pass)| matches!(pass.stage, Stage::ShardsBefore(_)));
+        let counting = passes.iter().filter(|(_, pass)| pass.is_comparing());
         let uncounted = &mut *self.uncounted.lock();
         *uncounted = *uncounted & counting.map(|(node, _)| *node).collect();
         step
-    }
-}
-
-/// Starts the next call of a pass, unless it must wait.
-fn ask(log: &Log, member: &Arc<Member>, stage: &mut Stage, calls: &mut Calls<Found>) {
-    let now = log.clock.uptime();
-    let nodes = log.nodes();
-    if nodes.is_doubtful(member.index) || member.lanes().stalled_for(Lane::Repair) >= GRACE / 2 {
-        return;
-    }
-    if matches!(*stage, Stage::RestUntil(then) if now >= then) {
-        *stage = Stage::ShardsBefore(SegmentId::MAX);
-    }
-    match stage {
-        Stage::RestUntil(_) => {}
-        Stage::ShardsBefore(end) => {
-            let expected = log.catalog.list_before(*end, SHARDS_AT_A_TIME);
-            member.call(calls, Lane::Repair, move |node| {
-                let ids: Vec<_> = expected.iter().map(|(id, _)| *id).collect();
-                Ok(Found::Files(expected, node.shard_files(&ids)?))
-            });
-        }
-        Stage::Sweep(directories) => {
-            let Some(&directory) = directories.last() else {
-                *stage = Stage::RestUntil(now + AUDIT_EVERY);
-                return;
-            };
-            if may_sweep(log, member) {
-                member.call(calls, Lane::Repair, move |node| {
-                    node.list_shards(directory).map(Found::Names)
-                });
-            }
-        }
     }
 }
 
@@ -201,16 +172,66 @@ fn may_sweep(log: &Log, member: &Member) -> bool {
 }
 
 impl Pass {
-    fn new(member: &Arc<Member>, stage: Stage) -> Self {
-        let member = Arc::downgrade(member);
-        Self { member, stage }
+    fn new(member: &Arc<Member>, now: Duration) -> Self {
+        Self {
+            member: Arc::downgrade(member),
+            stage: Stage::ShardsBefore(SegmentId::MAX),
+            next_at: now + AUDIT_EVERY,
+            errors_in_a_row: 0,
+        }
+    }
+
+    fn is_comparing(&self) -> bool {
+        matches!(self.stage, Stage::ShardsBefore(_))
+    }
+
+    /// Starts the next call, unless it must wait.
+    fn ask(&mut self, log: &Log, member: &Arc<Member>, calls: &mut Calls<Found>) {
+        let now = log.clock.uptime();
+        let is_stalled = member.lanes().stalled_for(Lane::Repair) >= GRACE / 2;
+        if log.nodes().is_doubtful(member.index) || is_stalled {
+            return;
+        }
+        if now >= self.next_at && !self.is_comparing() {
+            *self = Self::new(member, now);
+        }
+        match &self.stage {
+            Stage::ShardsBefore(end) => {
+                let expected = log.catalog.list_before(*end, SHARDS_AT_A_TIME);
+                member.call(calls, Lane::Repair, move |node| {
+                    let ids: Vec<_> = expected.iter().map(|(id, _)| *id).collect();
+                    match node.shard_files(&ids) {
+                        Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(error),
+                        files => Ok(Found::Files(expected, files)),
+                    }
+                });
+            }
+            Stage::Sweep(directories) => {
+                if let Some(&directory) = directories.last().filter(|_| may_sweep(log, member)) {
+                    member.call(calls, Lane::Repair, move |node| {
+                        node.list_shards(directory).map(Found::Names)
+                    });
+                }
+            }
+        }
+    }
+
+    fn skip_directory(&mut self) {
+        if let Stage::Sweep(directories) = &mut self.stage {
+            directories.pop();
+        }
     }
 
     fn advance(&mut self, log: &Log, member: &Arc<Member>, found: Found) {
         match (found, &mut self.stage) {
             (Found::Files(expected, files), stage) => {
-                compare(log, member, &expected, &files);
+                self.errors_in_a_row = files.as_ref().map_or(self.errors_in_a_row + 1, |_| 0);
+                // A shard that cannot be looked at does not count. Healing looks again, one by one.
+                let files = files.inspect_err(|error| log.nodes().read_failed(member, error));
+                compare(log, member, &expected, &files.unwrap_or_default());
                 *stage = match expected.get(SHARDS_AT_A_TIME - 1) {
+                    // Asking a failing drive again and again would help nobody.
+                    _ if self.errors_in_a_row == MAX_ERRORS_IN_A_ROW => Stage::Sweep(Vec::new()),
                     Some((oldest, _)) => Stage::ShardsBefore(*oldest),
                     None => Stage::Sweep(vec![ShardDirectory::TOP]),
                 };

@@ -11,7 +11,7 @@ use super::catch_up::catch_up;
 use super::recovery::Recovered;
 use super::{Log, LogError, Result, new_epoch};
 use crate::format::{Anchor, SegmentRun, Twins, encoding};
-use crate::layout::{Position, SegmentId};
+use crate::layout::{NodeSet, Position, SegmentId};
 use crate::membership::{Condition, Depth, Members, WriteError};
 use crate::node::{Calls, Lane};
 
@@ -249,7 +249,7 @@ impl FlushLock<'_> {
         log.tail.with(|packer| packer.feed_only(&writable))?;
         let writable = log.membership.require_quorum(writable)?;
         let fed = log.tail.with(|packer| packer.fed())?;
-        self.feed(writable.among(writable.set() - fed.set()))?;
+        self.feed(fed.set(), writable.among(writable.set() - fed.set()))?;
         let mut sent = log.tail.with(|packer| {
             packer.send();
             let growth = packer.unsynced().map(|batch| {
@@ -274,7 +274,7 @@ impl FlushLock<'_> {
         Ok(sent)
     }
 
-    fn feed(&self, mut newcomers: Members) -> Result<()> {
+    fn feed(&self, fed: NodeSet, mut newcomers: Members) -> Result<()> {
         let log = self.log;
         if newcomers.is_empty() {
             return Ok(());
@@ -282,7 +282,7 @@ impl FlushLock<'_> {
         // A newcomer may be an old copy of a member, with an old anchor.
         log.membership.anchor.set_due();
         for stripes in log.tail.with(|packer| packer.begin_catching_up())? {
-            newcomers = catch_up(log, &stripes, &newcomers).unwrap_or_else(|error| {
+            newcomers = catch_up(log, &stripes, fed, &newcomers).unwrap_or_else(|error| {
                 log::error!("the latest writes cannot be committed, because {error}; if those nodes do not come back with them, mount again to go on from the last commit");
                 Members::default()
             });
@@ -371,7 +371,10 @@ pub(super) fn write_anchor(
     head: Position,
     members: &Members,
 ) -> Result<()> {
+    // What changes from here on may be missed by this anchor, and so needs another.
+    log.membership.anchor.clear_due();
     anchor.head = head;
+    anchor.damaged_shards = log.catalog.damaged_shards();
     anchor.recent = SegmentRun::pack(&log.catalog.lengths(anchor.listed_before..head.segment));
     anchor.partial_shards = log.catalog.partial_shards();
     let gaps = |node| log.catalog.gaps(node);

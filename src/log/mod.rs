@@ -276,6 +276,9 @@ impl Log {
         let synced_bytes = self.tail.totals().synced_bytes;
         let listings = poll.probe(depth);
         for listing in &listings {
+            if listing.why == Listed::OnArrival {
+                self.catalog.doubt_start(listing.member.index, None);
+            }
             self.take_listing(listing);
         }
         if !listings.is_empty() {
@@ -293,7 +296,7 @@ impl Log {
 
     /// Takes a node's word for what it holds, unless that is known already, and has it audited.
     fn take_listing(&self, listing: &NodeListing) {
-        self.auditor.begin(&listing.member);
+        self.auditor.begin(&listing.member, self.clock.uptime());
         if matches!(listing.why, Listed::OnArrival | Listed::OnDoubtfulArrival) {
             let copy = listing.own_anchor(self.membership.pool);
             let copy = copy.filter(|copy| !copy.gaps.contains(&AnchorCopy::ALL_SEGMENTS));
@@ -312,7 +315,7 @@ impl Log {
     fn admit_nodes(&self, poll: &mut Poll<'_>, listings: &[NodeListing]) {
         let joined = poll.admit(listings, |node| self.catalog.forget_node(node));
         for member in self.nodes().attached().among(joined).iter() {
-            self.auditor.sweep(member);
+            self.auditor.sweep(member, self.clock.uptime());
         }
         if !joined.is_empty() {
             self.flush_wanted().raise();
@@ -332,7 +335,7 @@ impl Log {
                 Ok(files) => {
                     let was_counted = |(_, it): &(_, Segment)| it.damaged.contains(member.index);
                     if files.is_empty() && expected.iter().any(was_counted) {
-                        self.auditor.wake(&member);
+                        self.auditor.wake(member.index);
                     }
                     audit::compare(self, &member, &expected, &files);
                 }
@@ -347,8 +350,7 @@ impl Log {
     /// Stops trusting the start of a partial shard, if that is longer than the bytes `seen` of it.
     fn doubt_start_beyond(&self, node: NodeIndex, id: SegmentId, seen: u64) {
         if seen < self.catalog.sound_start(id, node).bytes() {
-            self.catalog.doubt_start(node, id);
-            self.membership.anchor.set_due();
+            self.catalog.doubt_start(node, Some(id));
         }
     }
 

@@ -29,7 +29,12 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
         // written, and healing makes up for it.
         let have = (run[0].have | recovered.with_bad_sectors) & unchanged;
         let stripes: Vec<_> = run.iter().map(|unproven| unproven.stripe).collect();
-        let completed = catch_up(log, &stripes, &members.among(members.set() - have))?;
+        let completed = catch_up(
+            log,
+            &stripes,
+            have & members.set(),
+            &members.among(members.set() - have),
+        )?;
         members = log
             .membership
             .require_quorum(members.among(have | completed.set()))?;

@@ -106,6 +106,6 @@ fn load_catalog(log: &Log, anchor: &Anchor) -> Result<(Option<Vec<u8>>, CatalogP
     }
     enter(SegmentRun::unpack(&anchor.recent)?);
     enter(vec![(anchor.head.segment, anchor.head.offset)]);
-    log.catalog.restore_partial_shards(&anchor.partial_shards);
+    log.catalog.restore_shards(anchor);
     Ok((metadata, pages))
 }

@@ -75,9 +75,12 @@ impl<'a> Replayer<'a> {
             };
             if at >= self.durable {
                 // A node that is away may lack it too, and be back before the stripe is completed.
-                let is_safe = have.covers(self.anchor.members) || self.keep_in_memory(stripe);
-                if is_torn && !is_safe {
-                    return Ok(());
+                if !have.covers(self.anchor.members) && self.log.torn.has_room() || is_torn {
+                    match self.log.read(geometry.extent_of(stripe)) {
+                        Ok(data) => self.log.torn.keep_if_room(stripe.at, data),
+                        Err(_) if is_torn => return Ok(()),
+                        Err(_) => {}
+                    }
                 }
                 let stripe = *stripe;
                 self.replayed.unproven.push(Unproven { stripe, have });
@@ -89,15 +92,6 @@ impl<'a> Replayer<'a> {
                 Err(_) => return Err(could_help),
             }
         }
-    }
-
-    /// False if it cannot be read, or there is no more room.
-    fn keep_in_memory(&self, stripe: &Stripe) -> bool {
-        if !self.log.torn.has_room() {
-            return false;
-        }
-        let data = self.log.read(self.log.geometry.extent_of(stripe));
-        data.map(|data| self.log.torn.keep(stripe.at, data)).is_ok()
     }
 
     /// `at`, or if the anchor says that nothing is to be replayed there, the next place that is.

@@ -6,8 +6,9 @@ use parking_lot::Mutex;
 
 use crate::layout::Position;
 
-/// A stream may leave far more than this unsynced. The rest is read from the nodes.
-const MAX_KEPT_BYTES: usize = 64 << 20;
+/// A stream may leave far more than this unsynced. The rest is read from the nodes. Tests make it
+/// small, so that the simulation gets there.
+const MAX_KEPT_BYTES: usize = if cfg!(test) { 256 << 10 } else { 64 << 20 };
 
 #[derive(Default)]
 pub(super) struct TornStripes(Mutex<State>);
@@ -22,10 +23,12 @@ struct State {
 }
 
 impl TornStripes {
-    pub fn keep(&self, at: Position, data: Vec<u8>) {
+    pub fn keep_if_room(&self, at: Position, data: Vec<u8>) {
         let mut state = self.0.lock();
-        state.kept_bytes += data.len();
-        state.kept.insert(at, data);
+        if state.kept_bytes < MAX_KEPT_BYTES {
+            state.kept_bytes += data.len();
+            state.kept.insert(at, data);
+        }
     }
 
     pub fn has_room(&self) -> bool {

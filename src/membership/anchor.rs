@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 
 use super::{NodeTable, drives};
 use crate::format::Anchor;
-use crate::layout::{NodeSet, Position};
+use crate::layout::{Epoch, NodeSet, Position};
 
 #[derive(Default)]
 pub(crate) struct NewestAnchor(Mutex<State>);
@@ -20,6 +20,10 @@ impl NewestAnchor {
         self.0.lock().anchor.clone()
     }
 
+    pub fn epoch(&self) -> Epoch {
+        self.0.lock().anchor.epoch
+    }
+
     pub fn members(&self) -> NodeSet {
         self.0.lock().anchor.members
     }
@@ -31,6 +35,10 @@ impl NewestAnchor {
 
     pub fn set_due(&self) {
         self.0.lock().due = true;
+    }
+
+    pub fn clear_due(&self) {
+        self.0.lock().due = false;
     }
 
     /// Asks for a new anchor, unless this one says that the log is durable up to `head`.
@@ -48,7 +56,7 @@ impl NewestAnchor {
     pub(super) fn advance(&self, anchor: Anchor) {
         let mut state = self.0.lock();
         assert!(anchor.rank() > state.anchor.rank(), "M4");
-        *state = State { anchor, due: false };
+        state.anchor = anchor;
     }
 
     /// Marks the vacant nodes whose drive is not mounted, so that they are not made again.

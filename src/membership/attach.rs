@@ -1,5 +1,6 @@
 //! Brings the node table into line with what the locations hold. Writes to none of them.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use super::probe::{Probe, Probes};
 use super::table::NodeEntry;
 use super::{Condition, Membership};
 use crate::format::{AnchorCopy, PoolId};
-use crate::layout::{NodeIndex, NodeSet};
+use crate::layout::{Epoch, NodeIndex, NodeSet};
 use crate::node::{self, Calls, Contents, Lane, Stamp};
 
 /// How long a directory must be left alone before it is written. `rm -rf` is done by then, and
@@ -81,12 +82,15 @@ enum Finding {
 pub(super) struct Attacher {
     /// Indexed by node.
     changes: Vec<OutsideChange>,
+    /// The later epochs that servers had promised when they last refused us.
+    promised: BTreeMap<NodeIndex, Epoch>,
 }
 
 impl Attacher {
     pub fn new(nodes: usize) -> Self {
         Self {
             changes: vec![OutsideChange::default(); nodes],
+            promised: BTreeMap::new(),
         }
     }
 
@@ -120,6 +124,7 @@ impl Attacher {
         let mut arrivals = Vec::new();
         let mut calls = Calls::new();
         let any_is_slow = probes.iter().flatten().any(|probe| probe.came_late);
+        let void_promises = self.take_void_promises(membership, &probes);
         let found = self.reorder(membership, probes);
         for (index, (holding, probe)) in membership.all().iter().zip(found) {
             let finding = membership.nodes.update(index, |entry| {
@@ -134,7 +139,8 @@ impl Attacher {
                 Finding::Nothing => {}
                 Finding::Audited(listing) => attached.listings.push(listing),
                 Finding::Arrived(arrival) => {
-                    let terms = membership.terms(index);
+                    let mut terms = membership.terms(index);
+                    terms.epoch = terms.epoch.max(void_promises.get(&index).copied());
                     let stamp = arrival.contents.stamp;
                     let attach = move |location: &dyn node::Location| location.attach(terms, stamp);
                     arrival.endpoint.call(&mut calls, index, attach);
@@ -161,12 +167,33 @@ impl Attacher {
                     attached.contested |= error.kind() == io::ErrorKind::ResourceBusy;
                     if node::is_superseded(&error) {
                         attached.superseded.insert(index);
+                        let promised = arrival.contents.record(membership.pool);
+                        self.promised
+                            .extend(promised.map(|(_, epoch)| (index, epoch)));
                     }
                     entry.detach_as(Condition::after(&error));
                 }
             });
         }
         attached
+    }
+
+    /// A mount may die after it has had a few servers promise its epoch. If a quorum is still ours
+    /// after such a promise was seen, that mount can never write, and its promise binds nobody.
+    fn take_void_promises(
+        &mut self,
+        membership: &Membership,
+        probes: &Probes,
+    ) -> BTreeMap<NodeIndex, Epoch> {
+        let is_ours = |node: &NodeIndex| {
+            let probe = probes[node.get()].as_ref();
+            probe.is_ok_and(|probe| probe.undisturbed && !probe.came_late)
+        };
+        let ours = membership.all().iter().filter(is_ours).collect();
+        let is_writer = membership.epochs.own() == Some(membership.anchor.epoch());
+        let mut promised = std::mem::take(&mut self.promised);
+        promised.retain(|_, _| is_writer && membership.quorum.can_write(ours));
+        promised
     }
 
     fn update_entry(

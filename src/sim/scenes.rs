@@ -14,7 +14,8 @@ use super::world::{Shared, SimClock, World};
 use crate::code::Code;
 use crate::format::{Ino, PoolId, RecordKind};
 use crate::fs::Fs;
-use crate::log::{IfUnreadable, Log, OpeningLog};
+use crate::layout::{Epoch, NodeIndex, NodeSet};
+use crate::log::{Audit, IfUnreadable, Log, OpeningLog};
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
 use crate::node::{Access, Contents, Location, Node, Site, Stamp, Terms};
@@ -221,4 +222,83 @@ fn one_misplaced_record_does_not_displace_a_node_that_has_shards() {
     let environment = cluster.environment();
     let listed: Vec<_> = environment.locations.iter().map(|at| at.name()).collect();
     assert_eq!(places(&mount(&environment)), listed);
+}
+
+#[test]
+fn a_promise_to_a_mount_that_died_does_not_keep_a_server_from_the_next() {
+    let (cluster, first) = Cluster::new();
+    let promised = Epoch(first.log.membership.anchor.epoch().0 + 1000);
+    let one = first.log.nodes().writable().among(NodeSet::first(1));
+    first.log.membership.write_record(&one, |_| promised);
+    drop((one, first));
+
+    cluster.world.lock().drives[0].unmounted = true;
+    let second = mount(&cluster.environment());
+    assert!(second.log.membership.anchor.epoch() < promised);
+    cluster.world.lock().drives[0].unmounted = false;
+    cluster.let_settle(&second.log);
+    cluster.let_settle(&second.log);
+    assert_eq!(second.log.nodes().writable_set().len(), NODES);
+}
+
+#[test]
+fn a_long_commit_that_one_node_lacks_is_kept_though_it_does_not_fit_in_memory() {
+    let (cluster, first) = Cluster::new();
+    let before = cluster.world.lock().dirs.clone();
+    let write = Operation::Write {
+        path: "early".into(),
+        offset: 0,
+        len: 1 << 20,
+        seed: 1,
+    };
+    write.apply_to(&first.fs).unwrap();
+    commit(&first.fs, "late");
+    drop(first);
+    let dir = cluster.world.lock().drives[5].dir.unwrap();
+    cluster.world.lock().dirs[dir] = before[dir].clone();
+    assert!(has(&mount(&cluster.environment()), "late"));
+}
+
+#[test]
+fn damage_on_a_drive_that_cannot_be_written_is_remembered() {
+    let (cluster, first) = Cluster::new();
+    first.log.end_segment().unwrap();
+    let id = first.log.catalog.newest().unwrap();
+    first.fs.meta.checkpoint_over(0).unwrap();
+    cluster.world.lock().drives[5].read_only = true;
+    let member = first.log.nodes().member(NodeIndex::new(5)).unwrap();
+    first.log.report_damage(&member, id, 1);
+    first.close().unwrap();
+    drop((member, first));
+
+    let second = mount(&cluster.environment());
+    second.audit(|| true);
+    let holders = second.log.catalog.get(id).unwrap().holders;
+    assert_eq!(holders, NodeSet::first(5));
+}
+
+#[test]
+fn a_node_that_rejoins_every_day_is_still_audited() {
+    let (cluster, pool) = Cluster::new();
+    for file in 0..10 {
+        commit(&pool.fs, &file.to_string());
+        pool.log.end_segment().unwrap();
+    }
+    pool.audit(|| true);
+    {
+        // In a subdirectory, where no poll would notice.
+        let world = &mut *cluster.world.lock();
+        let dir = &mut world.dirs[world.drives[5].dir.unwrap()];
+        let name = dir.names.keys().find(|name| name.contains('/'));
+        dir.names.remove(&name.unwrap().clone());
+    }
+    for _ in 0..2 {
+        assert_eq!(pool.health().can_lose, 2);
+        cluster.world.lock().now += Duration::from_secs(13 * 3600);
+        let member = pool.log.nodes().member(NodeIndex::new(5)).unwrap();
+        (pool.log.nodes()).write_failed(&member, &io::Error::other("a loose cable"));
+        cluster.let_settle(&pool.log);
+        let Ok(_) = pool.run(&mut Audit(&pool.log), || true);
+    }
+    assert_eq!(pool.health().can_lose, 1);
 }

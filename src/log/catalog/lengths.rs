@@ -1,5 +1,7 @@
 //! Which segments there are, and how long. It takes 16 bytes for each.
 
+use std::ops::Range;
+
 use crate::layout::{Epoch, SegmentId, ShardOffset};
 
 /// Adding or removing a segment moves no more entries than this.
@@ -50,6 +52,11 @@ impl Lengths {
         let (block, within) = self.locate(first);
         let entries = self.0[block..].iter().flatten().skip(within);
         entries.map(|entry| (entry.id(), entry.len))
+    }
+
+    pub fn within(&self, ids: Range<SegmentId>) -> impl Iterator<Item = (SegmentId, ShardOffset)> {
+        self.from(ids.start)
+            .take_while(move |(id, _)| *id < ids.end)
     }
 
     /// Newest first, from before `end`.

@@ -16,13 +16,15 @@ use parking_lot::Mutex;
 pub(super) use pages::CatalogPages;
 pub(crate) use table::Group;
 
-use crate::format::{AnchorCopy, PartialShard};
+use crate::format::{Anchor, AnchorCopy, PartialShard};
 use crate::layout::{NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
 use crate::membership::{Member, Membership};
 use table::Table;
 
 /// More of these only save a little reading, and every anchor carries them.
 const MAX_PARTIAL_SHARDS: usize = 256;
+/// Any further ones are known to be damaged by their names alone.
+const MAX_DAMAGED_SHARDS: usize = 256;
 /// A node with more gaps than this says that it lacks all from the first to the last.
 const MAX_GAPS: usize = 256;
 
@@ -185,9 +187,7 @@ impl Catalog {
     /// The segments in `range` that a checkpoint or an anchor must list.
     pub(super) fn lengths(&self, range: Range<SegmentId>) -> Vec<(SegmentId, ShardOffset)> {
         let table = &self.state.lock().table;
-        let within = table.lengths.from(range.start);
-        let within = within.take_while(|(id, _)| *id < range.end);
-        within
+        (table.lengths.within(range))
             .filter(|(id, len)| !table.with_len(*id, *len).retired)
             .collect()
     }
@@ -201,6 +201,17 @@ impl Catalog {
             gaps.last_mut().into_iter().for_each(|last| last.end = end);
         }
         gaps
+    }
+
+    pub(super) fn damaged_shards(&self) -> Vec<(SegmentId, NodeIndex)> {
+        let table = &self.state.lock().table;
+        let ranges = table.ranges(|state| !state.damaged.is_empty());
+        let segments = ranges.into_iter().flat_map(|it| table.lengths.within(it));
+        let shards = segments.flat_map(|(id, len)| {
+            let nodes = table.with_len(id, len).damaged.iter();
+            nodes.map(move |node| (id, node))
+        });
+        shards.take(MAX_DAMAGED_SHARDS).collect()
     }
 
     pub(super) fn partial_shards(&self) -> Vec<PartialShard> {
@@ -245,7 +256,7 @@ impl Catalog {
 
     /// Stops counting a shard as whole. False if it was not counted.
     pub(super) fn mark_damaged(&self, member: &Arc<Member>, id: SegmentId) -> bool {
-        self.doubt_start(member.index, id);
+        self.doubt_start(member.index, Some(id));
         self.update_shard(member, id, |segment| {
             if segment.holders.contains(member.index) {
                 segment.mark_damaged(member.index);
@@ -253,9 +264,14 @@ impl Catalog {
         })
     }
 
-    /// Has all of a shard verified when it is healed, its start too.
-    pub fn doubt_start(&self, node: NodeIndex, id: SegmentId) {
-        self.state.lock().forget_partial(node, Some(id));
+    /// Has all of a shard verified when it is healed, its start too. `None` is every segment.
+    pub fn doubt_start(&self, node: NodeIndex, id: Option<SegmentId>) {
+        let state = &mut *self.state.lock();
+        let before = state.partial.len();
+        state.forget_partial(node, id);
+        if state.partial.len() < before {
+            self.membership.anchor.set_due();
+        }
     }
 
     pub fn mark_stuck(&self, id: SegmentId) {
@@ -283,8 +299,7 @@ impl Catalog {
         table.update_all(|state| state.believe(node));
         let beyond = copy.anchor.head.segment..SegmentId::MAX;
         for range in copy.gaps.iter().chain([&beyond]) {
-            let within = table.lengths.from(range.start);
-            let within = within.take_while(|(id, _)| *id < range.end);
+            let within = table.lengths.within(range.clone());
             let lacking = within.filter(|(id, len)| copy.vouches_until(*id) < *len);
             for (id, _) in lacking.collect::<Vec<_>>() {
                 table.update(id, |segment| segment.holders.remove(node));
@@ -396,9 +411,14 @@ impl Catalog {
         self.restore([(id, segment)]);
     }
 
-    pub(super) fn restore_partial_shards(&self, partial: &[PartialShard]) {
-        let kept = partial.iter().rev().take(MAX_PARTIAL_SHARDS).rev();
-        self.state.lock().partial = kept.copied().collect();
+    /// Takes what an anchor knows of single shards.
+    pub(super) fn restore_shards(&self, anchor: &Anchor) {
+        let State { table, partial } = &mut *self.state.lock();
+        let kept = anchor.partial_shards.iter().take(MAX_PARTIAL_SHARDS);
+        *partial = kept.copied().collect();
+        for (id, node) in &anchor.damaged_shards {
+            table.update(*id, |segment| segment.mark_damaged(*node));
+        }
     }
 
     /// Records that only `holders` took the seal of a segment that recovery left open.
