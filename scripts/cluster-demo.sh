@@ -4,59 +4,11 @@
 # Usage: scripts/cluster-demo.sh [MIB]    as root; MIB of data are stored, 512 by default
 # MENDFS=path uses that binary instead of building one.
 set -euo pipefail
-source "$(dirname "$0")/cluster-lib.sh"
+source "$(dirname "$0")/network-lib.sh"
 
 readonly NODES=14 LINK_RATE=200mbit MAX_BYTES_PER_BYTE=6.9 MIN_SPEEDUP=1.4
 mib=${1:-512}
 [[ $mib =~ ^[1-9][0-9]*$ ]] || die "\"$mib\" is not a size; give a whole number of MiB"
-((EUID == 0)) || die "network namespaces need root; run this with sudo"
-need_packages ip:iproute2 tc:iproute2 nsenter:util-linux jq:jq
-prepare
-
-# Nothing here touches the machine's own network: even the switch has its own namespace.
-space=mendfs-$$
-hosts=(mount $(seq 0 $((NODES - 1))))
-on() { nsenter "--net=/run/netns/$space-$1" "${@:2}"; }
-ip_of() { [[ $1 == mount ]] && echo 10.77.0.100 || echo "10.77.0.$(($1 + 1))"; }
-
-remove_network() {
-    for host in switch "${hosts[@]}"; do ip netns delete "$space-$host" 2>/dev/null || true; done
-}
-trap 'clean_up; remove_network' EXIT
-
-build_network() {
-    ip netns add "$space-switch"
-    ip -n "$space-switch" link add bridge0 up type bridge
-    for host in "${hosts[@]}"; do
-        ip netns add "$space-$host"
-        ip -n "$space-switch" link add "to-$host" type veth peer name eth0 netns "$space-$host"
-        # Unless segments are sent one by one, the counters see one header per 64 KiB, where a
-        # real Ethernet carries one per 1500 bytes.
-        ip -n "$space-switch" link set "to-$host" gso_max_segs 1 master bridge0 up
-        ip -n "$space-$host" link set eth0 gso_max_segs 1 up
-        ip -n "$space-$host" address add "$(ip_of "$host")/24" dev eth0
-    done
-}
-
-limit_links() {
-    local shape=(root tbf rate "$LINK_RATE" burst 64kb latency 100ms)
-    for host in "${hosts[@]}"; do
-        tc -n "$space-$host" qdisc add dev eth0 "${shape[@]}"
-        tc -n "$space-switch" qdisc add dev "to-$host" "${shape[@]}"
-    done
-}
-
-# The bytes that some hosts' interfaces have received (rx) or sent (tx).
-counted() {
-    local total=0 host
-    for host in "${@:2}"; do
-        total=$((total + $(ip -n "$space-$host" -json -stats link show eth0 | jq ".[0].stats64.$1.bytes")))
-    done
-    echo "$total"
-}
-
-mount_pool() { RUST_LOG=warn on mount "$mendfs" mount pool.toml mnt --daemon --log "$lab/mount.log"; }
-unmount_pool() { on mount "$mendfs" unmount mnt >/dev/null; }
 
 # Wipes some nodes, heals them by a scheme, and prints a row. Sets `ratio` and `seconds`.
 wipe_and_heal() {
@@ -84,12 +36,7 @@ wipe_and_heal() {
 }
 
 echo "Starting $NODES servers, and storing $mib MiB."
-build_network
-addresses=()
-for node in "${hosts[@]:1}"; do
-    start_server "node-$node" "$(ip_of "$node"):7410" nsenter "--net=/run/netns/$space-$node"
-    addresses+=("$(listening_on "node-$node")")
-done
+start_hosts "$NODES"
 write_pool_file "${addresses[@]}"
 on mount "$mendfs" init pool.toml >/dev/null
 head -c "${mib}M" /dev/urandom >data
@@ -98,7 +45,7 @@ cp data mnt/
 unmount_pool
 
 echo "Each link now carries $LINK_RATE each way."
-limit_links
+limit_links "$LINK_RATE"
 cat <<'END'
 
 ledger:   what the ledger says was sent, digests included
@@ -118,10 +65,7 @@ for lost in "3" "3 7" "3 7 12"; do
     speedups+=("$(calculate "$seconds / $trace_seconds")")
 done
 
-for host in "${hosts[@]}"; do
-    tc -n "$space-$host" qdisc delete dev eth0 root
-    tc -n "$space-switch" qdisc delete dev "to-$host" root
-done
+free_links
 mount_pool
 cmp data mnt/data
 unmount_pool

@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::code::CodeError;
 use crate::fs::FsError;
 use crate::heal::{LedgerError, ScrubError};
-use crate::log::LogError;
+use crate::log::{LogError, ShapeError};
 use crate::membership::{OpenError, RelocateError};
 use crate::meta::MetaError;
 
@@ -24,6 +24,8 @@ pub(crate) enum Error {
     Log(#[from] LogError),
     #[error(transparent)]
     Relocate(#[from] RelocateError),
+    #[error(transparent)]
+    Shape(#[from] ShapeError),
     #[error(transparent)]
     Ledger(#[from] LedgerError),
     #[error(transparent)]

@@ -78,7 +78,7 @@ fn decode_catalog(bytes: &[u8]) {
     drop((Root::from_older(1, bytes), AnchorCopy::from_older(1, bytes)));
     let in_anchor = decode::<AnchorCopy>(bytes).map(|copy| copy.anchor.recent);
     for runs in [in_root, in_page, in_anchor].into_iter().flatten() {
-        drop(SegmentRun::unpack(&runs));
+        runs.iter().flat_map(SegmentRun::segments).for_each(drop);
     }
 }
 

@@ -30,6 +30,8 @@ pub(crate) enum TaskKind {
     Scrub,
     Audit,
     Move,
+    Replace,
+    Reshape,
     Reclaim,
     Checkpoint,
 }

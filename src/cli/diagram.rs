@@ -6,6 +6,8 @@ use std::fmt::Write;
 use super::output::{BOLD, DIM, GOOD, paint};
 use crate::code::Scheme;
 
+/// Enough for any repair in place. One onto the free room of a wide pool has hundreds.
+const MAX_LINES_PER_ROUND: usize = 12;
 const BAR_CELLS: usize = 30;
 const EIGHTHS_PER_CELL: usize = 8;
 const PARTIAL_CELLS: [&str; EIGHTHS_PER_CELL] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"];
@@ -15,6 +17,16 @@ pub(super) struct Arrow {
     pub from: usize,
     pub to: usize,
     pub amount: u64,
+}
+
+struct Line {
+    from: String,
+    label: String,
+    to: String,
+}
+
+fn total<'a>(arrows: impl Iterator<Item = &'a Arrow>) -> u64 {
+    arrows.map(|it| it.amount).fold(0, u64::saturating_add)
 }
 
 /// All amounts are in one unit, which `show` knows.
@@ -32,46 +44,58 @@ impl Diagram {
         self.flows() + &self.bars()
     }
 
-    /// One line for all who send the same amount to the same node.
     fn flows(&self) -> String {
-        let mut rounds: BTreeMap<usize, BTreeMap<(usize, u64), Vec<usize>>> = BTreeMap::new();
+        let mut rounds: BTreeMap<usize, Vec<&Arrow>> = BTreeMap::new();
         for arrow in &self.arrows {
-            rounds
-                .entry(arrow.round)
-                .or_default()
-                .entry((arrow.to, arrow.amount))
-                .or_default()
-                .push(arrow.from);
+            rounds.entry(arrow.round).or_default().push(arrow);
         }
-        let groups = rounds.values().flat_map(BTreeMap::values);
-        let width = groups
-            .map(|senders| ranges(senders).len())
-            .max()
-            .unwrap_or(0);
+        let lines = Vec::from_iter(rounds.values().map(|arrows| self.lines(arrows)));
+        let width = lines.iter().flatten().map(|line| line.from.len()).max();
+        let width = width.unwrap_or(0);
         let mut text = String::new();
-        for (round, flows) in rounds {
-            let sent = self.arrows.iter().filter(|arrow| arrow.round == round);
-            let total = (self.show)(sent.map(|arrow| arrow.amount).fold(0, u64::saturating_add));
+        for ((round, arrows), lines) in rounds.iter().zip(lines) {
+            let total = (self.show)(total(arrows.iter().copied()));
             let title = match round {
                 0 => "Phase 1, helpers to replacements".to_owned(),
                 _ => format!("Phase 2, round {round}, between replacements"),
             };
             let _ = writeln!(text, "  {}: {total}", paint(BOLD, title));
-            for ((to, amount), senders) in flows {
-                let each = if senders.len() > 1 { " each" } else { "" };
-                let label = format!(" {}{each} ", (self.show)(amount));
-                let _ = writeln!(text, "    {:>width$} {label:─^20}▶ {to}", ranges(&senders));
+            for Line { from, label, to } in lines {
+                let _ = writeln!(text, "    {from:>width$} {label:─^20}▶ {to}");
             }
         }
         text
     }
 
+    /// One for all who send the same amount to the same node, or a single one if those would be many.
+    fn lines(&self, arrows: &[&Arrow]) -> Vec<Line> {
+        let mut senders: BTreeMap<(usize, u64), Vec<usize>> = BTreeMap::new();
+        for Arrow {
+            from, to, amount, ..
+        } in arrows
+        {
+            senders.entry((*to, *amount)).or_default().push(*from);
+        }
+        if senders.len() > MAX_LINES_PER_ROUND {
+            return vec![Line {
+                from: ranges(&Vec::from_iter(arrows.iter().map(|arrow| arrow.from))),
+                label: format!(" {} in all ", (self.show)(total(arrows.iter().copied()))),
+                to: ranges(&Vec::from_iter(arrows.iter().map(|arrow| arrow.to))),
+            }];
+        }
+        let line = |((to, amount), senders): ((usize, u64), Vec<usize>)| {
+            let each = if senders.len() > 1 { " each" } else { "" };
+            Line {
+                from: ranges(&senders),
+                label: format!(" {}{each} ", (self.show)(amount)),
+                to: to.to_string(),
+            }
+        };
+        senders.into_iter().map(line).collect()
+    }
+
     fn bars(&self) -> String {
-        let moved = self
-            .arrows
-            .iter()
-            .map(|arrow| arrow.amount)
-            .fold(0, u64::saturating_add);
+        let moved = total(self.arrows.iter());
         let name = if self.scheme == Scheme::Trace {
             "trace repair"
         } else {
@@ -105,6 +129,7 @@ impl Diagram {
 pub(super) fn ranges(nodes: &[usize]) -> String {
     let mut nodes = nodes.to_vec();
     nodes.sort_unstable();
+    nodes.dedup();
     let runs = nodes
         .chunk_by(|a, b| a + 1 == *b)
         .flat_map(|run| match run {

@@ -4,13 +4,14 @@ use std::path::PathBuf;
 
 use super::{Exit, output, overview};
 use crate::error::Result;
-use crate::pool::{Pool, PoolSpec, Shape};
+use crate::heal::Health;
+use crate::pool::{Dimensions, Pool, PoolSpec};
 
 /// Create a pool. Existing data is never touched
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs init pool                       # 10+4, in pool/node-00 to node-13
-  mendfs init pool --data 4 --parity 2
+  mendfs init pool --data 4 --parity 2 --nodes 8
   mendfs init pool.toml                  # on the drives that the file lists")]
 pub(super) struct Init {
     /// A new or empty directory, or a TOML file that lists the nodes
@@ -21,6 +22,9 @@ pub(super) struct Init {
     /// How many nodes may be lost [default: 4]
     #[arg(long, value_name = "N")]
     parity: Option<usize>,
+    /// How many nodes to make in a directory [default: data + parity]
+    #[arg(long, value_name = "N")]
+    nodes: Option<usize>,
 }
 
 impl Init {
@@ -28,19 +32,20 @@ impl Init {
         let spec = PoolSpec::load(&self.pool)?;
         let pool = Pool::init(
             &spec,
-            Shape {
+            Dimensions {
                 data: self.data,
                 parity: self.parity,
+                nodes: self.nodes,
             },
         )?;
-        let data = pool.log.geometry.data();
-        let parity = pool.log.geometry.parity();
+        let health = pool.health();
+        let Health { data, parity, .. } = health;
         output::print(&format!(
             "Created a {data}+{parity} pool at {}. Any {parity} of its {} nodes may be lost.\n",
             spec.path.display(),
-            data + parity
+            health.nodes.len()
         ))?;
-        let warnings = overview::shared_devices(&pool.health());
+        let warnings = overview::shared_devices(&health);
         for warning in &warnings {
             output::print(&format!(
                 "{} {warning}\n",

@@ -1,6 +1,7 @@
 //! The command line: arguments and output.
 
 mod background;
+mod capacity;
 mod check;
 mod child;
 mod credentials;
@@ -21,6 +22,7 @@ mod progress;
 mod remount;
 mod repairs;
 mod replace;
+mod resize;
 mod scrub;
 mod serve;
 mod status;
@@ -30,6 +32,7 @@ mod unmount;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::daemon::has_stuck_thread;
 use crate::error::{Error, Result};
@@ -51,7 +54,7 @@ use logging::Verbosity;
   mendfs unmount mnt
 
 Exit status:
-  0  done; for status, heal, scrub and replace, the pool is healthy too
+  0  done; for status and the commands that change a pool, it is healthy too
   1  refused or failed, with the reason on standard error
   2  the arguments are wrong
   3  done, but the pool is degraded, healing or read-only
@@ -72,6 +75,9 @@ enum Command {
     Repairs(repairs::Repairs),
     Scrub(scrub::Scrub),
     Replace(replace::Replace),
+    Add(resize::Add),
+    Remove(resize::Remove),
+    Reshape(resize::Reshape),
     Check(check::Check),
     Extract(extract::Extract),
     Plan(plan::Plan),
@@ -112,6 +118,9 @@ impl Command {
             Self::Repairs(command) => child::run(|| command.run()),
             Self::Scrub(command) => child::run(|| command.run()),
             Self::Replace(command) => child::run(|| command.run()),
+            Self::Add(command) => child::run(|| command.run()),
+            Self::Remove(command) => child::run(|| command.run()),
+            Self::Reshape(command) => child::run(|| command.run()),
             Self::Check(command) => child::run(|| command.run()),
             Self::Extract(command) => child::run(|| command.run()),
             Self::Plan(command) => command.run(),
@@ -126,6 +135,7 @@ impl Command {
 /// Runs the `mendfs` command with this process's arguments.
 pub fn main() -> ExitCode {
     tune_heap();
+    allow_open_files();
     // A thread that died silently would leave a mount that hangs, or never commits. Crashing is safe.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -171,6 +181,16 @@ fn prepare_to_exit() {
     if is_stuck {
         descriptors::close_connections();
     }
+}
+
+/// Each node keeps a few files open, so the usual soft limit of 1,024 is too low for a big pool.
+fn allow_open_files() {
+    const ENOUGH: u64 = 16_384;
+    let mut limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.map_or(ENOUGH, |maximum| maximum.min(ENOUGH));
+    limit.current = limit.current.map(|current| current.max(wanted));
+    // Without it, nodes fail with an error that says so.
+    let _ = setrlimit(Resource::Nofile, limit);
 }
 
 /// glibc gives each thread a heap, and none can use what another has freed. A cache that all the

@@ -11,7 +11,7 @@ use crate::error::{Error, Result, fail};
 use crate::fuse::{self, MountOptions, View};
 use crate::log::IfUnreadable;
 use crate::node::{Access, resolve};
-use crate::pool::{OpenOptions, Pool, PoolSpec, Shape, resolve_in_time};
+use crate::pool::{Dimensions, OpenOptions, Pool, PoolSpec, resolve_in_time};
 
 /// Mount a pool, and heal it in the background
 ///
@@ -29,10 +29,10 @@ Mount options:
 
 Settings, in the pool file or as -o KEY=VALUE:
   heal_scheme      trace (default), decode or cheapest
-  heal_rate        most that healing reads per second; default unlimited
+  heal_rate        most that healing or moving reads per second; default unlimited
   scrub_interval   time between scrubs, or never; default 30d
   scrub_rate       most that a scheduled scrub reads per second; default auto
-  spare_after      time away until a spare takes over, or never; default 15min
+  spare_after      time away until a node is rebuilt elsewhere, or never; default 15min
   drive_timeout    longest wait for a node that cannot be done without; default 60s
   segment_size     data in a new segment, or auto (default)
   metrics_listen   address for Prometheus, such as 127.0.0.1:9633; default off
@@ -137,11 +137,11 @@ impl Mount {
 
     fn open_pool(&self, spec: &PoolSpec, options: &MountOptions) -> Result<Pool> {
         if self.init && Pool::is_absent(spec)? {
-            let pool = Pool::init(spec, Shape::default())?;
+            let pool = Pool::init(spec, Dimensions::default())?;
             log::info!(
                 "created a {}+{} pool at {}",
-                pool.log.geometry.data(),
-                pool.log.geometry.parity(),
+                pool.log.newest_geometry().data(),
+                pool.log.newest_geometry().parity(),
                 spec.path.display()
             );
         }

@@ -1,5 +1,7 @@
 //! What `status` says: whether the data is safe, what is going on, what to do, and each node.
 
+use std::collections::BTreeSet;
+
 use anstyle::Style;
 use bytesize::ByteSize;
 
@@ -36,6 +38,7 @@ pub(super) fn render(status: &Status) -> String {
         &paint(style.bold(), &state),
         1,
     );
+    text.extend(spread(health).map(|spread| field("spread", &spread)));
     text.extend(
         health
             .problem
@@ -45,11 +48,21 @@ pub(super) fn render(status: &Status) -> String {
     for (label, progress) in [
         ("heal", health.heal),
         ("replace", status.replace),
+        ("move", health.moving),
+        ("reshape", health.reshape),
         ("scrub", health.scrub),
     ] {
         text.extend(
             progress.map(|progress| field(label, progress::line("", &progress).trim_start())),
         );
+    }
+    for (label, progress, bytes) in [
+        ("move", health.moving, health.bytes_to_move),
+        ("reshape", health.reshape, health.bytes_to_reshape),
+    ] {
+        if progress.is_none() && bytes > 0 {
+            text += &field(label, &format!("{} to go", ByteSize(bytes)));
+        }
     }
     if health.scrub.is_none() {
         text += &field("scrub", &last_scrub(health));
@@ -89,7 +102,7 @@ fn field(label: &str, text: &str) -> String {
 fn safety(health: &Health) -> String {
     let margin = match health.can_lose {
         0 => "no more nodes can be lost".to_owned(),
-        more if more == health.parity => {
+        more if more == health.parity || health.state == PoolState::Healthy => {
             format!("any {} can be lost", count(more, "node", "nodes"))
         }
         more => format!("{} can be lost", count(more, "more node", "more nodes")),
@@ -105,6 +118,20 @@ fn safety(health: &Health) -> String {
             "All data can be read, and {margin}; {} to heal.",
             ByteSize(health.bytes_to_heal)
         ),
+    }
+}
+
+/// What the margin comes to, where nodes share filesystems or are on several hosts.
+fn spread(health: &Health) -> Option<String> {
+    let hosts: BTreeSet<_> = health.nodes.iter().filter_map(|node| node.host).collect();
+    let filesystems = count(health.can_lose_filesystems, "filesystem", "filesystems");
+    match hosts.len() {
+        _ if health.state == PoolState::Failed => None,
+        2.. => Some(format!(
+            "{filesystems} or {} can be lost.",
+            count(health.can_lose_hosts, "host", "hosts")
+        )),
+        _ => (!health.shared_devices.is_empty()).then(|| format!("{filesystems} can be lost.")),
     }
 }
 
@@ -144,7 +171,13 @@ fn advice(status: &Status) -> Vec<String> {
         nodes.map(|node| node.index.get()).collect()
     };
     let gone = in_state(&[Missing, Offline, Foreign, Failing, Hung, Unreachable]);
-    if health.state == PoolState::Failed && gone.len() > health.parity {
+    let is_wide = health.nodes.len() > health.data + health.parity;
+    if health.state == PoolState::Failed && gone.len() > health.parity && is_wide {
+        return vec![format!(
+            "Bring back as many as you can of {}. Do not delete or re-create anything. Only if one is gone for good, `mendfs replace` it.",
+            named(&gone)
+        )];
+    } else if health.state == PoolState::Failed && gone.len() > health.parity {
         return vec![format!(
             "Bring back at least {} of {}. Until then mendfs changes nothing; do not delete or re-create anything.",
             gone.len() - health.parity,
@@ -175,9 +208,13 @@ fn advice(status: &Status) -> Vec<String> {
         } else {
             "NODE".into()
         };
+        let or_remove = match is_wide {
+            true => format!(" or `mendfs remove {pool} {which}`"),
+            false => String::new(),
+        };
         if !nodes.is_empty() {
             advice.push(format!(
-                "{fix} {}, or run `mendfs replace {pool} {which} LOCATION`.",
+                "{fix} {}, or run `mendfs replace {pool} {which} LOCATION`{or_remove}.",
                 named(&nodes)
             ));
         }
@@ -194,6 +231,26 @@ fn advice(status: &Status) -> Vec<String> {
             named(&healable)
         )),
     }
+    advice.extend(unfinished_changes(status));
+    advice
+}
+
+/// What it takes to finish adding, removing or reshaping.
+fn unfinished_changes(status: &Status) -> Vec<String> {
+    let Status { health, pool, .. } = status;
+    let add = |at| {
+        format!(
+            "{at} is listed, but is no node. Run `mendfs add {pool} {at}`, or delete it from the list."
+        )
+    };
+    let mut advice: Vec<_> = health.unused_locations.iter().map(add).collect();
+    let is_leaving = health.nodes.iter().any(|node| node.leaving);
+    if status.mount_point.is_none() && (is_leaving || health.bytes_to_reshape > 0) {
+        let command = if is_leaving { "remove" } else { "reshape" };
+        advice.push(format!(
+            "Run `mendfs {command}` again, or mount the pool, to finish it."
+        ));
+    }
     advice
 }
 
@@ -202,6 +259,10 @@ pub(super) fn shared_devices(health: &Health) -> Vec<String> {
     let warn = |group: &Vec<crate::layout::NodeIndex>| {
         let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
         let outcome = match health.parity.checked_sub(nodes.len()) {
+            // A segment has only some of a wide pool's nodes, so the line on spread says what it costs.
+            _ if health.nodes.len() > health.data + health.parity => {
+                "They would be lost together".to_owned()
+            }
             None => "If it fails, all data is lost".to_owned(),
             Some(_) => format!(
                 "If it fails, that uses up {} of the {} losses allowed",
@@ -256,10 +317,11 @@ fn table(nodes: &[NodeHealth], pool: &str) -> String {
             errors(node.errors.write, "WRITE"),
             errors(node.errors.checksum, "CKSUM"),
             printable(&format!(
-                "{}{}{}",
+                "{}{}{}{}",
                 location,
                 link.unwrap_or_default(),
-                detail.unwrap_or_default()
+                detail.unwrap_or_default(),
+                if node.leaving { " (being removed)" } else { "" }
             )),
         );
     }

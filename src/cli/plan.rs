@@ -2,13 +2,14 @@
 
 use serde::Serialize;
 
+use super::capacity::{self, Drives, parse_drives};
 use super::diagram::{Arrow, Diagram};
 use super::output::{BOLD, count, paint};
 use super::{Exit, output};
 use crate::code::{Code, Scheme, Strategy};
 use crate::error::{Result, fail};
 use crate::layout::{NodeIndex, NodeSet};
-use crate::pool::{Shape, parse_scheme};
+use crate::pool::{Dimensions, parse_scheme};
 
 const BITS_PER_BYTE: u64 = 8;
 /// Helpers send to replacements.
@@ -16,17 +17,21 @@ const HELPER_PHASE: u8 = 1;
 /// Replacements send to each other.
 const EXCHANGE_PHASE: u8 = 2;
 
-/// Show what a geometry costs, and how it would repair a loss. Needs no pool
+/// Show what a code costs and how it would repair a loss, or what some drives would hold. Needs no pool
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs plan --data 10 --parity 4 --lost 1,2,5
-  mendfs plan --data 4 --parity 2")]
+  mendfs plan --data 4 --parity 2
+  mendfs plan 3x4TB 8TB 12TB")]
 pub(super) struct Plan {
+    /// The sizes of some drives, to see what they would hold under each code
+    #[arg(value_name = "SIZE", value_delimiter = ',', value_parser = parse_drives, conflicts_with_all = ["data", "parity", "lost", "scheme"])]
+    drives: Vec<Drives>,
     /// How many nodes' worth of data each stripe holds
-    #[arg(long, value_name = "N", default_value_t = Shape::DEFAULT_DATA)]
+    #[arg(long, value_name = "N", default_value_t = Dimensions::DEFAULT_DATA)]
     data: usize,
     /// How many nodes may be lost
-    #[arg(long, value_name = "N", default_value_t = Shape::DEFAULT_PARITY)]
+    #[arg(long, value_name = "N", default_value_t = Dimensions::DEFAULT_PARITY)]
     parity: usize,
     /// The nodes to repair, counted from 0 and separated by commas
     #[arg(long, value_name = "NODES", value_delimiter = ',', default_value = "0")]
@@ -73,6 +78,19 @@ fn shards(bits: u64) -> f64 {
 
 impl Plan {
     pub fn run(self) -> Result<Exit> {
+        if self.drives.is_empty() {
+            return self.show_repair();
+        }
+        let report = capacity::Report::new(&self.drives)?;
+        if self.json {
+            output::print_json(&report)
+        } else {
+            output::print(&report.render())
+        }?;
+        Ok(Exit::Fine)
+    }
+
+    fn show_repair(self) -> Result<Exit> {
         let code = Code::new(self.data, self.parity)?;
         if self.lost.len() > self.parity {
             fail!(

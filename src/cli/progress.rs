@@ -62,6 +62,7 @@ impl Bar {
             Some(Activity::Healing(progress)) => self.show("Healing", &progress),
             Some(Activity::Scrubbing(progress)) => self.show("Scrubbing", &progress),
             Some(Activity::Moving(progress)) => self.show("Copying", &progress),
+            Some(Activity::Reshaping(progress)) => self.show("Reshaping", &progress),
             Some(Activity::Closing) => self.0.set_message("Saving the latest changes"),
             None => {}
         }

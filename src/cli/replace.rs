@@ -1,6 +1,6 @@
 //! `mendfs replace`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 
@@ -14,8 +14,8 @@ use crate::pool::{NodeSpec, resolve_in_time};
 
 /// Move a node, dead or alive, to a new place, and wait until it is whole
 ///
-/// A live node is copied and stays in use until the copy is complete. A dead one is rebuilt. The
-/// pool file is edited, or in a pool's directory the node becomes a symbolic link. To have a node
+/// A live node is copied and stays in use until the copy is complete. A dead one is rebuilt. If it
+/// is interrupted, run it again, and it keeps what it has copied. The pool file is edited, or in a pool's directory the node becomes a symbolic link. To have a node
 /// whose drive is gone for good rebuilt on the disk beneath, give the location that it has.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -38,7 +38,7 @@ impl Replace {
     pub fn run(self) -> Result<Exit> {
         let request = Request::Replace {
             node: self.node,
-            location: self.location()?,
+            location: parse_location(&self.location)?,
         };
         let Reply::Replaced { report, status } = self.target.ask(&request)? else {
             return Err(unexpected());
@@ -50,23 +50,20 @@ impl Replace {
         }?;
         Ok(status::verdict(&status))
     }
+}
 
-    fn location(&self) -> Result<NodeSpec> {
-        if let Some(text) = self
-            .location
-            .to_str()
-            .filter(|text| Address::is_meant_by(text))
-        {
-            return text.parse().map(NodeSpec::Server).map_err(Error::Message);
-        }
-        let location = resolve_in_time(&self.location)?;
-        if location.to_str().is_none_or(|text| text.trim() != text) {
-            fail!(
-                "{location:?} cannot be listed as a node; choose a path in UTF-8 that does not end with a space"
-            );
-        }
-        Ok(NodeSpec::Directory(location))
+/// The place that a command line names for a node.
+pub(super) fn parse_location(given: &Path) -> Result<NodeSpec> {
+    if let Some(text) = given.to_str().filter(|text| Address::is_meant_by(text)) {
+        return text.parse().map(NodeSpec::Server).map_err(Error::Message);
     }
+    let location = resolve_in_time(given)?;
+    if location.to_str().is_none_or(|text| text.trim() != text) {
+        fail!(
+            "{location:?} cannot be listed as a node; choose a path in UTF-8 that does not end with a space"
+        );
+    }
+    Ok(NodeSpec::Directory(location))
 }
 
 fn render(ReplaceReport { moved, repairs }: &ReplaceReport) -> String {

@@ -20,7 +20,7 @@ use std::fmt;
 
 pub use error::CodeError;
 pub use plan::{Plan, Scheme, Strategy, Transfer};
-pub(crate) use spec::CodeSpec;
+pub(crate) use spec::{CodeSpec, is_geometry};
 
 use crate::simd::{BitMatrix, Kernel, LinearMap, MAX_BUFFERS};
 use reed_solomon::ReedSolomon;

@@ -12,7 +12,7 @@ const FIELDS: [(u8, u16); 3] = [(2, 0b111), (4, 0x13), (8, 0x11d)];
 
 /// All that decides a pool's coded bytes, so that a later release may choose differently for new
 /// pools and still read old ones.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct CodeSpec {
     pub data: u8,
     pub parity: u8,
@@ -90,6 +90,6 @@ impl CodeSpec {
     }
 }
 
-fn is_geometry(data: usize, parity: usize) -> bool {
+pub(crate) fn is_geometry(data: usize, parity: usize) -> bool {
     data >= 1 && parity >= 1 && data.saturating_add(parity) <= MAX_NODES
 }

@@ -87,7 +87,10 @@ fn cost(piece: &Piece) -> u64 {
 
 /// Has the drives read `pieces`, which lie in one segment, in the order in which they lie there.
 fn prefetch(log: &Log, pieces: &[(Ino, Piece)]) {
-    let geometry = &log.geometry;
+    let Some((_, first)) = pieces.first() else {
+        return;
+    };
+    let geometry = log.geometry(first.extent.segment());
     let stripes_of =
         |extent: Extent| extent.stripe..geometry.stripes_on(geometry.last_stripe(extent), 1);
     let mut ranges: Vec<Range<Position>> = pieces

@@ -5,6 +5,7 @@ mod evacuate;
 mod extents;
 mod ranking;
 mod reclaim;
+mod reshape;
 mod room;
 mod round;
 mod txn;
@@ -83,7 +84,7 @@ impl Content {
 
     /// The part of `piece` that lies in `range`, which must overlap it.
     pub fn clip(&self, piece: &Piece, range: std::ops::Range<u64>) -> Piece {
-        piece.clip(&self.log.geometry, range)
+        piece.clip(&self.log.geometry(piece.extent.segment()), range)
     }
 
     /// Fills `out` with a piece's bytes.
@@ -147,6 +148,27 @@ impl Content {
         self.reclaimer.step(self, urgency, damaged)
     }
 
+    /// Takes one step of rewriting what has an earlier code, and returns the bytes that it moved.
+    /// `None` if nothing more can be done now. Segments that cannot be emptied are added to `skipped`.
+    pub fn reshape(
+        &self,
+        round_bytes: u64,
+        skipped: &mut BTreeSet<SegmentId>,
+    ) -> Result<Option<u64>> {
+        self.reclaimer.reshape(self, round_bytes, skipped)
+    }
+
+    /// What is still stored in an earlier code.
+    pub fn bytes_to_reshape(&self) -> u64 {
+        self.log.outdated_bytes()
+    }
+
+    /// What another code would have to hold.
+    pub fn needed_bytes(&self) -> u64 {
+        let held = self.meta.read(|view| self.room(view).held());
+        self.most_live_bytes().saturating_add(held)
+    }
+
     /// Leaves the log so that the next open has nothing to work out.
     pub fn finish(&self) -> Result<()> {
         Ok(self.log.finish()?)
@@ -168,7 +190,7 @@ impl Content {
                 after = Some((*ino, piece.offset));
                 for (ino, piece) in references {
                     let first = piece.extent.stripe.offset;
-                    let last = self.log.geometry.last_stripe(piece.extent).offset;
+                    let last = self.log.geometry(*segment).last_stripe(piece.extent).offset;
                     if ranges
                         .iter()
                         .any(|lost| first < lost.end && lost.start <= last)

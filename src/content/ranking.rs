@@ -54,11 +54,11 @@ fn live_bytes(view: View<'_>, id: SegmentId) -> Result<u64> {
 
 fn measure(log: &Log, view: View<'_>, id: SegmentId, segment: &Segment) -> Result<Rank> {
     let live = live_bytes(view, id)?;
-    let mut size = log.geometry.data_in(segment.len.bytes());
+    let mut size = log.geometry(id).data_in(segment.len.bytes());
     // Each shard file takes an inode and a last, partly used block. That is worth saving only by
     // merging segments that are short.
     if size < log.segment_bytes() / 2 {
-        size += log.geometry.stripe_bytes() as u64;
+        size += log.geometry(id).stripe_bytes() as u64;
     }
     Ok(Rank {
         live,
@@ -259,7 +259,7 @@ fn check_none_is_left_out(
             // Not as `measure` has it, since what counts as short may have changed.
             let live = live_bytes(view, id)?;
             let waste = log
-                .geometry
+                .geometry(id)
                 .data_in(segment.len.bytes())
                 .saturating_sub(live);
             let is_known = view.get_bytes(&rank_key(id))?.is_some() || has_changed(view, id)?;

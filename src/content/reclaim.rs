@@ -11,6 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use parking_lot::Mutex;
 
 use super::ranking::{self, Candidate, Freshness};
+use super::reshape;
 use super::round::{Round, STEP_BYTES};
 use super::{Content, Need};
 use crate::format::RankingTotals;
@@ -132,6 +133,42 @@ impl Reclaimer {
         state.nothing_to_do_in = urgency.can_wait().then_some(situation);
         Ok(None)
     }
+
+    /// Takes a step of a round that empties segments of an earlier code, or of whichever round is
+    /// under way. Returns the bytes that it moved, or `None` if no round can be begun.
+    pub fn reshape(
+        &self,
+        content: &Content,
+        round_bytes: u64,
+        skipped: &mut BTreeSet<SegmentId>,
+    ) -> Result<Option<u64>> {
+        let state = &mut *self.0.lock();
+        if content.meta.has_uncounted_pages() {
+            return content.meta.count_pages().map(|_| Some(0));
+        }
+        let round = match state.round.take() {
+            Some(round) => round,
+            None => match &reshape::choose(content, round_bytes, skipped)?[..] {
+                [] => return Ok(None),
+                victims => Round::begin(
+                    content,
+                    victims,
+                    ranking::totals_with_unsealed(content)?.waste,
+                )?,
+            },
+        };
+        let victims = round.victims.clone();
+        let (moved, round) = state.step_round(content, round)?;
+        if round.is_some_and(|over| !over.ran_out_of_room) {
+            // What is left of them cannot be read.
+            skipped.extend(
+                victims
+                    .iter()
+                    .filter(|id| content.log.catalog.get(**id).is_some()),
+            );
+        }
+        Ok(Some(moved))
+    }
 }
 
 impl State {
@@ -227,26 +264,37 @@ impl State {
         })
     }
 
+    /// Returns the bytes that it moved, and the round if that is over. Otherwise keeps it.
+    fn step_round(&mut self, content: &Content, mut round: Round) -> Result<(u64, Option<Round>)> {
+        let moved = round.step(content)?;
+        if !round.is_over() {
+            self.round = Some(round);
+            return Ok((moved, None));
+        }
+        for &id in &round.victims {
+            ranking::rerank(content, id)?;
+        }
+        Ok((moved, Some(round)))
+    }
+
     fn go_on(
         &mut self,
         content: &Content,
-        mut round: Round,
+        round: Round,
         urgency: Urgency,
         damaged: &BTreeSet<SegmentId>,
     ) -> Result<Option<Reclaimed>> {
-        let read_bytes = round.step(content)?;
-        if !round.is_over() {
-            let left_bytes = round.waste_before.saturating_add(round.live_left);
-            self.round = Some(round);
+        let (read_bytes, over) = self.step_round(content, round)?;
+        let Some(round) = over else {
+            let left = |round: &Round| round.waste_before.saturating_add(round.live_left);
             return Ok(Some(Reclaimed {
                 read_bytes,
                 freed_bytes: 0,
-                left_bytes,
+                left_bytes: self.round.as_ref().map_or(0, left),
             }));
-        }
+        };
 
         for &id in &round.victims {
-            ranking::rerank(content, id)?;
             if damaged.contains(&id) && !round.ran_out_of_room {
                 let left = ranking::candidate(content, id)?;
                 self.stranded.extend(left.map(|left| (id, left.rank.live)));

@@ -78,7 +78,7 @@ impl<'a> Txn<'a> {
         }
         let extent = log.append(bytes, alignment)?;
         let joined = |before: Piece| {
-            let extent = log.geometry.join(before.extent, extent)?;
+            let extent = log.geometry(extent.segment()).join(before.extent, extent)?;
             (before.end() == offset).then_some(Piece { extent, ..before })
         };
         match before.and_then(joined) {
@@ -147,7 +147,7 @@ impl<'a> Txn<'a> {
 
     /// Keeps only the parts of `piece` that lie outside `range`.
     fn cut_piece(&mut self, ino: Ino, piece: &Piece, range: &Range<u64>) {
-        let geometry = &self.content.log.geometry;
+        let geometry = &self.content.log.geometry(piece.extent.segment());
         if piece.offset < range.start {
             self.put_piece(ino, &piece.clip(geometry, 0..range.start));
         } else {

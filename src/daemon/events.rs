@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal};
 use super::Service;
 use super::protocol::{Moved, ScrubReport};
 use crate::heal::{Health, NodeState, PoolState};
-use crate::layout::NodeSet;
+use crate::layout::{NodeIndex, NodeSet};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const MAX_QUEUED: usize = 64;
@@ -77,17 +77,9 @@ impl Service {
                 format!("has moved node {node} from {from} to the spare {to}"),
             ),
             Event::Scrub(report) => {
-                let counts = self
-                    .pool
-                    .log
-                    .membership
-                    .all()
-                    .iter()
-                    .zip(&report.bad_chunks_by_node);
-                let nodes = counts
-                    .filter(|(_, bad)| **bad > 0)
-                    .map(|(node, _)| node)
-                    .collect();
+                let counts = report.bad_chunks_by_node.iter().enumerate();
+                let damaged = counts.filter(|(_, bad)| **bad > 0);
+                let nodes = damaged.map(|(node, _)| NodeIndex::new(node)).collect();
                 let message = format!(
                     "was scrubbed: {} bad chunks, {} files beyond repair",
                     report.bad_chunks,
@@ -130,7 +122,11 @@ fn unwell(health: &Health) -> NodeSet {
 
 /// Runs for as long as the mount does.
 pub(super) fn notice_changes(service: &Service) {
-    let mut last = (None, service.pool.log.geometry.parity(), NodeSet::EMPTY);
+    let mut last = (
+        None,
+        service.pool.log.newest_geometry().parity(),
+        NodeSet::EMPTY,
+    );
     while service.spec.settings.on_event.is_some() && !service.stopping.wait(CHECK_EVERY) {
         let now = service.pool.health();
         let (previous, can_lose, nodes) =

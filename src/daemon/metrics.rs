@@ -134,6 +134,32 @@ impl Page {
             health.can_lose,
         );
         self.gauge(
+            "can_lose_filesystems",
+            "Filesystems that can be lost now.",
+            health.can_lose_filesystems,
+        );
+        self.gauge(
+            "can_lose_hosts",
+            "Hosts that can be lost now.",
+            health.can_lose_hosts,
+        );
+        self.gauge(
+            "move_pending_bytes",
+            "Shard bytes that are to change nodes.",
+            health.bytes_to_move,
+        );
+        self.gauge(
+            "reshape_pending_bytes",
+            "Data that is stored in an earlier code.",
+            health.bytes_to_reshape,
+        );
+        self.family(
+            "moved_bytes_total",
+            "counter",
+            "Shard bytes copied between nodes.",
+        );
+        self.sample("", health.moved_bytes);
+        self.gauge(
             "heal_pending_bytes",
             "Shard bytes that nodes lack.",
             health.bytes_to_heal,

@@ -9,9 +9,12 @@ mod namespaces;
 mod processes;
 mod protocol;
 mod replace;
+mod resize;
 mod scrub;
 mod service;
+mod spares;
 mod systemd;
+mod throttle;
 mod workers;
 
 use std::path::Path;
@@ -26,7 +29,9 @@ use signal_hook::iterator::Signals;
 pub(crate) use control::{Address, Client};
 pub(crate) use mounted::MountRequest;
 pub(crate) use processes::{has_ended, has_stuck_thread};
-pub(crate) use protocol::{Activity, ReplaceReport, Reply, Request, ScrubReport, Status};
+pub(crate) use protocol::{
+    Activity, ReplaceReport, Reply, Request, ResizeReport, ScrubReport, Status,
+};
 pub(crate) use service::Service;
 pub(crate) use workers::Workers;
 

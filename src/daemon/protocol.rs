@@ -27,6 +27,13 @@ pub(crate) enum Request {
         node: usize,
         location: NodeSpec,
     },
+    Add(Vec<NodeSpec>),
+    Remove(Vec<usize>),
+    /// What is left out stays as it is.
+    Reshape {
+        data: Option<usize>,
+        parity: Option<usize>,
+    },
     Sync,
     /// Answered when the mount has ended and all is durable.
     AwaitEnd,
@@ -51,6 +58,10 @@ pub(crate) enum Reply {
         report: ReplaceReport,
         status: Status,
     },
+    Resized {
+        report: ResizeReport,
+        status: Status,
+    },
     Done,
     Failed(String),
 }
@@ -61,6 +72,7 @@ pub(crate) enum Activity {
     Healing(Progress),
     Scrubbing(Progress),
     Moving(Progress),
+    Reshaping(Progress),
     Closing,
 }
 
@@ -106,6 +118,26 @@ pub(crate) struct ReplaceReport {
     pub moved: Moved,
     /// What had to be rebuilt rather than copied.
     pub repairs: Vec<Repair>,
+}
+
+/// What adding, removing or reshaping came to.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ResizeReport {
+    /// The nodes that were added or removed.
+    pub nodes: Vec<Placed>,
+    pub data: usize,
+    pub parity: usize,
+    /// What was copied between nodes meanwhile, and what the mount has yet to copy.
+    pub moved_bytes: u64,
+    pub bytes_to_move: u64,
+    /// What had to be rebuilt rather than copied.
+    pub repairs: Vec<Repair>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Placed {
+    pub node: NodeIndex,
+    pub location: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

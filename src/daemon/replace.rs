@@ -1,21 +1,16 @@
-//! Moving a node: when a command asks for it, and to a spare when one has stayed away.
+//! Moving a node to another location.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use parking_lot::MutexGuard;
 
 use super::Service;
-use super::events::Event;
 use super::protocol::Moved;
 use crate::error::{Result, fail};
-use crate::heal::{NodeState, Relocation};
-use crate::layout::NodeIndex;
-use crate::membership::{Depth, IfMissing, RelocateError};
-use crate::pool::{NodeSpec, PoolSpec};
+use crate::heal::Relocation;
+use crate::layout::NodeSet;
+use crate::membership::{Depth, IfMissing, NodeView, RelocateError};
+use crate::node::GRACE;
+use crate::pool::NodeSpec;
 use crate::task::Ending;
-
-const CHECK_EVERY: Duration = Duration::from_millis(500);
-/// How long to wait when no spare could be used.
-const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 impl Service {
     /// Gives `node` the location `to`. What the old location could not supply is left to the healer.
@@ -26,26 +21,10 @@ impl Service {
         if_missing: IfMissing,
         proceed: &dyn Fn() -> bool,
     ) -> Result<Moved> {
-        let Some(_only_one) = self.replacing.try_lock() else {
-            fail!("another node is being moved; wait for that, which `mendfs status` shows");
-        };
-        let log = &self.pool.log;
-        log.poll_nodes(Depth::Quick);
-        let Some(old) = log.nodes().view().into_iter().nth(node) else {
-            fail!(
-                "there is no node {node}; the nodes are 0 to {}",
-                log.membership.all().len() - 1
-            );
-        };
-        if let Some(mount_point) = self.mount_point.as_ref().filter(|point| {
-            to.directory()
-                .is_some_and(|to| to.starts_with(point) || point.starts_with(to))
-        }) {
-            fail!(
-                "{to} overlaps the mount point {}; choose a place outside it",
-                mount_point.display()
-            );
-        }
+        let _only_one = self.lock_nodes()?;
+        self.pool.log.poll_nodes(Depth::Quick);
+        let old = self.find_node(node)?;
+        self.check_outside_mount(to)?;
         let from = NodeSpec::named(&old.location);
         if *to != from
             && old
@@ -56,10 +35,17 @@ impl Service {
             self.spec.check_rewirable(&old, to)?;
         }
 
-        let destination = self.spec.destination(to, if_missing)?;
-        let mut moving = Relocation::begin(log, old.index, destination)?;
+        let destination = (self
+            .spec
+            .destinations(std::slice::from_ref(to), if_missing)?)
+        .remove(0);
+        let mut moving = Relocation::begin(&self.pool.healer, old.index, destination)?;
         log::info!("moving node {node} from {from} to {to}");
-        if self.pool.run(&mut moving, proceed)? == Ending::Stopped {
+        let paced = |step| {
+            self.keep_to_rate(&self.moving, step);
+            proceed()
+        };
+        if self.pool.run_by_steps(&mut moving, paced)? == Ending::Stopped {
             return Err(RelocateError::Stopped.into());
         }
         let in_place = moving.is_in_place();
@@ -75,84 +61,41 @@ impl Service {
         })
     }
 
-    /// The file is read afresh, so that a spare can be added without mounting again.
-    pub(super) fn spares(&self) -> Vec<NodeSpec> {
-        PoolSpec::load(&self.spec.path)
-            .map(|spec| spec.spares)
-            .unwrap_or_default()
-    }
-
-    /// Moves `node` to the first spare that will have it. Otherwise says why none would.
-    fn use_spare(&self, node: NodeIndex) -> std::result::Result<(), Vec<String>> {
-        if !self.pool.log.catalog.has_enough_shards() {
-            return Err(vec![
-                "some data can only come back with the nodes that are away".into(),
-            ]);
-        }
-        let mut refusals = Vec::new();
-        for spare in self.spares() {
-            match self.move_node(node.get(), &spare, IfMissing::Refuse, &|| {
-                !self.stopping.is_raised()
-            }) {
-                Ok(moved) => {
-                    self.announce(Event::Spare(&moved));
-                    return Ok(());
-                }
-                Err(error) => refusals.push(error.to_string()),
+    pub(super) fn lock_nodes(&self) -> Result<MutexGuard<'_, ()>> {
+        match self.replacing.try_lock_for(GRACE) {
+            Some(guard) => Ok(guard),
+            None => {
+                fail!("another node is being moved; wait for that, which `mendfs status` shows")
             }
         }
-        Err(refusals)
     }
-}
 
-/// Runs for as long as the mount does.
-pub(super) fn take_spares_into_use(service: &Service) {
-    let Some(patience) = service
-        .spec
-        .settings
-        .spare_after
-        .filter(|_| service.spec.is_file())
-    else {
-        return;
-    };
-    let mut away_since = BTreeMap::new();
-    let mut complained = Vec::new();
-    let mut rest = CHECK_EVERY;
-    while !service
-        .stopping
-        .wait(std::mem::replace(&mut rest, CHECK_EVERY))
-    {
-        use NodeState::{Failing, Foreign, Hung, Missing, Offline, ReadOnly, Unreachable};
-        if service.pool.log.nodes().writable_set() == service.pool.log.membership.all() {
-            away_since.clear();
-            continue;
-        }
-        for node in service.pool.health().nodes {
-            if !matches!(
-                node.state,
-                Missing | Offline | Foreign | Failing | Hung | ReadOnly | Unreachable
-            ) {
-                away_since.remove(&node.index);
-            } else if away_since
-                .entry(node.index)
-                .or_insert_with(Instant::now)
-                .elapsed()
-                >= patience
-            {
-                let Err(refusals) = service.use_spare(node.index) else {
-                    away_since.remove(&node.index);
-                    // That took time, in which the others may have come back.
-                    break;
-                };
-                for refusal in refusals
-                    .iter()
-                    .filter(|refusal| !complained.contains(*refusal))
-                {
-                    log::warn!("cannot use a spare for node {}: {refusal}", node.index);
-                }
-                complained = refusals;
-                rest = RETRY_AFTER.min(patience);
+    /// The node that a user has named by its number.
+    pub(super) fn find_node(&self, number: usize) -> Result<NodeView> {
+        let log = &self.pool.log;
+        let mut nodes = log.nodes().view().into_iter();
+        match nodes.find(|node| node.index.get() == number) {
+            Some(node) => Ok(node),
+            None if log.membership.all() == NodeSet::first(log.membership.all().len()) => {
+                let last = log.membership.all().len() - 1;
+                fail!("there is no node {number}; the nodes are 0 to {last}")
             }
+            None => fail!(
+                "there is no node {number}; the pool has {}",
+                log.membership.all()
+            ),
         }
+    }
+
+    pub(super) fn check_outside_mount(&self, place: &NodeSpec) -> Result<()> {
+        if let Some((point, path)) = self.mount_point.as_ref().zip(place.directory())
+            && (path.starts_with(point) || point.starts_with(path))
+        {
+            fail!(
+                "{place} overlaps the mount point {}; choose a place outside it",
+                point.display()
+            );
+        }
+        Ok(())
     }
 }

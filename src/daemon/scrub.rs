@@ -36,11 +36,14 @@ impl Service {
     fn report_scrub(&self, findings: ScrubFindings, first_repair: u64) -> Result<ScrubReport> {
         let pool = &self.pool;
         let damaged = pool.fs.files_in(&findings.lost)?;
+        let highest = pool.log.membership.all().iter().last();
+        let numbers = highest.map_or(0, |node| node.get() + 1);
+        let bad_chunks_on = |node| findings.bad_chunks.get(&node).copied().unwrap_or(0);
         let report = ScrubReport {
             checked_bytes: findings.checked_bytes,
-            bad_chunks: findings.bad_chunks.iter().sum(),
-            bad_chunks_by_node: findings.bad_chunks,
-            lost_stripes: findings.lost.count(&pool.log.geometry.chunks),
+            bad_chunks: findings.bad_chunks.values().sum(),
+            bad_chunks_by_node: NodeSet::first(numbers).iter().map(bad_chunks_on).collect(),
+            lost_stripes: findings.lost.count(|id| pool.log.geometry(id).chunks),
             skipped_nodes: findings.skipped.iter().collect(),
             damaged_files: damaged
                 .iter()

@@ -10,11 +10,12 @@ use parking_lot::Mutex;
 
 use super::events;
 use super::protocol::{Activity, ReplaceReport, Reply, Request, Status};
+use super::throttle::Throttle;
 use crate::error::{Result, fail};
 use crate::membership::{Depth, IfMissing};
 use crate::pool::{Pool, PoolSpec};
 use crate::signal::Signal;
-use crate::task::TaskKind;
+use crate::task::{Step, TaskKind};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
@@ -30,8 +31,11 @@ pub(crate) struct Service {
     /// How closing went, once it is over.
     pub(super) outcome: Mutex<Option<std::result::Result<(), String>>>,
     pub(super) closed: Signal,
-    /// Held while a node is moved.
+    /// Held while a node is moved, and while the pool's nodes or code change.
     pub(super) replacing: Mutex<()>,
+    /// Each keeps to `heal_rate`. They are two, so that a repair never waits for what was moved.
+    pub(super) healing: Throttle,
+    pub(super) moving: Throttle,
     pub(super) events: events::Queue,
 }
 
@@ -47,7 +51,16 @@ impl Service {
             outcome: Mutex::new(None),
             closed: Signal::default(),
             replacing: Mutex::new(()),
+            healing: Throttle::new(),
+            moving: Throttle::new(),
             events: events::Queue::new(),
+        }
+    }
+
+    /// Rests for as long as `heal_rate` asks after a step.
+    pub(super) fn keep_to_rate(&self, throttle: &Throttle, step: Step) {
+        if let Step::Worked(bytes) = step {
+            (self.stopping).wait(throttle.rest_after(bytes, self.spec.settings.heal_rate));
         }
     }
 
@@ -85,10 +98,11 @@ impl Service {
             return Some(Activity::Closing);
         }
         let progress = |kind| self.pool.tasks.progress(kind);
-        let moving = progress(TaskKind::Move).map(Activity::Moving);
-        moving
+        (progress(TaskKind::Replace).map(Activity::Moving))
             .or(progress(TaskKind::Scrub).map(Activity::Scrubbing))
             .or(progress(TaskKind::Heal).map(Activity::Healing))
+            .or(progress(TaskKind::Reshape).map(Activity::Reshaping))
+            .or(progress(TaskKind::Move).map(Activity::Moving))
     }
 
     fn carry_out(
@@ -130,6 +144,11 @@ impl Service {
                     status: self.status(),
                 }
             }
+            Request::Add(locations) => self.resize(|| self.add(locations))?,
+            Request::Remove(nodes) => self.resize(|| self.remove(nodes, proceed))?,
+            Request::Reshape { data, parity } => {
+                self.resize(|| self.reshape(*data, *parity, proceed).map(|()| Vec::new()))?
+            }
             Request::Sync => self.pool.fs.sync().map(|()| Reply::Done)?,
             Request::AwaitEnd => {
                 while !self.closed.wait(REPORT_EVERY) && !abandoned.load(Ordering::SeqCst) {}
@@ -142,11 +161,11 @@ impl Service {
         })
     }
 
-    fn status(&self) -> Status {
+    pub(super) fn status(&self) -> Status {
         let text = |path: &PathBuf| path.display().to_string();
         Status {
             mount_point: self.mount_point.as_ref().map(text),
-            replace: self.pool.tasks.progress(TaskKind::Move),
+            replace: self.pool.tasks.progress(TaskKind::Replace),
             spares: self.spares().iter().map(ToString::to_string).collect(),
             ..Status::at_rest(&self.spec, self.pool.health())
         }

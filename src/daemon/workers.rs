@@ -6,7 +6,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::scrub::ScheduledScrub;
-use super::{Service, events, replace};
+use super::throttle::Throttle;
+use super::{Service, events, spares};
 use crate::error::Result;
 use crate::fs::{Checkpoint, Reclaim};
 use crate::log::Audit;
@@ -27,8 +28,6 @@ const AUDIT_BYTES_PER_SECOND: u64 = 1 << 20;
 const UPKEEP_EVERY: Duration = Duration::from_millis(500);
 const SCRUB_CHECK_EVERY: Duration = Duration::from_secs(1);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(5);
-/// Time spent idle earns a throttled task this much credit at most.
-const MAX_CREDIT: Duration = Duration::from_secs(1);
 const CHECK_FOR_EXIT_EVERY: Duration = Duration::from_millis(2);
 const HEAL_EVERY: Duration = Duration::from_millis(100);
 
@@ -56,7 +55,10 @@ impl Workers {
                 ("audit", audit),
                 ("heal", heal),
                 ("scrub", scrub),
-                ("spares", replace::take_spares_into_use),
+                ("move", move_shards),
+                ("reshape", reshape),
+                ("removals", finish_removals),
+                ("spares", spares::make_up_for_absent_nodes),
                 ("events", events::notice_changes),
                 ("on-event", events::run_commands),
             ],
@@ -114,31 +116,6 @@ impl Complaints {
     }
 }
 
-/// Keeps work to a number of bytes per second.
-struct Throttle {
-    free_at: Instant,
-}
-
-impl Throttle {
-    fn new() -> Self {
-        Self {
-            free_at: Instant::now(),
-        }
-    }
-
-    /// How long to rest after `bytes` more.
-    fn rest_after(&mut self, bytes: u64, rate: Option<u64>) -> Duration {
-        let Some(rate) = rate else {
-            return Duration::ZERO;
-        };
-        let now = Instant::now();
-        let earliest = now.checked_sub(MAX_CREDIT).unwrap_or(now);
-        self.free_at =
-            self.free_at.max(earliest) + Duration::from_secs_f64(bytes as f64 / rate as f64);
-        self.free_at.saturating_duration_since(now)
-    }
-}
-
 fn poll(service: &Service) {
     while !service.stopping.wait(POLL_EVERY) {
         service.pool.log.poll_nodes(Depth::Quick);
@@ -179,6 +156,8 @@ struct Pace<'a> {
     /// Completes "cannot …", for the log.
     doing: &'static str,
     bytes_per_second: &'a dyn Fn() -> Option<u64>,
+    /// Set if other work counts against the same rate.
+    shared: Option<&'a Throttle>,
     /// How long to rest when there is nothing to do, and what cuts that short.
     rest: Duration,
     wake: Option<&'a Signal>,
@@ -189,6 +168,7 @@ impl Pace<'_> {
         Self {
             doing,
             bytes_per_second: &|| None,
+            shared: None,
             rest,
             wake: None,
         }
@@ -197,7 +177,8 @@ impl Pace<'_> {
 
 /// Keeps a task going for as long as the mount runs.
 fn drive(service: &Service, mut task: impl Task, pace: Pace<'_>) {
-    let mut throttle = Throttle::new();
+    let own = Throttle::new();
+    let throttle = pace.shared.unwrap_or(&own);
     let mut complaints = Complaints::default();
     let stopping = &service.stopping;
     while !stopping.is_raised() {
@@ -240,6 +221,7 @@ fn heal(service: &Service) {
     let settings = &service.spec.settings;
     let pace = Pace {
         bytes_per_second: &|| settings.heal_rate,
+        shared: Some(&service.healing),
         ..Pace::unlimited("heal", HEAL_EVERY)
     };
     drive(
@@ -249,10 +231,34 @@ fn heal(service: &Service) {
     );
 }
 
+fn drive_moves(service: &Service, task: impl Task, doing: &'static str) {
+    let pace = Pace {
+        bytes_per_second: &|| service.spec.settings.heal_rate,
+        shared: Some(&service.moving),
+        ..Pace::unlimited(doing, UPKEEP_EVERY)
+    };
+    drive(service, task, pace);
+}
+
+fn move_shards(service: &Service) {
+    drive_moves(service, service.pool.healer.mover(), "move shards");
+}
+
+fn reshape(service: &Service) {
+    drive_moves(service, service.reshaping(), "reshape");
+}
+
+fn finish_removals(service: &Service) {
+    let mut complaints = Complaints::default();
+    while !service.stopping.wait(UPKEEP_EVERY) {
+        complaints.note("finish removing a node", service.finish_removing());
+    }
+}
+
 fn scrub(service: &Service) {
     let settings = &service.spec.settings;
     let log = &service.pool.log;
-    let pool_bytes = || log.catalog.shard_bytes() * log.geometry.layout.width() as u64;
+    let pool_bytes = || log.catalog.bytes_on(log.membership.all());
     let pace = Pace {
         bytes_per_second: &|| settings.scrub_rate_for(pool_bytes()),
         ..Pace::unlimited("scrub", SCRUB_CHECK_EVERY)

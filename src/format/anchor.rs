@@ -6,8 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::encoding::{self, DecodeError};
 use super::record::MAX_COUNTER;
-use super::{Record, RecordBody, RecordKind, SegmentRun, Twins};
-use crate::layout::{Epoch, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
+use super::{
+    AnchorRank, Record, RecordBody, RecordKind, SegmentRun, Shape, StoredLayout, StoredNode, Twins,
+};
+use crate::layout::{ColumnSet, Epoch, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
 
 /// Where recovery starts. It refers only to what is already durable on a quorum, so any copy
 /// will do, even one whose writing was cut short.
@@ -15,7 +17,7 @@ use crate::layout::{Epoch, NodeIndex, NodeSet, Position, SegmentId, ShardOffset}
 pub(crate) struct Anchor {
     pub epoch: Epoch,
     pub sequence: u64,
-    /// Whatever is acknowledged beyond `head` is on every one of these nodes.
+    /// Whatever is acknowledged beyond `head` is on every one of these nodes that has a column of it.
     pub members: NodeSet,
     /// The last checkpoint. A pool has none until its first.
     pub root: Option<Twins>,
@@ -29,8 +31,11 @@ pub(crate) struct Anchor {
     pub abandoned: Vec<Range<Position>>,
     /// The log is durable up to here at least.
     pub head: Position,
-    /// For each node, the mount point of the drive that it was last seen on.
-    pub drives: Vec<serde_bytes::ByteBuf>,
+    /// The node of each column, in all that is acknowledged from `head` on.
+    pub head_nodes: Vec<NodeIndex>,
+    /// Segments that the root lists, and whose layouts have changed since.
+    pub moved: Vec<StoredLayout>,
+    pub shape: Shape,
     pub partial_shards: Vec<PartialShard>,
     /// Shards with bad chunks. Their names may not say so, if their drives cannot be written.
     pub damaged_shards: Vec<(SegmentId, NodeIndex)>,
@@ -45,8 +50,7 @@ pub(crate) struct PartialShard {
 }
 
 impl Anchor {
-    /// A later anchor has a greater rank.
-    pub fn rank(&self) -> (Epoch, u64) {
+    pub fn rank(&self) -> AnchorRank {
         (self.epoch, self.sequence)
     }
 }
@@ -58,7 +62,7 @@ pub(crate) struct AnchorCopy {
     /// The copy was given to a node that had lost its own, so it proves nothing about what else
     /// the node should have.
     pub second_hand: bool,
-    /// The node had all of the log up to the anchor's head, except perhaps these segments. Opening
+    /// The node had all its shards of the log up to the anchor's head, except perhaps these segments. Opening
     /// goes by that, rather than look at every shard.
     pub gaps: Vec<Range<SegmentId>>,
 }
@@ -67,12 +71,36 @@ impl AnchorCopy {
     /// The gap of a node that nothing is known about.
     pub const ALL_SEGMENTS: Range<SegmentId> = SegmentId::MIN..SegmentId::MAX;
 
+    /// The newest of the sound ones. Each lists every node, so decoding all would be slow in a wide pool.
+    pub fn newest<'a>(records: impl Iterator<Item = &'a Record>) -> Option<Self> {
+        let mut records = Vec::from_iter(records.filter(|record| record.kind == Self::KIND));
+        // Every version begins with its rank.
+        records.sort_by_cached_key(|record| encoding::decode_start::<AnchorRank>(&record.body));
+        records.iter().rev().find_map(|record| record.decode().ok())
+    }
+
     pub fn second_hand(anchor: Anchor) -> Self {
         Self {
             anchor,
             second_hand: true,
             gaps: vec![Self::ALL_SEGMENTS],
         }
+    }
+
+    /// Whether this copy, found on `node`, shows that the node has kept what it synced.
+    pub fn is_of_witness(&self, node: NodeIndex) -> bool {
+        let Anchor { members, shape, .. } = &self.anchor;
+        match self.second_hand {
+            false => members.contains(node),
+            // It was given this before it was added, when it had nothing to lose.
+            true => !shape.codes.is_empty() && !shape.nodes.contains_key(&node),
+        }
+    }
+
+    /// Whether `node`, which has this copy, is known to lack part of the log that `newest` describes.
+    pub fn is_behind(&self, node: NodeIndex, newest: &Anchor) -> bool {
+        let has_gaps = !self.gaps.is_empty() && !self.anchor.epoch.is_of_format_1();
+        has_gaps || !newest.members.is_empty() && !newest.members.contains(node)
     }
 
     /// How much of a segment this copy says that its node has.
@@ -94,18 +122,29 @@ impl RecordBody for AnchorCopy {
 
     fn from_older(_version: u16, encoded: &[u8]) -> Result<Self, DecodeError> {
         let old: AnchorCopyV1 = encoding::decode(encoded, Record::NAME)?;
+        let node = |drive| StoredNode {
+            drive,
+            ..StoredNode::default()
+        };
+        let numbers = (0..=u8::MAX).map(|number| NodeIndex::new(number.into()));
+        let members = old.members.iter();
         Ok(Self {
             anchor: Anchor {
                 epoch: old.epoch,
                 sequence: old.sequence,
-                members: old.members,
+                members: members.map(|it| NodeIndex::new(it.get())).collect(),
                 root: old.root,
                 listed_before: old.listed_before,
                 recent: old.recent,
                 replay_from: old.replay_from,
                 abandoned: old.abandoned,
                 head: old.head,
-                drives: old.drives,
+                head_nodes: Vec::new(),
+                moved: Vec::new(),
+                shape: Shape {
+                    nodes: numbers.zip(old.drives.into_iter().map(node)).collect(),
+                    ..Shape::default()
+                },
                 partial_shards: Vec::new(),
                 damaged_shards: Vec::new(),
             },
@@ -120,6 +159,12 @@ impl RecordBody for AnchorCopy {
             && anchor.sequence < MAX_COUNTER
             && anchor.head.segment.epoch == anchor.epoch
             && anchor.replay_from <= anchor.head
+            && anchor.shape.is_plausible()
+            && anchor
+                .shape
+                .codes
+                .iter()
+                .all(|(first, _)| *first <= anchor.head.segment)
     }
 }
 
@@ -128,7 +173,8 @@ impl RecordBody for AnchorCopy {
 struct AnchorCopyV1 {
     epoch: Epoch,
     sequence: u64,
-    members: NodeSet,
+    /// A node was the same as a column.
+    members: ColumnSet,
     root: Option<Twins>,
     listed_before: SegmentId,
     recent: Vec<SegmentRun>,

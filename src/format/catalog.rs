@@ -4,13 +4,15 @@ use serde::{Deserialize, Serialize};
 
 use super::Twins;
 use super::encoding::{self, DecodeError, Wrapped};
-use crate::layout::{SegmentId, ShardOffset};
+use crate::layout::{Layout, NodeIndex, SegmentId, ShardOffset};
 
 /// A checkpoint: all that is needed besides the commits that follow it.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Root {
     /// Where the pages of the catalog are, oldest segments first.
     pub pages: Vec<Twins>,
+    /// Those of the segments that the pages lie in, without which the pages could not be read.
+    pub page_layouts: Vec<StoredLayout>,
     /// The segments after those, which do not fill a page yet.
     pub segments: Vec<SegmentRun>,
     #[serde(with = "serde_bytes")]
@@ -28,13 +30,14 @@ impl Wrapped for Root {
             encoding::decode(encoded, Self::NAME)?;
         Ok(Self {
             pages: Vec::new(),
+            page_layouts: Vec::new(),
             segments,
             metadata: metadata.into_vec(),
         })
     }
 }
 
-/// A stretch of the catalog. It is written again only when one of its segments is dropped.
+/// A stretch of the catalog. It is written again only when one of its segments is dropped or moved.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct CatalogPage(pub Vec<SegmentRun>);
 
@@ -44,42 +47,41 @@ impl Wrapped for CatalogPage {
     const VERSION: u16 = 1;
 }
 
-/// Segments with consecutive numbers, and the length of each one's shards.
+/// A segment, and the node of each of its columns.
+pub(crate) type StoredLayout = (SegmentId, Vec<NodeIndex>);
+
+/// Segments with consecutive numbers and one layout, and the length of each one's shards.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentRun {
     pub first: SegmentId,
-    /// Which of the pool's codes they use. There is only code 0 so far.
-    pub code: u8,
+    /// By column. Format 1 has a zero here, which reads as an empty list.
+    pub nodes: Vec<NodeIndex>,
     pub lens: Vec<ShardOffset>,
 }
 
+/// A segment as the catalog stores it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ListedSegment {
+    pub id: SegmentId,
+    pub len: ShardOffset,
+    pub layout: Layout,
+}
+
 impl SegmentRun {
-    pub fn pack(segments: &[(SegmentId, ShardOffset)]) -> Vec<Self> {
-        let mut runs = Vec::<Self>::new();
-        let mut expected = None;
-        for &(id, len) in segments {
-            match runs.last_mut() {
-                Some(run) if expected == Some(id) => run.lens.push(len),
-                _ => runs.push(Self {
-                    first: id,
-                    code: 0,
-                    lens: vec![len],
-                }),
-            }
-            expected = Some(id.next());
-        }
-        runs
+    pub fn pack(segments: &[ListedSegment]) -> Vec<Self> {
+        let go_together = |one: &ListedSegment, next: &ListedSegment| {
+            one.id.next() == next.id && one.layout == next.layout
+        };
+        let run = |run: &[ListedSegment]| Self {
+            first: run[0].id,
+            nodes: run[0].layout.by_column().to_vec(),
+            lens: run.iter().map(|segment| segment.len).collect(),
+        };
+        segments.chunk_by(go_together).map(run).collect()
     }
 
-    pub fn unpack(runs: &[Self]) -> Result<Vec<(SegmentId, ShardOffset)>, DecodeError> {
-        let mut segments = Vec::new();
-        for run in runs {
-            if run.code != 0 {
-                return Err(DecodeError::Features("segment table", run.code.into()));
-            }
-            let ids = std::iter::successors(Some(run.first), |id| Some(id.next()));
-            segments.extend(ids.zip(run.lens.iter().copied()));
-        }
-        Ok(segments)
+    pub fn segments(&self) -> impl Iterator<Item = (SegmentId, ShardOffset)> {
+        let ids = std::iter::successors(Some(self.first), |id| Some(id.next()));
+        ids.zip(self.lens.iter().copied())
     }
 }

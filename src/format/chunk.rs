@@ -71,7 +71,7 @@ impl Chunk<'_> {
     }
 }
 
-/// How one pool lays out its chunks.
+/// How one pool lays out the chunks of one code.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ChunkFormat {
     pool: PoolId,
@@ -214,13 +214,16 @@ impl ChunkFormat {
     }
 
     fn checksum(&self, covered: &[u8], at: Position, column: Column) -> [u8; WORD] {
-        let mut place = [0; 33];
+        let mut place = [0; 34];
         place[..16].copy_from_slice(&self.pool.0);
         place[16..24].copy_from_slice(&at.segment.epoch.0.to_le_bytes());
         place[24..28].copy_from_slice(&at.segment.number.to_le_bytes());
         place[28..32].copy_from_slice(&at.offset.0.to_le_bytes());
         place[32] = column.get() as u8;
-        (XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(&place), covered) as u32).to_le_bytes()
+        // A crash may leave chunks of a code that no anchor has named. They must not pass for the old one's.
+        place[33] = self.data() as u8;
+        let place = &place[..place.len() - usize::from(at.segment.epoch.is_of_format_1())];
+        (XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(place), covered) as u32).to_le_bytes()
     }
 }
 

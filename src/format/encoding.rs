@@ -67,6 +67,12 @@ pub(crate) fn decode<T: DeserializeOwned>(
     value.ok_or(DecodeError::Damaged(name))
 }
 
+/// Decodes only the first fields of a structure. They must be of fixed size.
+pub(super) fn decode_start<T: DeserializeOwned + Copy>(bytes: &[u8]) -> Option<T> {
+    let decoded = bincode::serde::decode_from_slice(bytes, bincode::config::standard());
+    decoded.ok().map(|(value, _)| value)
+}
+
 fn decode_within<T: DeserializeOwned, const LIMIT: usize>(bytes: &[u8]) -> Option<T> {
     let config = bincode::config::standard().with_limit::<LIMIT>();
     let (value, used) = bincode::serde::decode_from_slice(bytes, config).ok()?;

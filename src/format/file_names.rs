@@ -1,6 +1,6 @@
 //! What the files in a node directory are called.
 
-use crate::layout::{Epoch, SegmentId};
+use crate::layout::{Column, Epoch, NodeIndex, SegmentId, ShardId, home_column};
 
 /// A record is written here, then renamed over the old one.
 pub(crate) const SCRATCH: &str = "mendfs.scratch";
@@ -59,14 +59,33 @@ pub(crate) fn pool_tag_of(name: &str) -> Option<u32> {
 pub(crate) struct ShardName {
     pub pool_tag: u32,
     pub segment: SegmentId,
+    /// Left out if it has the number of its node, as every column of format 1 does.
+    pub column: Option<Column>,
     /// Whole and synced. An unsealed shard may have gaps.
     pub sealed: bool,
 }
 
 impl ShardName {
+    pub fn new(pool_tag: u32, shard: ShardId, node: NodeIndex, sealed: bool) -> Self {
+        Self {
+            pool_tag,
+            segment: shard.segment,
+            column: Some(shard.column).filter(|column| home_column(node) != Some(*column)),
+            sealed,
+        }
+    }
+
+    /// The shard that has this name on `node`.
+    pub fn shard_on(self, node: NodeIndex) -> Option<ShardId> {
+        let column = self.column.or(home_column(node))?;
+        Some(self.segment.shard(column))
+    }
+
     pub fn file_name(self) -> String {
         let suffix = if self.sealed { "shard" } else { "open" };
-        format!("{:08x}-{}.{suffix}", self.pool_tag, self.segment)
+        let column = self.column.map(|column| format!("-{:02x}", column.get()));
+        let column = column.unwrap_or_default();
+        format!("{:08x}-{}{column}.{suffix}", self.pool_tag, self.segment)
     }
 
     /// From the node's directory.
@@ -88,9 +107,11 @@ impl ShardName {
             epoch,
             number: parts.next()??.try_into().ok()?,
         };
+        let column = parts.next().flatten().and_then(|it| u8::try_from(it).ok());
         let parsed = Self {
             pool_tag,
             segment,
+            column: column.and_then(|column| Column::try_from(column).ok()),
             sealed: suffix == "shard",
         };
         (parsed.file_name() == name).then_some(parsed)
@@ -116,6 +137,16 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_name_says_which_column_it_is_on_any_node() {
+        for (node, column) in [(3, 3), (3, 0), (200, 63)] {
+            let node = NodeIndex::new(node);
+            let shard = SegmentId::MIN.shard(Column::new(column));
+            let name = ShardName::new(1, shard, node, true).file_name();
+            assert_eq!(ShardName::parse(&name).unwrap().shard_on(node), Some(shard));
+        }
+    }
+
+    #[test]
     fn only_the_exact_spelling_is_a_shard() {
         let name = "0000beef-000000002a-000007.shard";
         let segment = SegmentId {
@@ -127,12 +158,14 @@ mod tests {
             Some(ShardName {
                 pool_tag: 0xbeef,
                 segment,
+                column: None,
                 sealed: true
             })
         );
         for other in [
             "beef-2a-7.shard",
             "0000beef-000000002a-000007.shard.bak",
+            "0000beef-000000002a-000007-40.shard",
             "a-b",
             "",
         ] {

@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{CHUNK_BYTES, ChunkFormat, Digest, PoolId, Stripe};
-use crate::layout::{Layout, Position, SegmentId};
+use super::{CHUNK_BYTES, ChunkFormat, DecodeError, Digest, PoolId, Stripe};
+use crate::code::Code;
+use crate::layout::{Coding, Layout, NodeIndex, NodeSet, Position, SegmentId};
 use crate::simd::LinearMap;
 
 /// A run of bytes in the log. Every stripe that it touches is full, except perhaps the last, so
@@ -26,24 +27,44 @@ impl Extent {
 /// The same bytes in different stripes: metadata outlives a stripe that is beyond repair.
 pub(crate) type Twins = [Extent; 2];
 
-/// A layout, and the size of the chunks that go with it.
+/// A code, and the size of the chunks that go with it.
 pub(crate) struct Geometry {
-    pub layout: Layout,
+    pub coding: Coding,
     pub chunks: ChunkFormat,
 }
 
 impl Geometry {
-    pub fn new(pool: PoolId, layout: Layout) -> Self {
-        let chunks = ChunkFormat::new(pool, layout.data(), layout.parity());
-        Self { layout, chunks }
+    pub fn new(pool: PoolId, code: Code) -> Self {
+        Self {
+            chunks: ChunkFormat::new(pool, code.data(), code.parity()),
+            coding: Coding::new(code),
+        }
+    }
+
+    /// The layout that is stored as `nodes`. No nodes stands for column `i` on node `i`.
+    pub fn layout(&self, nodes: &[NodeIndex]) -> Result<Layout, DecodeError> {
+        if nodes.is_empty() {
+            return Ok(Layout::in_order(self.data(), NodeSet::first(self.width())));
+        }
+        Layout::new(self.data(), nodes)
+            .filter(|layout| self.fits(layout))
+            .ok_or(DecodeError::Damaged("layout of a segment"))
+    }
+
+    pub fn fits(&self, layout: &Layout) -> bool {
+        (layout.data(), layout.width()) == (self.data(), self.width())
+    }
+
+    pub fn width(&self) -> usize {
+        self.coding.width()
     }
 
     pub fn data(&self) -> usize {
-        self.layout.data()
+        self.coding.data()
     }
 
     pub fn parity(&self) -> usize {
-        self.layout.parity()
+        self.coding.parity()
     }
 
     /// The data in a full stripe.
@@ -69,7 +90,7 @@ impl Geometry {
         chunks: &mut [&mut [u8]],
     ) {
         let header_len = self.chunks.header_len();
-        let turn = self.layout.column_at(stripe.at.segment, 0).get();
+        let turn = self.coding.column_at(stripe.at.segment, 0).get();
         let inputs: Vec<_> = data.chunks_exact(stripe.width).collect();
         let mut payloads: Vec<_> = chunks
             .iter_mut()
@@ -86,7 +107,7 @@ impl Geometry {
             .iter()
             .map(|chunk| Digest::of(&chunk[header_len..]))
             .collect();
-        for (column, chunk) in self.layout.columns().iter().zip(chunks) {
+        for (column, chunk) in self.coding.columns().iter().zip(chunks) {
             self.chunks
                 .write_header(&mut chunk[..header_len], stripe, column, &digests);
         }
@@ -140,13 +161,9 @@ impl Geometry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::Code;
 
     fn geometry(data: usize, parity: usize) -> Geometry {
-        Geometry::new(
-            PoolId([1; 16]),
-            Layout::in_order(Code::new(data, parity).unwrap()),
-        )
+        Geometry::new(PoolId([1; 16]), Code::new(data, parity).unwrap())
     }
 
     #[test]

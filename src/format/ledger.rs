@@ -2,9 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{RecordBody, RecordKind};
-use crate::code::MAX_NODES;
-use crate::layout::{NodeIndex, SegmentId};
+use super::{DecodeError, Record, RecordBody, RecordKind, encoding};
+use crate::layout::{MAX_POOL_NODES, NodeIndex, SegmentId};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct LedgerRecord {
@@ -13,14 +12,27 @@ pub(crate) struct LedgerRecord {
     /// Indexed by node. Empty until there has been an error.
     pub errors: Vec<ErrorEntry>,
     pub scrub: ScrubMark,
+    /// All that has ever been copied from one node to another, as opposed to rebuilt.
+    pub moved_bytes: u64,
 }
 
 impl RecordBody for LedgerRecord {
     const KIND: RecordKind = RecordKind::Ledger;
-    const VERSION: u16 = 1;
+    const VERSION: u16 = 2;
+
+    /// Version 1 knew of no moves.
+    fn from_older(_version: u16, encoded: &[u8]) -> Result<Self, DecodeError> {
+        let (repairs, errors, scrub) = encoding::decode(encoded, Record::NAME)?;
+        Ok(Self {
+            repairs,
+            errors,
+            scrub,
+            moved_bytes: 0,
+        })
+    }
 
     fn is_plausible(&self) -> bool {
-        self.errors.len() <= MAX_NODES
+        self.errors.len() <= MAX_POOL_NODES
     }
 }
 

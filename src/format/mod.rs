@@ -14,11 +14,12 @@ mod geometry;
 pub(crate) mod keys;
 pub(crate) mod ledger;
 mod record;
+mod shape;
 mod tree;
 mod values;
 
 pub(crate) use anchor::{Anchor, AnchorCopy, PartialShard};
-pub(crate) use catalog::{CatalogPage, Root, SegmentRun};
+pub(crate) use catalog::{CatalogPage, ListedSegment, Root, SegmentRun, StoredLayout};
 pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, SECTOR_BYTES, Stripe, WIDTH_STEP};
 pub(crate) use commit::{CommitTrailer, Journal};
 pub(crate) use encoding::DecodeError;
@@ -26,6 +27,7 @@ pub(crate) use geometry::{Extent, Geometry, Twins};
 pub(crate) use record::{
     Identity, MAX_RECORD_BYTES, Owner, PoolId, Record, RecordBody, RecordKind,
 };
+pub(crate) use shape::{AnchorRank, Shape, StoredNode, Voters};
 pub(crate) use tree::{MapNode, PAGE_BYTES, PageMapRoot, TreeRoot};
 pub(crate) use values::{
     Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, Rank, RankingTotals, StoredRun, Timestamp,

@@ -84,6 +84,7 @@ pub(crate) trait RecordBody: Serialize + DeserializeOwned {
 /// What never changes about a pool.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Identity {
+    /// The one that it was created with. The anchor has those in use.
     pub code: CodeSpec,
     pub created_unix_ms: u64,
 }

@@ -31,7 +31,7 @@ pub(crate) use in_use::OpenMode;
 pub(crate) use listing::ListingId;
 pub(crate) use names::{Expected, NewNode};
 pub(crate) use rename::RenameMode;
-pub(crate) use upkeep::{Checkpoint, Reclaim};
+pub(crate) use upkeep::{Checkpoint, Reclaim, Reshape};
 pub(crate) use xattrs::XattrMode;
 
 use crate::clock::Clock;
@@ -195,7 +195,7 @@ impl Fs {
         *self.options.lock()
     }
 
-    fn is_read_only(&self) -> bool {
+    pub fn is_read_only(&self) -> bool {
         self.options().read_only || self.closed.load(Ordering::SeqCst)
     }
 

@@ -1,4 +1,4 @@
-//! A mount's own work: checkpoints, removing nameless inodes, and giving space back.
+//! A mount's own work: checkpoints, removing nameless inodes, giving space back, and reshaping.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
@@ -18,6 +18,8 @@ const INODES_AT_A_TIME: usize = 256;
 const MAX_ROUNDS_FOR_ROOM: usize = 16;
 /// A round takes many steps if its segments are big, or have yet to be ranked.
 const MAX_STEPS_FOR_ROOM: usize = 1024;
+/// What could not be read may have been healed by then.
+const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(3600);
 
 /// Checkpoints, as a task. A step makes one, if one is due.
 pub(crate) struct Checkpoint<'a>(pub &'a Fs);
@@ -81,6 +83,57 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
             left_bytes: step.left_bytes,
         });
         Ok(Step::Worked(step.read_bytes))
+    }
+
+    fn amount(&self) -> Option<Amount> {
+        self.amount
+    }
+}
+
+/// Rewriting what has an earlier code, as a task. A step does a bounded part of a round.
+pub(crate) struct Reshape<'a> {
+    fs: &'a Fs,
+    /// A round takes on no further segment once it has this much to move.
+    round_bytes: u64,
+    /// Segments that could not be emptied, and when the first of them was found.
+    skipped: BTreeSet<SegmentId>,
+    skipped_at: Duration,
+    amount: Option<Amount>,
+}
+
+impl<'a> Reshape<'a> {
+    pub fn new(fs: &'a Fs, round_bytes: u64) -> Self {
+        Self {
+            fs,
+            round_bytes,
+            skipped: BTreeSet::new(),
+            skipped_at: Duration::ZERO,
+            amount: None,
+        }
+    }
+}
+
+impl Task for Reshape<'_> {
+    const KIND: TaskKind = TaskKind::Reshape;
+    type Error = FsError;
+
+    fn step(&mut self) -> Result<Step> {
+        let Fs { content, clock, .. } = self.fs;
+        let before = content.bytes_to_reshape();
+        if before == 0 || !self.fs.may_do_upkeep() {
+            self.amount = None;
+            return Ok(Step::Idle);
+        }
+        if self.skipped.is_empty() || clock.uptime() >= self.skipped_at + RETRY_SKIPPED_AFTER {
+            self.skipped.clear();
+            self.skipped_at = clock.uptime();
+        }
+        self.fs.reap()?;
+        let moved = content.reshape(self.round_bytes, &mut self.skipped)?;
+        let amount = self.amount.get_or_insert_default();
+        amount.left_bytes = content.bytes_to_reshape();
+        amount.done_bytes += before.saturating_sub(amount.left_bytes);
+        Ok(moved.map_or(Step::Idle, Step::Worked))
     }
 
     fn amount(&self) -> Option<Amount> {

@@ -1,59 +1,51 @@
-//! Decides which segment to repair next, and takes it through window by window.
-//!
-//! The healer keeps no list of its own. It asks the catalog which nodes lack which shards *now*, so
-//! it follows further losses, and after a restart goes on from what is on the nodes.
+//! Healing, as a task: keeps the most endangered segments under repair, and books what that moves.
 
 use std::convert::Infallible;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-use super::job::helpers_of;
+use super::choice::{Rebuild, Situation};
 use super::ledger::Outcome;
+use super::mover::{BetweenRepairs, Move, Moving};
 use super::plans::Plans;
-use super::window::{WindowReport, repair_window};
+use super::segment::{Repaired, SegmentRepair};
 use super::{Ledger, LostStripes};
 use crate::code::Strategy;
-use crate::layout::{NodeSet, Position, SegmentId, ShardOffset};
-use crate::log::{Group, Log, Segment};
-use crate::membership::Members;
-use crate::node::{Advice, Lane};
+use crate::layout::NodeSet;
+use crate::log::{Group, Log};
 use crate::task::{Amount, Step, Task, TaskKind};
 
-const READ_AHEAD_BYTES: u64 = 4 << 20;
+/// A server has room for the windows of this many.
+const MAX_SEGMENTS_AT_ONCE: usize = 8;
 
 pub(crate) struct Healer {
     pub(super) log: Arc<Log>,
     pub ledger: Ledger,
-    /// Held for a step, while the nodes repair. Its purpose is one window at a time.
+    /// Held for a step, while the nodes repair. Its purpose is one step at a time.
     work: Mutex<Work>,
+    /// Likewise, for moving.
+    pub(super) moving: Mutex<Moving>,
     lost: Mutex<LostStripes>,
+    given_up: Mutex<NodeSet>,
     has_healed: AtomicBool,
+    is_repairing: AtomicBool,
 }
 
 #[derive(Default)]
 struct Work {
-    in_hand: Option<SegmentRepair>,
+    in_hand: Vec<SegmentRepair>,
     plans: Plans,
     /// Those that could be read, and written, at the last step.
     nodes: (NodeSet, NodeSet),
     /// Shard bytes gone through since there was last nothing to do. `None` if there is nothing now.
     done_bytes: Option<u64>,
+    /// What was lacking when a segment was last begun or finished.
+    lacking_bytes: u64,
 }
 
-/// One segment being healed.
-struct SegmentRepair {
-    /// What lies before this is taken to be sound, for as long as the catalog says so.
-    start: ShardOffset,
-    at: Position,
-    end: ShardOffset,
-    targets: Members,
-    lost: Vec<Range<ShardOffset>>,
-}
-
-/// Healing, as a task. A step heals one window.
+/// Healing, as a task. A step heals one window of each segment in hand.
 pub(crate) struct Heal<'a> {
     healer: &'a Healer,
     strategy: Strategy,
@@ -65,22 +57,25 @@ impl Task for Heal<'_> {
 
     fn step(&mut self) -> Result<Step, Infallible> {
         let healer = self.healer;
-        Ok(healer.step(&mut healer.work.lock(), self.strategy))
+        let work = &mut *healer.work.lock();
+        let step = healer.step(work, self.strategy);
+        (healer.is_repairing).store(!work.in_hand.is_empty(), Ordering::SeqCst);
+        Ok(step)
     }
 
     fn amount(&self) -> Option<Amount> {
-        let healer = self.healer;
-        let work = healer.work.lock();
-        let done_bytes = work.done_bytes?;
-        let lacking = healer.lacking_bytes(healer.log.nodes().writable_set());
+        let work = self.healer.work.lock();
         // A shard counts as lacking until all of it is there.
-        let in_hand = work.in_hand.as_ref();
-        let in_hand = in_hand.map(|repair| repair.at.offset.bytes() * repair.targets.len() as u64);
+        let in_hand: u64 = work.in_hand.iter().map(bytes_through).sum();
         Some(Amount {
-            done_bytes,
-            left_bytes: lacking.saturating_sub(in_hand.unwrap_or(0)),
+            done_bytes: work.done_bytes?,
+            left_bytes: work.lacking_bytes.saturating_sub(in_hand),
         })
     }
+}
+
+fn bytes_through(repair: &SegmentRepair) -> u64 {
+    repair.at.offset.bytes() * repair.targets.len() as u64
 }
 
 impl Healer {
@@ -89,8 +84,11 @@ impl Healer {
             ledger: Ledger::load(log.clone()),
             log,
             work: Mutex::default(),
+            moving: Mutex::default(),
             lost: Mutex::default(),
+            given_up: Mutex::default(),
             has_healed: AtomicBool::new(false),
+            is_repairing: AtomicBool::new(false),
         }
     }
 
@@ -99,6 +97,28 @@ impl Healer {
             healer: self,
             strategy,
         }
+    }
+
+    pub fn mover(&self) -> Move<'_> {
+        Move(self)
+    }
+
+    pub fn between_repairs<T>(&self, task: T) -> BetweenRepairs<'_, T> {
+        BetweenRepairs(self, task)
+    }
+
+    /// Has the shards of these nodes, and of no others, rebuilt on the rest while they stay away.
+    pub fn give_up_on(&self, nodes: NodeSet) {
+        *self.given_up.lock() = nodes;
+    }
+
+    pub(super) fn is_repairing(&self) -> bool {
+        self.is_repairing.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn situation(&self) -> Situation<'_> {
+        let given_up = *self.given_up.lock();
+        Situation::new(&self.log, given_up)
     }
 
     /// Has the next anchor say what has been healed, so that the next mount need not find that out.
@@ -121,7 +141,7 @@ impl Healer {
         let readable = self.log.nodes().readable_set();
         lost.0.retain(|id, _| {
             let segment = self.log.catalog.get(*id);
-            segment.is_some_and(|it| !self.log.membership.quorum.can_read(it.holders & readable))
+            segment.is_some_and(|it| !it.layout.is_readable_on(it.holders & readable))
         });
         lost
     }
@@ -137,38 +157,23 @@ impl Healer {
         if !log.is_settled() {
             return Step::Waiting;
         }
-        let in_hand = work.in_hand.take();
         let sources = log.nodes().worth_waiting_for().set();
-        if membership.is_fenced() || !membership.quorum.can_read(sources) {
+        let must_stop = membership.is_fenced() || !membership.quorum().can_read(sources);
+        let is_void = |repair: &mut SegmentRepair| must_stop || !repair.is_still_wanted(log);
+        let void = work.in_hand.extract_if(.., is_void);
+        void.for_each(|repair| repair.abandon(log));
+        if must_stop {
             return self.rest(work, Outcome::Stopped);
         }
-        let Some(mut repair) = in_hand else {
-            let Some(group) = self.most_exposed() else {
-                return match self.lacking_bytes(self.ledger.open_nodes()) {
-                    0 => self.rest(work, Outcome::Finished),
-                    _ => self.rest(work, Outcome::Stopped),
-                };
-            };
-            work.done_bytes.get_or_insert(0);
-            work.in_hand = self.begin_segment(group.oldest);
-            return Step::Worked(0);
-        };
-        repair.targets = repair.targets.also_in(&log.nodes().writable());
-        let id = repair.at.segment;
-        let is_doubted = |node| log.catalog.sound_start(id, node) < repair.start;
-        let is_void = repair.targets.is_empty() || repair.targets.set().iter().any(is_doubted);
-        if is_void || log.catalog.get(id).is_none() {
-            return Step::Worked(0);
+        if work.in_hand.is_empty() {
+            return self.take_up_segments(work);
         }
-
-        let mut read_bytes = 0;
-        if repair.at.offset < repair.end {
-            read_bytes = self.heal_window(work, &mut repair, strategy);
-        }
-        if repair.at.offset < repair.end {
-            work.in_hand = Some(repair);
-        } else {
-            self.finish_segment(repair);
+        let read_bytes = self.heal_windows(work, strategy);
+        let through: Vec<_> = work.in_hand.extract_if(.., |it| it.is_through()).collect();
+        let has_finished_any = !through.is_empty();
+        through.into_iter().for_each(|it| self.finish_segment(it));
+        if has_finished_any && !work.in_hand.is_empty() {
+            self.take_up_segments(work);
         }
         self.ledger.save_if_due();
         Step::Worked(read_bytes)
@@ -182,145 +187,118 @@ impl Healer {
     }
 
     /// Returns the bytes that it read.
-    fn heal_window(&self, work: &mut Work, repair: &mut SegmentRepair, strategy: Strategy) -> u64 {
-        let began = self.log.clock.uptime();
-        let rest = repair.at..repair.at.at(repair.end);
-        let report = repair_window(&self.log, &mut work.plans, strategy, &repair.targets, rest);
-        self.ledger
-            .add_reads(repair.targets.set(), report.read_bytes);
-        for job in &report.jobs {
-            self.ledger.add(job, began);
-        }
-        let done_bytes = work.done_bytes.get_or_insert(0);
-        if !report.interrupted {
-            *done_bytes += (report.next.since(repair.at.offset) * repair.targets.len()) as u64;
-            self.read_ahead(repair, &report);
-            repair.at.offset = report.next;
-            repair.lost.extend(report.lost);
-        }
-        report.read_bytes
-    }
-
-    /// Of the segments that a writable node lacks, those that have the fewest whole shards.
-    fn most_exposed(&self) -> Option<Group> {
-        let readable = self.log.nodes().readable_set();
-        let writable = self.log.nodes_to_heal();
-        let exposed = || {
-            let mut groups = self.log.catalog.groups();
-            groups.retain(|Group { state, .. }| {
-                !state.holders.covers(writable) && !state.retired && !state.stuck
-            });
-            groups
-        };
-        // A segment that keeps growing could never be finished. All later ones start out whole.
-        if exposed().iter().any(|group| !group.state.sealed) && self.log.is_writable() {
-            drop(self.log.end_segment());
-        }
-        let sealed = exposed().into_iter().filter(|group| group.state.sealed);
-        sealed.min_by_key(|group| ((group.state.holders & readable).len(), group.oldest))
-    }
-
-    /// Finds out what the nodes that seem to lack a segment really have of it. `None` if it is gone.
-    fn begin_segment(&self, id: SegmentId) -> Option<SegmentRepair> {
+    fn heal_windows(&self, work: &mut Work, strategy: Strategy) -> u64 {
         let log = &self.log;
-        let lacking = |segment: Segment| {
-            let writable = log.nodes().writable();
-            writable.among(writable.set() - segment.holders)
-        };
-        let asked = lacking(log.catalog.get(id)?);
-        log.audit_segment(&asked, id);
-        let segment = log.catalog.get(id)?;
-        let targets = lacking(segment).also_in(&asked);
+        let began = log.clock.uptime();
+        let before: u64 = work.in_hand.iter().map(bytes_through).sum();
+        let advance = |repair: &mut SegmentRepair| repair.advance(log, &work.plans, strategy);
+        let reports = log.membership.scheduling.each(&mut work.in_hand, advance);
+        for (repair, report) in work.in_hand.iter().zip(&reports) {
+            self.ledger
+                .add_reads(repair.lost_nodes(), report.read_bytes);
+            for job in &report.jobs {
+                self.ledger.add(job, &repair.before, began);
+            }
+        }
+        let after: u64 = work.in_hand.iter().map(bytes_through).sum();
+        *work.done_bytes.get_or_insert(0) += after - before;
+        reports.iter().map(|report| report.read_bytes).sum()
+    }
 
-        let sound_start = |node| log.catalog.sound_start(id, node);
-        let start = targets
-            .set()
-            .iter()
-            .map(sound_start)
-            .min()
-            .unwrap_or_default();
+    /// Begins the most endangered segments, as many as can be repaired side by side.
+    fn take_up_segments(&self, work: &mut Work) -> Step {
+        let log = &self.log;
+        let mut situation = self.situation();
+        // A segment that keeps growing could never be finished. All later ones start out whole.
+        let is_growing = |(_, group): &(_, &Group)| !group.state.sealed;
+        if situation.exposed().iter().any(is_growing) && log.is_writable() {
+            drop(log.end_segment());
+            situation = self.situation();
+        }
+        work.lacking_bytes = situation.bytes_to_rebuild();
+        let chosen = self.choose(&situation, &work.in_hand);
+        if chosen.is_empty() && work.in_hand.is_empty() {
+            return match self.lacks_any(self.ledger.open_nodes()) {
+                false => self.rest(work, Outcome::Finished),
+                true => self.rest(work, Outcome::Stopped),
+            };
+        }
+        work.done_bytes.get_or_insert(0);
+        // A move may be bringing one of these shards to the very node that is to rebuild it.
+        if let Some(mut moving) = self.moving.try_lock() {
+            moving.give_way(log);
+        }
+        let has_new_homes = chosen.iter().all(|rebuild| rebuild.in_place.is_empty());
+        let begun = chosen
+            .into_iter()
+            .filter_map(|it| SegmentRepair::begin(log, it));
+        work.in_hand
+            .extend(begun.filter(|it| !it.targets.is_empty()));
         // No anchor may go on vouching for bytes that are about to be written and not yet synced.
         if log.membership.anchor.is_due() && log.is_writable() {
             drop(log.flush_if_due());
         }
-        Some(SegmentRepair {
-            start,
-            at: id.at(start.min(segment.len)),
-            end: segment.len,
-            targets,
-            lost: Vec::new(),
-        })
+        match has_new_homes && work.in_hand.is_empty() {
+            true => Step::Waiting,
+            false => Step::Worked(0),
+        }
     }
 
-    /// Keeps the helpers' drives busy with what comes next, if a window that has just been healed
-    /// suggests that the targets have nothing. A server does so for itself.
-    fn read_ahead(&self, repair: &SegmentRepair, report: &WindowReport) {
-        let [job] = &report.jobs[..] else { return };
-        let from = repair.at.offset.bytes();
-        let block = report.next.bytes() / READ_AHEAD_BYTES;
-        let is_new_block = from == 0 || block > from / READ_AHEAD_BYTES;
-        if !is_new_block || job.width < (report.next.bytes() - from) / 2 {
-            return;
+    /// Segments go side by side only if they write to different nodes, and share no drive of this
+    /// host. Between servers that multiplies the links in use; on one drive it would add seeks.
+    fn choose(&self, situation: &Situation<'_>, in_hand: &[SegmentRepair]) -> Vec<Rebuild> {
+        let remote = self.log.nodes().remote();
+        let occupied = |it: &SegmentRepair| (it.targets.set() | (it.after.nodes() - remote)).iter();
+        let mut busy: NodeSet = in_hand.iter().flat_map(occupied).collect();
+        let mut chosen = Vec::new();
+        let mut least_margin = None;
+        for (margin, group) in situation.exposed() {
+            if least_margin.is_some_and(|least| margin > least) {
+                break;
+            }
+            for id in self.log.catalog.list_group(group, MAX_SEGMENTS_AT_ONCE) {
+                if in_hand.len() + chosen.len() == MAX_SEGMENTS_AT_ONCE {
+                    return chosen;
+                }
+                let Some(rebuild) = situation.rebuild(id, busy) else {
+                    break;
+                };
+                least_margin = Some(margin);
+                let newcomers: NodeSet = rebuild.elsewhere.iter().map(|it| it.to).collect();
+                let needs = rebuild.in_place | newcomers | (group.state.holders - remote);
+                if (needs & busy).is_empty() && in_hand.iter().all(|it| it.id() != id) {
+                    busy = busy | needs;
+                    chosen.push(rebuild);
+                }
+            }
         }
-        let mut id = repair.at.segment;
-        let mut start = (block + 1) * READ_AHEAD_BYTES;
-        if start >= repair.end.bytes() {
-            let next = self.log.catalog.list_after(Some(id), 1).pop();
-            let lacks = |(_, it): &(_, Segment)| (it.holders & repair.targets.set()).is_empty();
-            let Some((next, _)) = next.filter(lacks) else {
-                return;
-            };
-            id = next;
-            start = 0;
-        }
-        let helpers = self.log.geometry.layout.nodes_of(helpers_of(&job.plan));
-        let helpers = self.log.nodes().readable().among(helpers);
-        for helper in helpers.iter().filter(|helper| !helper.is_remote()) {
-            helper.post(Lane::Repair, move |node| {
-                node.advise(id, start..start + READ_AHEAD_BYTES, Advice::Prefetch)
-            });
-        }
+        chosen
     }
 
     fn finish_segment(&self, repair: SegmentRepair) {
         let log = &self.log;
-        let SegmentRepair { targets, end, .. } = repair;
-        let id = repair.at.segment;
-        let is_whole = repair.lost.is_empty();
-        let answers = targets.call_each(Lane::Repair, targets.len(), move |_, node| {
-            if is_whole {
-                node.seal(id, end)
-            } else {
-                node.unseal(id)
+        let id = repair.id();
+        match repair.finish(log) {
+            Repaired::Whole => {
+                self.has_healed.store(true, Ordering::SeqCst);
+                self.lost.lock().0.remove(&id);
             }
-        });
-        let written = log.nodes().keep_written(answers);
-        if is_whole {
-            for member in written.iter() {
-                log.catalog.mark_whole(member, id);
+            Repaired::Except(lost) if log.catalog.get(id).is_some() => {
+                log::error!(
+                    "part of segment {id} is beyond repair; `mendfs scrub` names the files in it"
+                );
+                log.catalog.mark_stuck(id);
+                self.lost.lock().0.insert(id, lost);
             }
-            self.has_healed.store(true, Ordering::SeqCst);
-            self.lost.lock().0.remove(&id);
-        } else if log.catalog.get(id).is_some() {
-            log::error!(
-                "part of segment {id} is beyond repair; `mendfs scrub` names the files in it"
-            );
-            log.catalog.mark_stuck(id);
-            self.lost.lock().0.insert(id, repair.lost);
+            Repaired::Except(_) => {}
         }
     }
 
-    /// The shard bytes that `nodes` should have and do not.
-    fn lacking_bytes(&self, nodes: NodeSet) -> u64 {
+    /// Whether any of `nodes` should have a shard that it cannot supply.
+    fn lacks_any(&self, nodes: NodeSet) -> bool {
         let readable = self.log.nodes().readable_set();
-        let lacking = |group: Group| {
-            let nodes = nodes - (group.state.holders & readable);
-            group.shard_bytes * nodes.len() as u64
-        };
-        let groups = self.log.catalog.groups().into_iter();
-        groups
-            .filter(|group| !group.state.retired)
-            .map(lacking)
-            .sum()
+        self.log.catalog.groups().iter().any(|Group { state, .. }| {
+            !state.retired && !(state.holders & readable).covers(nodes & state.layout.nodes())
+        })
     }
 }

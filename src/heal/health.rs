@@ -7,6 +7,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::Healer;
+use super::margin::Needs;
 use crate::layout::{NodeIndex, NodeSet};
 use crate::log::{Group, Log};
 use crate::membership::{Condition, ErrorCounts, NodeView, WriteError};
@@ -87,11 +88,26 @@ impl fmt::Display for NodeState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Health {
     pub state: PoolState,
+    /// The code of new segments.
     pub data: usize,
     pub parity: usize,
     /// How many more nodes can be lost, whichever they are.
     pub can_lose: usize,
+    /// Likewise for filesystems and hosts, each with all its nodes.
+    #[serde(default)]
+    pub can_lose_filesystems: usize,
+    #[serde(default)]
+    pub can_lose_hosts: usize,
     pub bytes_to_heal: u64,
+    /// What is to be copied off nodes that are leaving, or into room that would go unused.
+    #[serde(default)]
+    pub bytes_to_move: u64,
+    /// What is still stored in an earlier code.
+    #[serde(default)]
+    pub bytes_to_reshape: u64,
+    /// All that has ever been copied between nodes. Repairs are not in it.
+    #[serde(default)]
+    pub moved_bytes: u64,
     /// Stripes that the healer has found to be beyond repair.
     pub lost_stripes: usize,
     /// Why the pool cannot be read or written, where the nodes' states do not say.
@@ -100,12 +116,18 @@ pub(crate) struct Health {
     pub ledger_problem: Option<String>,
     pub heal: Option<Progress>,
     pub scrub: Option<Progress>,
+    #[serde(rename = "move")]
+    pub moving: Option<Progress>,
+    pub reshape: Option<Progress>,
     pub reclaim: Option<Progress>,
     pub checkpoint: Option<Progress>,
     pub last_scrub_unix_seconds: Option<u64>,
     /// Groups of nodes that are on one filesystem, and so would be lost together.
     pub shared_devices: Vec<Vec<NodeIndex>>,
     pub nodes: Vec<NodeHealth>,
+    /// Locations that are listed, and are no node's.
+    #[serde(default)]
+    pub unused_locations: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -116,12 +138,17 @@ pub(crate) struct NodeHealth {
     pub resolved_location: Option<String>,
     pub state: NodeState,
     pub detail: Option<String>,
+    /// It is being emptied, in order to be removed.
+    #[serde(default)]
+    pub leaving: bool,
     /// Its whole shards.
     pub used_bytes: u64,
     pub bytes_to_heal: u64,
     /// On its filesystem, which other nodes may share.
     pub free_bytes: Option<u64>,
     pub device: Option<u64>,
+    /// Equal for nodes on one host, and 0 on that of the mount.
+    pub host: Option<u64>,
     pub errors: ErrorCounts,
 }
 
@@ -129,82 +156,97 @@ impl Health {
     /// As of the last poll of the nodes. `problem` is why recovery failed, if it did.
     pub fn assess(healer: &Healer, tasks: &Tasks, problem: Option<String>) -> Self {
         let log = &*healer.log;
-        let geometry = &log.geometry;
+        let geometry = log.newest_geometry();
         let views = log.nodes().view();
         let coverage = Coverage::of(log, &views);
+        let needs = Needs::of(log, &views);
         let heal = tasks.progress(TaskKind::Heal);
-        let describe = |(view, lacking): (NodeView, &u64)| {
-            NodeHealth::new(view, coverage.shard_bytes - lacking, *lacking, heal)
+        let leaving = log.membership.leaving();
+        let describe = |view: &NodeView| NodeHealth {
+            leaving: leaving.contains(view.index),
+            ..NodeHealth::new(view.clone(), coverage.shards_on(view.index), heal)
         };
-        let nodes = views.into_iter().zip(&coverage.lacking_bytes);
-        let nodes: Vec<_> = nodes.map(describe).collect();
+        let nodes: Vec<_> = views.iter().map(describe).collect();
 
-        let lost_stripes = healer.lost_stripes().count(&geometry.chunks);
-        let is_readable = log.membership.quorum.can_read(coverage.present);
+        let lost_stripes = healer.lost_stripes().count(|id| log.geometry(id).chunks);
+        let is_readable = coverage.is_readable;
         let state = if problem.is_some() || !is_readable || lost_stripes > 0 {
             PoolState::Failed
         } else {
             state_if_readable(log, &nodes, heal)
         };
         let fenced = log.membership.is_fenced().then_some(WriteError::Fenced);
+        let can_lose = |place_of: fn(&NodeView) -> u64| match state {
+            PoolState::Failed => 0,
+            _ => needs.can_lose(&views, place_of),
+        };
         Self {
             state,
             data: geometry.data(),
             parity: geometry.parity(),
-            can_lose: match state {
-                PoolState::Failed => 0,
-                _ => coverage.fewest_holders.saturating_sub(geometry.data()),
-            },
-            bytes_to_heal: coverage.lacking_bytes.iter().sum(),
+            can_lose: can_lose(|node| node.index.get() as u64),
+            can_lose_filesystems: can_lose(|node| node.site.as_ref().map_or(0, |it| it.device)),
+            can_lose_hosts: can_lose(|node| node.site.as_ref().map_or(0, |it| it.host)),
+            bytes_to_heal: nodes.iter().map(|node| node.bytes_to_heal).sum(),
+            bytes_to_move: healer.situation().bytes_to_move(),
+            bytes_to_reshape: log.outdated_bytes(),
+            moved_bytes: healer.ledger.moved_bytes(),
             lost_stripes,
             problem: problem.or(fenced.map(|error| error.to_string())),
             ledger_problem: healer.ledger.problem().map(|error| error.to_string()),
             heal,
             scrub: tasks.progress(TaskKind::Scrub),
+            moving: tasks.progress(TaskKind::Move),
+            reshape: tasks.progress(TaskKind::Reshape),
             reclaim: tasks.progress(TaskKind::Reclaim),
             checkpoint: tasks.progress(TaskKind::Checkpoint),
             last_scrub_unix_seconds: healer.ledger.scrub_mark().finished_unix_seconds,
             shared_devices: shared_devices(&nodes),
             nodes,
+            unused_locations: log.membership.unused_locations(),
         }
     }
 }
 
 /// How well the nodes that are there cover the segments.
 struct Coverage {
-    present: NodeSet,
-    /// The fewest nodes that anything needed to open and read the pool is on.
-    fewest_holders: usize,
-    shard_bytes: u64,
-    /// Indexed by node.
-    lacking_bytes: Vec<u64>,
+    /// Whether enough nodes are there for every segment, whatever they hold.
+    is_readable: bool,
+    shards: BTreeMap<NodeIndex, ShardBytes>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct ShardBytes {
+    whole: u64,
+    lacking: u64,
 }
 
 impl Coverage {
     fn of(log: &Log, views: &[NodeView]) -> Self {
         let present = views.iter().filter(|node| node.present);
-        // A pool cannot be opened from nodes that have lost their records.
-        let dependable = present.clone().filter(|node| node.has_records);
-        let dependable: NodeSet = dependable.map(|node| node.index).collect();
-        let all = log.membership.all();
+        let present: NodeSet = present.map(|node| node.index).collect();
         let mut coverage = Self {
-            present: present.map(|node| node.index).collect(),
-            fewest_holders: (dependable & log.witnesses()).len(),
-            shard_bytes: 0,
-            lacking_bytes: vec![0; views.len()],
+            is_readable: log.membership.quorum().can_read(present),
+            shards: BTreeMap::new(),
         };
         for Group {
             state, shard_bytes, ..
         } in log.catalog.groups()
         {
-            let holders = (state.holders & dependable).len();
-            coverage.fewest_holders = coverage.fewest_holders.min(holders);
-            coverage.shard_bytes += shard_bytes;
-            for node in (all - (state.holders & coverage.present)).iter() {
-                coverage.lacking_bytes[node.get()] += shard_bytes;
+            coverage.is_readable &= state.layout.is_readable_on(present);
+            for node in state.layout.nodes().iter() {
+                let bytes = coverage.shards.entry(node).or_default();
+                match (state.holders & present).contains(node) {
+                    true => bytes.whole += shard_bytes,
+                    false => bytes.lacking += shard_bytes,
+                }
             }
         }
         coverage
+    }
+
+    fn shards_on(&self, node: NodeIndex) -> ShardBytes {
+        self.shards.get(&node).copied().unwrap_or_default()
     }
 }
 
@@ -215,7 +257,7 @@ fn state_if_readable(log: &Log, nodes: &[NodeHealth], heal: Option<Progress>) ->
         .iter()
         .filter(|node| matches!(node.state, Healthy | Incomplete | Healing | Missing));
     let writable = writable.map(|node| node.index).collect();
-    if !log.membership.quorum.can_write(writable) || log.membership.is_fenced() {
+    if !log.membership.quorum().can_write(writable) || log.membership.is_fenced() {
         PoolState::ReadOnly
     } else if heal.is_some() {
         PoolState::Healing
@@ -243,7 +285,8 @@ fn shared_devices(nodes: &[NodeHealth]) -> Vec<Vec<NodeIndex>> {
 }
 
 impl NodeHealth {
-    fn new(view: NodeView, used_bytes: u64, bytes_to_heal: u64, heal: Option<Progress>) -> Self {
+    fn new(view: NodeView, shards: ShardBytes, heal: Option<Progress>) -> Self {
+        let bytes_to_heal = shards.lacking;
         let read_only = view.site.as_ref().is_some_and(|site| site.read_only);
         let (state, detail) = match view.condition {
             Condition::Ready | Condition::Settling if !view.present => (NodeState::Missing, None),
@@ -277,9 +320,11 @@ impl NodeHealth {
             resolved_location,
             state,
             detail,
-            used_bytes,
+            leaving: false,
+            used_bytes: shards.whole,
             bytes_to_heal,
             free_bytes: site.as_ref().map(|site| site.free_bytes),
+            host: site.as_ref().map(|site| site.host),
             device: site.map(|site| site.device),
             errors: view.errors,
         }

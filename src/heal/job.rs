@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::plans::Plans;
 use crate::code::Plan;
 use crate::format::Stripe;
-use crate::layout::{Column, ColumnSet};
+use crate::layout::{Column, ColumnSet, Layout};
 use crate::log::Log;
 use crate::membership::Member;
 use crate::node::{Calls, Channel, Job, Lane, Link, LinkBytes, Port, Rebuilt, Unheard, Window};
@@ -23,6 +23,8 @@ pub(super) struct Participant {
 /// What one job did, counted as it happened.
 pub(super) struct JobReport {
     pub plan: Arc<Plan>,
+    /// The nodes that played the roles.
+    pub layout: Layout,
     pub links: BTreeMap<Link, LinkBytes>,
     pub rebuilt_bytes: u64,
     /// The payload that one column holds of the job's stripes.
@@ -39,7 +41,8 @@ pub(super) fn helpers_of(plan: &Plan) -> ColumnSet {
 
 pub(super) struct JobRunner<'a> {
     log: &'a Log,
-    plans: &'a mut Plans,
+    plans: &'a Plans,
+    layout: &'a Layout,
     participants: &'a BTreeMap<Column, Participant>,
     job: Arc<Job>,
     channel: Arc<Channel>,
@@ -48,26 +51,29 @@ pub(super) struct JobRunner<'a> {
 impl<'a> JobRunner<'a> {
     pub fn new(
         log: &'a Log,
-        plans: &'a mut Plans,
+        plans: &'a Plans,
+        layout: &'a Layout,
         participants: &'a BTreeMap<Column, Participant>,
         job: Arc<Job>,
     ) -> Self {
         Self {
             log,
             plans,
+            layout,
             participants,
             job,
             channel: Arc::default(),
         }
     }
 
-    pub fn run(mut self) -> JobReport {
+    pub fn run(self) -> JobReport {
         let rebuilt = self.play_roles();
         let interrupted = rebuilt.is_none();
         let rebuilt = rebuilt.unwrap_or_default();
         let is_rejected = |stripe: &Stripe| rebuilt.iter().any(|it| it.rejected.contains(stripe));
         JobReport {
             plan: self.job.plan.clone(),
+            layout: *self.layout,
             links: self.channel.passed(),
             rebuilt_bytes: rebuilt.iter().map(|rebuilt| rebuilt.bytes).sum(),
             width: if interrupted {
@@ -86,7 +92,7 @@ impl<'a> JobRunner<'a> {
         }
     }
 
-    fn play_roles(&mut self) -> Option<Vec<Rebuilt>> {
+    fn play_roles(&self) -> Option<Vec<Rebuilt>> {
         let lost = self.job.recipe.lost;
         let helpers = helpers_of(&self.job.plan);
         self.act(helpers, |window, job, port| window.help(job, port))?;
@@ -100,7 +106,7 @@ impl<'a> JobRunner<'a> {
 
     /// Has each of `columns` take one step of its role. `None` unless all succeed.
     fn act<T: Send + 'static>(
-        &mut self,
+        &self,
         columns: ColumnSet,
         step: impl Fn(&dyn Window, &Job, &Port) -> io::Result<T> + Copy + Send + 'static,
     ) -> Option<Vec<T>> {
@@ -120,7 +126,7 @@ impl<'a> JobRunner<'a> {
             match answer {
                 Ok(result) => results.push(result),
                 Err(error) => {
-                    let column = self.log.geometry.layout.column_on(node);
+                    let column = self.layout.column_on(node);
                     failures.extend(column.zip(Some(error)));
                 }
             }
@@ -130,10 +136,10 @@ impl<'a> JobRunner<'a> {
     }
 
     /// Sets aside, or goes around, whoever must be for the next try to fare better.
-    fn blame(&mut self, failures: &[(Column, io::Error)]) {
+    fn blame(&self, failures: &[(Column, io::Error)]) {
         let lost = self.job.recipe.lost;
         let avoided = self.plans.avoided(self.log);
-        let avoided = self.log.geometry.layout.columns_on(avoided);
+        let avoided = self.layout.columns_on(avoided);
         let mut set_aside = ColumnSet::EMPTY;
         for (column, error) in failures {
             let itself = ColumnSet::only(*column);
@@ -163,15 +169,15 @@ impl<'a> JobRunner<'a> {
         let Some(Unheard { columns, reason }) = Unheard::within(error) else {
             return io::Error::new(error.kind(), error.to_string());
         };
-        let layout = &self.log.geometry.layout;
+        let layout = self.layout;
         let nodes = layout.nodes_of(*columns & layout.columns());
         io::Error::other(format!("its server gets nothing from {nodes}: {reason}"))
     }
 
     /// Has the window done again without the `helpers`, which could not be reached or would not
     /// help. False if that cannot work, or has not.
-    fn go_around(&mut self, helpers: ColumnSet, error: &io::Error, avoided: ColumnSet) -> bool {
-        let layout = &self.log.geometry.layout;
+    fn go_around(&self, helpers: ColumnSet, error: &io::Error, avoided: ColumnSet) -> bool {
+        let layout = self.layout;
         let lost = self.job.recipe.lost;
         let others = layout.columns_on(self.log.nodes().readable_set()) - lost - avoided - helpers;
         let is_news = !avoided.covers(helpers) && helpers_of(&self.job.plan).covers(helpers);

@@ -12,7 +12,7 @@ use super::job::JobReport;
 use super::{Repair, repair};
 use crate::format::ledger::{ErrorEntry, LedgerRecord, RepairEntry, ScrubMark};
 use crate::format::{MAX_RECORD_BYTES, RecordKind, encoding};
-use crate::layout::NodeSet;
+use crate::layout::{Layout, NodeSet};
 use crate::log::Log;
 use crate::membership::{ErrorCounts, Members, WeakMembers};
 use crate::node::Lane;
@@ -91,7 +91,13 @@ impl Ledger {
     /// Merges the copies of all nodes that can be read.
     pub fn load(log: Arc<Log>) -> Self {
         let copies = read_copies(&log);
-        for (node, errors) in log.membership.all().iter().zip(&copies.merged.errors) {
+        for node in log.membership.all().iter() {
+            let errors = copies
+                .merged
+                .errors
+                .get(node.get())
+                .copied()
+                .unwrap_or_default();
             let errors = ErrorCounts {
                 read: errors.read,
                 write: errors.write,
@@ -154,10 +160,9 @@ impl Ledger {
         *unbooked += bytes;
     }
 
-    /// Books a job that began at `began`.
-    pub(super) fn add(&self, job: &JobReport, began: Duration) {
+    /// Books a job that began at `began`, to the nodes that `layout` has for the shards that it rebuilt.
+    pub(super) fn add(&self, job: &JobReport, layout: &Layout, began: Duration) {
         let clock = &self.log.clock;
-        let layout = &self.log.geometry.layout;
         let Current {
             record,
             open,
@@ -177,9 +182,19 @@ impl Ledger {
             record.repairs.len() - 1
         });
         let entry = &mut record.repairs[at];
-        repair::book(entry, job, layout);
+        repair::book(entry, job);
         entry.disk_read_bytes += std::mem::take(unbooked).1;
         entry.seconds = (clock.uptime() - open[&entry.id]).as_secs_f64();
+    }
+
+    pub(super) fn add_moved(&self, bytes: u64) {
+        let moved = &mut self.current.lock().record.moved_bytes;
+        *moved = moved.saturating_add(bytes);
+    }
+
+    /// All that has ever been copied from one node to another.
+    pub fn moved_bytes(&self) -> u64 {
+        self.current.lock().record.moved_bytes
     }
 
     /// Ends the entries being added to, and saves them.
@@ -267,10 +282,14 @@ impl Ledger {
             checksum: errors.checksum,
         };
         let nodes = self.log.nodes().view();
-        let errors: Vec<_> = nodes.iter().map(|node| entry(node.errors)).collect();
         let record = &mut self.current.lock().record;
-        if errors.iter().any(|counts| *counts != ErrorEntry::default()) {
-            record.errors = errors;
+        for node in nodes
+            .iter()
+            .filter(|it| it.errors != ErrorCounts::default())
+        {
+            let len = record.errors.len().max(node.index.get() + 1);
+            record.errors.resize(len, ErrorEntry::default());
+            record.errors[node.index.get()] = entry(node.errors);
         }
         while encoding::encode(record).len() > MAX_RECORD_BYTES / 2 {
             trim(record, record.repairs.len() / 2);
@@ -312,6 +331,7 @@ fn merge(record: &mut LedgerRecord, other: &LedgerRecord) {
         held.checksum = held.checksum.max(counts.checksum);
     }
     record.scrub = record.scrub.max(other.scrub);
+    record.moved_bytes = record.moved_bytes.max(other.moved_bytes);
 }
 
 fn read_copies(log: &Log) -> Copies {

@@ -12,13 +12,15 @@ pub(crate) struct LostStripes(pub BTreeMap<SegmentId, Vec<Range<ShardOffset>>>);
 
 impl LostStripes {
     /// Nothing says where the stripes of a gap began, so it counts as the fewest that would fill it.
-    pub fn count(&self, format: &ChunkFormat) -> usize {
-        let ranges = self.0.values().flatten();
-        let stripes_in = |range: &Range<ShardOffset>| {
-            let len = range.end.since(range.start);
-            len.div_ceil(format.full_len())
+    pub fn count(&self, format_of: impl Fn(SegmentId) -> ChunkFormat) -> usize {
+        let stripes_in = |(id, ranges): (&SegmentId, &Vec<Range<ShardOffset>>)| {
+            let full_len = format_of(*id).full_len();
+            let stripes = ranges
+                .iter()
+                .map(|it| it.end.since(it.start).div_ceil(full_len));
+            stripes.sum::<usize>()
         };
-        ranges.map(stripes_in).sum()
+        self.0.iter().map(stripes_in).sum()
     }
 }
 
@@ -33,6 +35,6 @@ mod tests {
         let at = |stripes: usize| ShardOffset::ZERO.plus(stripes * format.full_len());
         let narrow = at(9)..at(9).plus(48);
         let lost = LostStripes([(SegmentId::default(), vec![at(1)..at(8), narrow])].into());
-        assert_eq!(lost.count(&format), 8);
+        assert_eq!(lost.count(|_| format), 8);
     }
 }

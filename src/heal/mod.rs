@@ -1,14 +1,19 @@
 //! Work on shards: healing, scrubbing and moving them. Also the ledger, and how the pool is.
 
+mod choice;
+mod copy;
 mod healer;
 mod health;
 mod job;
 mod ledger;
 mod lost;
+mod margin;
+mod mover;
 mod plans;
 mod relocate;
 mod repair;
 mod scrub;
+mod segment;
 mod window;
 
 pub(crate) use healer::Healer;

@@ -2,20 +2,19 @@
 //!
 //! The old location stays in use while its shards are copied, so the pool is never less protected
 //! than before. The move takes effect in one step, when the caller records the new location: a
-//! crash before that leaves the old node whole, and a crash after it the new one.
+//! crash before that leaves the old node whole, and a crash after it the new one. The next try keeps
+//! the shards that the last one sealed.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::io;
-use std::ops::Range;
 
-use super::window::resume_after_gap;
-use crate::layout::{Column, NodeIndex, Position, SegmentId, ShardOffset};
+use super::copy::ShardCopy;
+use super::{Healer, Ledger};
+use crate::layout::{NodeIndex, NodeSet, ShardId, ShardOffset};
 use crate::log::{Log, Segment};
-use crate::membership::{Destination, NewLocation, RelocateError};
-use crate::node::{Lane, Reading, may_be_bad_sector};
+use crate::membership::{Destination, NewLocation, PlannedLocation, RelocateError};
+use crate::node::Lane;
 use crate::task::{Amount, Step, Task, TaskKind};
 
-const WINDOW_BYTES: usize = 1 << 20;
 /// Commits wait while the last bytes are copied, so that is put off until there are this few.
 const LAST_BYTES: u64 = 4 << 20;
 /// Writers that outrun the copy are made to wait after this many passes.
@@ -28,11 +27,12 @@ type Result<T> = std::result::Result<T, RelocateError>;
 /// As a task, it copies nearly all that the old location has, while the pool goes on being written.
 pub(crate) struct Relocation<'a> {
     log: &'a Log,
+    ledger: &'a Ledger,
     node: NodeIndex,
     target: NewLocation,
-    shards: BTreeMap<SegmentId, Copied>,
+    shards: BTreeMap<ShardId, Copied>,
     /// What is left of this pass over the segments.
-    queue: VecDeque<(SegmentId, Segment)>,
+    queue: VecDeque<Wanted>,
     passes_left: usize,
     amount: Amount,
     /// The old location could be read when the move began.
@@ -44,15 +44,22 @@ pub(crate) struct Relocation<'a> {
 /// How much of one shard the new location has.
 #[derive(Clone, Copy, Default)]
 struct Copied {
-    until: ShardOffset,
-    has_gaps: bool,
+    copy: ShardCopy,
     is_unsynced: bool,
     /// The segment was sealed by then, so there is no more to come.
     ended: bool,
 }
 
+/// A shard, as it was when a pass began.
+#[derive(Clone, Copy)]
+struct Wanted {
+    shard: ShardId,
+    len: ShardOffset,
+    sealed: bool,
+}
+
 impl Task for Relocation<'_> {
-    const KIND: TaskKind = TaskKind::Move;
+    const KIND: TaskKind = TaskKind::Replace;
     type Error = RelocateError;
 
     fn step(&mut self) -> Result<Step> {
@@ -68,13 +75,16 @@ impl Task for Relocation<'_> {
 }
 
 impl<'a> Relocation<'a> {
-    pub fn begin(log: &'a Log, node: NodeIndex, to: Destination) -> Result<Self> {
+    pub fn begin(healer: &'a Healer, node: NodeIndex, to: Destination) -> Result<Self> {
+        let log = &*healer.log;
         let had_source = log.nodes().readable_set().contains(node);
-        let needed_bytes = log.catalog.shard_bytes();
+        let needed_bytes = log.catalog.bytes_on(NodeSet::only(node));
+        let planned = PlannedLocation::new(&log.membership, node, to, needed_bytes, &[])?;
         Ok(Self {
             log,
             node,
-            target: NewLocation::claim(&log.membership, node, to, needed_bytes)?,
+            ledger: &healer.ledger,
+            target: planned.claim(&log.membership)?,
             shards: BTreeMap::new(),
             queue: VecDeque::new(),
             passes_left: MAX_PASSES,
@@ -98,9 +108,9 @@ impl<'a> Relocation<'a> {
         let paused = log.pause();
         self.copy_the_rest()?;
         let recorded = record()?;
-        paused.switch_to(&self.target, |id, segment| {
-            let copied = self.shards.get(&id).copied().unwrap_or_default();
-            !copied.has_gaps && copied.until >= segment.len
+        paused.switch_to(&self.target, |shard, segment| {
+            let Copied { copy, .. } = self.shards.get(&shard).copied().unwrap_or_default();
+            !copy.has_gaps && copy.until >= segment.len
         });
         if let Err(error) = log.flush_if_due() {
             log::warn!("{error}");
@@ -114,37 +124,39 @@ impl<'a> Relocation<'a> {
         self.begin_pass();
         while self.copy_some()? != Step::Idle {}
         // A node that only blinked still has what was not copied, and must not be given up for it.
-        let is_left_behind = |(id, segment): &(SegmentId, Segment)| {
+        let is_left_behind = |(shard, segment): (ShardId, Segment)| {
             segment.holders.contains(self.node)
-                && self.shards.get(id).is_none_or(|copied| copied.has_gaps)
+                && self.shards.get(&shard).is_none_or(|it| it.copy.has_gaps)
         };
-        if self.had_source
-            && self
-                .log
-                .catalog
-                .list_after(None, usize::MAX)
-                .iter()
-                .any(is_left_behind)
-        {
+        if self.had_source && self.log.catalog.shards_on(self.node).any(is_left_behind) {
             return Err(RelocateError::SourceLost(self.node));
         }
         self.target.refresh_records(membership)
     }
 
-    /// Queues the segments of which the old location may have more than the new one.
+    /// Queues the shards of which the old location may have more than the new one, oldest first.
     fn begin_pass(&mut self) {
         let has_source = self.log.nodes().readable_set().contains(self.node);
         self.queue.clear();
         self.amount.left_bytes = 0;
-        for (id, segment) in self.log.catalog.list_after(None, usize::MAX) {
-            let copied = self.shards.entry(id).or_default();
+        for (
+            shard,
+            Segment {
+                len,
+                sealed,
+                holders,
+                ..
+            },
+        ) in self.log.catalog.shards_on(self.node)
+        {
+            let copied = self.shards.entry(shard).or_default();
             // It has been healed since it was copied.
-            if has_source && copied.has_gaps && segment.holders.contains(self.node) {
+            if has_source && copied.copy.has_gaps && holders.contains(self.node) {
                 *copied = Copied::default();
             }
-            if copied.until < segment.len || copied.ended != segment.sealed {
-                self.amount.left_bytes += segment.len.since(copied.until) as u64;
-                self.queue.push_back((id, segment));
+            if copied.copy.until < len || copied.ended != sealed {
+                self.amount.left_bytes += len.since(copied.copy.until) as u64;
+                self.queue.push_front(Wanted { shard, len, sealed });
             }
         }
         self.passes_left = match self.amount.left_bytes {
@@ -155,91 +167,69 @@ impl<'a> Relocation<'a> {
 
     /// Copies one window of the first shard in the queue, and completes the shard if that was all.
     fn copy_some(&mut self) -> Result<Step> {
-        let Some(&(id, segment)) = self.queue.front() else {
+        let Some(&wanted) = self.queue.front() else {
             return Ok(Step::Idle);
         };
-        let mut copied = self.shards[&id];
-        let from = copied.until;
-        if from < segment.len {
-            self.copy_window(id, segment, &mut copied)?;
+        let mut copied = self.shards[&wanted.shard];
+        let from = copied.copy.until;
+        let mut read_bytes = 0;
+        let is_there = from == ShardOffset::ZERO && self.is_there_already(wanted)?;
+        if is_there {
+            copied.copy.until = wanted.len;
+        } else if from < wanted.len {
+            read_bytes = self.copy_window(wanted, &mut copied.copy)?;
+            copied.is_unsynced |= read_bytes > 0;
         }
-        if copied.until >= segment.len {
-            self.complete_shard(id, segment, copied)?;
+        if copied.copy.until >= wanted.len {
+            if !is_there {
+                self.complete_shard(wanted, copied)?;
+            }
             copied.is_unsynced = false;
-            copied.ended = segment.sealed;
+            copied.ended = wanted.sealed;
             self.queue.pop_front();
         }
-        self.shards.insert(id, copied);
-        let bytes = copied.until.since(from) as u64;
-        self.amount.advance(bytes);
-        Ok(Step::Worked(bytes))
+        self.shards.insert(wanted.shard, copied);
+        self.amount.advance(copied.copy.until.since(from) as u64);
+        Ok(Step::Worked(read_bytes))
     }
 
-    fn complete_shard(&self, id: SegmentId, segment: Segment, copied: Copied) -> Result<()> {
-        let is_whole = !copied.has_gaps && segment.len > ShardOffset::ZERO;
+    /// Whether an earlier try has copied it. A shard is sealed only once it is whole and durable.
+    fn is_there_already(&self, Wanted { shard, len, sealed }: Wanted) -> Result<bool> {
+        if !sealed || !self.target.is_resumed {
+            return Ok(false);
+        }
+        let files = (self.target.member).ask(Lane::Repair, move |node| node.shard_files(&[shard]));
+        let files = files.map_err(|error| self.target.unwritable(error))?;
+        Ok(files.iter().any(|it| it.sealed && it.len == len.bytes()))
+    }
+
+    fn complete_shard(&self, Wanted { shard, len, sealed }: Wanted, copied: Copied) -> Result<()> {
+        let is_whole = !copied.copy.has_gaps && len > ShardOffset::ZERO;
         self.target.write(move |node| match is_whole {
-            true if segment.sealed => node.seal(id, segment.len),
-            true => node.sync(id),
-            false if copied.is_unsynced => node.sync(id).and_then(|()| node.unseal(id)),
+            true if sealed => node.seal(shard, len),
+            true => node.sync(shard),
+            false if copied.is_unsynced => node.sync(shard).and_then(|()| node.unseal(shard)),
             // There may be no file, and syncing one that is missing disturbs the node.
-            false => node.unseal(id),
+            false => node.unseal(shard),
         })
     }
 
-    /// Copies the sound chunks of the window that follows what has been `copied`.
-    fn copy_window(&mut self, id: SegmentId, segment: Segment, copied: &mut Copied) -> Result<()> {
-        let log = self.log;
-        let source = log.nodes().readable().get(self.node).cloned();
-        let Some((source, column)) = source.zip(log.geometry.layout.column_on(self.node)) else {
-            copied.until = segment.len;
-            copied.has_gaps = true;
-            return Ok(());
+    fn copy_window(&mut self, wanted: Wanted, copy: &mut ShardCopy) -> Result<u64> {
+        let Some(source) = self.log.nodes().readable().get(self.node).cloned() else {
+            copy.until = wanted.len;
+            copy.has_gaps = true;
+            return Ok(0);
         };
-        let from = id.at(copied.until);
-        let window_len = WINDOW_BYTES.next_multiple_of(log.geometry.chunks.full_len());
-        let until = from.offset.plus(window_len).min(segment.len);
-        let len = until.since(from.offset);
-        let read = |reading| source.ask(Lane::Read, move |node| node.read(from, len, reading));
-        let bytes = read(Reading::Whole).unwrap_or_else(|error| {
-            log.report_read_error(&source, id, &error);
-            let salvaged = may_be_bad_sector(&error).then(|| read(Reading::Salvage));
-            salvaged.and_then(io::Result::ok).unwrap_or_default()
-        });
-
-        let runs = self.sound_runs(&bytes, from, column);
-        if !matches!(&runs[..], [run] if run.start == from.offset) {
-            copied.has_gaps = true;
-            if segment.holders.contains(self.node) && log.nodes().readable().has(&source) {
-                log.report_damage(&source, id, 1);
-            }
-        }
-        copied.until = match runs.last() {
-            Some(run) => run.end,
-            None => resume_after_gap(&log.geometry, until, segment.len),
-        };
-        for run in &runs {
-            self.copied_bytes += run.end.since(run.start) as u64;
-            copied.is_unsynced = true;
-        }
-        self.target.write(move |node| {
-            runs.iter().try_for_each(|run| {
-                let within = run.start.since(from.offset)..run.end.since(from.offset);
-                node.write(from.at(run.start), &bytes[within])
-            })
-        })
-    }
-
-    /// The stretches of `bytes`, which were read at `from`, that hold sound chunks end to end.
-    fn sound_runs(&self, bytes: &[u8], from: Position, column: Column) -> Vec<Range<ShardOffset>> {
-        let format = &self.log.geometry.chunks;
-        let mut runs: Vec<Range<ShardOffset>> = Vec::new();
-        for chunk in format.scan(bytes, from, column) {
-            let span = chunk.stripe.at.offset..format.end_of(&chunk.stripe);
-            match runs.last_mut() {
-                Some(run) if run.end == span.start => run.end = span.end,
-                _ => runs.push(span),
-            }
-        }
-        runs
+        let copied = copy.advance(
+            self.log,
+            wanted.shard,
+            wanted.len,
+            &source,
+            &self.target.member,
+        );
+        let bytes = copied.map_err(|error| self.target.unwritable(error))?;
+        self.copied_bytes += bytes;
+        self.ledger.add_moved(bytes);
+        Ok(bytes)
     }
 }

@@ -88,7 +88,8 @@ pub(super) fn verification_entry(id: u64, since_1970: Duration, nodes: NodeSet) 
 }
 
 /// Adds what one job did to the entry of its repair.
-pub(super) fn book(entry: &mut RepairEntry, job: &JobReport, layout: &Layout) {
+pub(super) fn book(entry: &mut RepairEntry, job: &JobReport) {
+    let layout = &job.layout;
     let data = layout.data() as u64;
     let lost = entry.nodes.len() as u64;
     entry.rebuilt_bytes += job.rebuilt_bytes;

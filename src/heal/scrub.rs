@@ -1,5 +1,6 @@
 //! Reads every stored byte from the drives, and hands what is wrong to the healer.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -7,10 +8,12 @@ use super::window::{resume_after_gap, window_len};
 use super::{Healer, Ledger, LostStripes};
 use crate::format::ledger::ScrubMark;
 use crate::format::{Chunk, Geometry};
-use crate::layout::{Column, ColumnSet, NodeSet, Position, SegmentId, ShardOffset};
+use crate::layout::{
+    Column, ColumnSet, Layout, NodeIndex, NodeSet, Position, SegmentId, ShardOffset,
+};
 use crate::log::Log;
 use crate::membership::Members;
-use crate::node::{Advice, Lane, Reading, StripeMap, may_be_bad_sector, note_stripes};
+use crate::node::{Advice, Lane, Reading, Span, StripeMap, may_be_bad_sector, note_stripes};
 use crate::task::{Amount, Step, Task, TaskKind};
 
 /// A clock that is set back by less than this does not make a scrub due.
@@ -30,8 +33,7 @@ pub(crate) enum Start {
 #[derive(Default)]
 pub(crate) struct ScrubFindings {
     pub checked_bytes: u64,
-    /// Indexed by node.
-    pub bad_chunks: Vec<u64>,
+    pub bad_chunks: BTreeMap<NodeIndex, u64>,
     /// Stripes that too few nodes have, or whose chunks are sound and yet no codeword.
     pub lost: LostStripes,
     /// The nodes that were away, or did not answer, for any part of it.
@@ -47,9 +49,9 @@ pub(crate) struct Scrub<'a> {
     segment: Option<(SegmentId, ShardOffset)>,
     end: SegmentId,
     at: ShardOffset,
-    /// The columns that claimed a whole shard of the current segment, and their bad chunks in it.
-    claimed: ColumnSet,
-    bad_chunks: Vec<u64>,
+    /// The nodes that claimed a whole shard of the current segment, and their bad chunks in it.
+    claimed: NodeSet,
+    bad_chunks: BTreeMap<NodeIndex, u64>,
     /// The ledger's mark, as this pass last saw it.
     mark: ScrubMark,
     began: Duration,
@@ -70,26 +72,25 @@ impl Task for Scrub<'_> {
             return Ok(Step::Waiting);
         }
         let members = log.nodes().worth_waiting_for();
-        if !log.membership.quorum.can_read(members.set()) {
+        if !log.membership.quorum().can_read(members.set()) {
             return Err(ScrubError);
         }
-        let layout = &log.geometry.layout;
         let from = self.at;
         let checked_before = self.findings.checked_bytes;
         self.at = match log.catalog.get(id) {
             None => end,
             Some(segment) => {
                 if from == ShardOffset::ZERO {
-                    self.claimed = layout.columns_on(segment.holders | segment.damaged);
+                    self.claimed = segment.holders | segment.damaged;
                     // Its start is not checked here, so healing must do that.
-                    for node in (layout.nodes() - segment.holders).iter() {
+                    for node in segment.lacking().iter() {
                         log.catalog.doubt_start(node, Some(id));
                     }
                 }
-                self.check_window(&members, id.at(from), end)
+                self.check_window(&members, &segment.layout, id.at(from), end)
             }
         };
-        let gone_through = self.at.since(from) * layout.width();
+        let gone_through = self.at.since(from) * log.geometry(id).width();
         self.amount.advance(gone_through as u64);
         if self.at >= end {
             self.end_segment(&members, id);
@@ -121,22 +122,19 @@ impl<'a> Scrub<'a> {
         let first = mark.resume_at.filter(|_| start == Start::Resume);
         let first = first.unwrap_or_default();
         let end = log.catalog.newest().map_or(first, SegmentId::next);
-        let width = log.geometry.layout.width();
+        let all_bytes = log.catalog.bytes_on(log.membership.all());
         let mut scrub = Self {
             log,
             ledger: &healer.ledger,
             segment: None,
             end,
             at: ShardOffset::ZERO,
-            claimed: ColumnSet::EMPTY,
-            bad_chunks: vec![0; width],
+            claimed: NodeSet::EMPTY,
+            bad_chunks: BTreeMap::new(),
             mark,
             began: log.clock.uptime(),
-            amount: Amount::left(log.catalog.shard_bytes_from(first) * width as u64),
-            findings: ScrubFindings {
-                bad_chunks: vec![0; log.membership.all().len()],
-                ..ScrubFindings::default()
-            },
+            amount: Amount::left(all_bytes.saturating_sub(log.catalog.bytes_before(first))),
+            findings: ScrubFindings::default(),
         };
         scrub.segment = scrub.segment_from(first);
         scrub
@@ -178,14 +176,11 @@ impl<'a> Scrub<'a> {
 
     fn end_segment(&mut self, members: &Members, id: SegmentId) {
         let log = self.log;
-        let layout = &log.geometry.layout;
-        for column in layout.columns().iter() {
-            let bad = std::mem::take(&mut self.bad_chunks[column.get()]);
-            if let Some(member) = members.get(layout.node_of(column))
-                && bad > 0
+        for (node, bad) in std::mem::take(&mut self.bad_chunks) {
+            if let Some(member) = members.get(node)
                 && log.catalog.get(id).is_some()
             {
-                self.findings.bad_chunks[member.index.get()] += bad;
+                *self.findings.bad_chunks.entry(node).or_default() += bad;
                 log.report_damage(member, id, bad);
             }
         }
@@ -195,13 +190,23 @@ impl<'a> Scrub<'a> {
     }
 
     /// Returns where the next window begins.
-    fn check_window(&mut self, members: &Members, from: Position, end: ShardOffset) -> ShardOffset {
-        let geometry = &*self.log.geometry;
+    fn check_window(
+        &mut self,
+        members: &Members,
+        layout: &Layout,
+        from: Position,
+        end: ShardOffset,
+    ) -> ShardOffset {
+        let geometry = &*self.log.geometry(from.segment);
         let len = window_len(geometry).min(end.since(from.offset));
-        let shards = self.read_window(members, from, len);
+        let shards = self.read_window(members, layout, from, len);
+        // A shard that has just moved may be gone from where it was read.
+        if (self.log.catalog.get(from.segment)).is_some_and(|now| now.layout != *layout) {
+            return from.offset;
+        }
         let answered: ColumnSet = shards.iter().map(|(column, _)| *column).collect();
         let mut found = StripeMap::new();
-        let mut chunks: Vec<Vec<Chunk<'_>>> = vec![Vec::new(); geometry.layout.width()];
+        let mut chunks: Vec<Vec<Chunk<'_>>> = vec![Vec::new(); layout.width()];
         for (column, bytes) in &shards {
             let sound = &mut chunks[column.get()];
             sound.extend(geometry.chunks.scan(bytes, from, *column));
@@ -211,18 +216,18 @@ impl<'a> Scrub<'a> {
         let mut at = from.offset;
         for (stripe, have) in found.values() {
             if stripe.at.offset > at {
-                self.note_bad(answered);
+                self.note_bad(layout.nodes_of(answered));
                 self.note_lost(from.segment, at..stripe.at.offset);
             }
             at = geometry.chunks.end_of(stripe);
-            self.note_bad(answered - *have);
+            self.note_bad(layout.nodes_of(answered - *have));
             if !is_codeword(geometry, &chunks, stripe.at, *have) {
                 self.note_lost(from.segment, stripe.at.offset..at);
             }
         }
         if at == from.offset {
             at = resume_after_gap(geometry, from.offset.plus(len), end);
-            self.note_bad(answered);
+            self.note_bad(layout.nodes_of(answered));
             self.note_lost(from.segment, from.offset..at);
         }
         at
@@ -231,42 +236,44 @@ impl<'a> Scrub<'a> {
     fn read_window(
         &mut self,
         members: &Members,
+        layout: &Layout,
         from: Position,
         len: usize,
     ) -> Vec<(Column, Vec<u8>)> {
         let log = self.log;
-        let answers = members.read_each(members.len(), from.segment, move |node| {
-            if from.offset == ShardOffset::ZERO {
-                node.advise(from.segment, 0..u32::MAX.into(), Advice::Evict);
+        let start = from.offset;
+        let members = members.shards_of(from.segment, layout);
+        let answers = members.read_each(layout.width(), move |shard, node| {
+            if start == ShardOffset::ZERO {
+                node.advise(shard, 0..u32::MAX.into(), Advice::Evict);
             }
-            node.read(from, len, Reading::Whole)
+            node.read(Span { shard, start, len }, Reading::Whole)
         });
         let mut shards = Vec::new();
-        for (member, answer) in answers {
+        for (member, shard, answer) in answers {
             let answer = answer.or_else(|error| {
                 log.report_read_error(&member, from.segment, &error);
                 match may_be_bad_sector(&error) {
                     true => member.ask(Lane::Repair, move |node| {
-                        node.read(from, len, Reading::Salvage)
+                        node.read(Span { shard, start, len }, Reading::Salvage)
                     }),
                     false => Err(error),
                 }
             });
             if let Ok(bytes) = answer {
                 self.findings.checked_bytes += bytes.len() as u64;
-                shards.extend(log.geometry.layout.column_on(member.index).zip(Some(bytes)));
+                shards.push((shard.column, bytes));
             }
         }
-        let layout = &log.geometry.layout;
         let answered = layout.nodes_of(shards.iter().map(|(column, _)| *column).collect());
         self.findings.skipped = self.findings.skipped | (layout.nodes() - answered);
         shards
     }
 
-    /// Counts a bad chunk for each of the `lacking` columns that should have had one.
-    fn note_bad(&mut self, lacking: ColumnSet) {
-        for column in (lacking & self.claimed).iter() {
-            self.bad_chunks[column.get()] += 1;
+    /// Counts a bad chunk for each of the `lacking` nodes that should have had one.
+    fn note_bad(&mut self, lacking: NodeSet) {
+        for node in (lacking & self.claimed).iter() {
+            *self.bad_chunks.entry(node).or_default() += 1;
         }
     }
 
@@ -282,7 +289,7 @@ fn is_codeword(
     at: Position,
     have: ColumnSet,
 ) -> bool {
-    let slots = geometry.layout.slots(at.segment);
+    let slots = geometry.coding.slots(at.segment);
     let columns: Vec<_> = slots.filter(|column| have.contains(*column)).collect();
     let payloads = columns.iter().filter_map(|column| {
         let held = &chunks[column.get()];
@@ -299,7 +306,7 @@ fn is_codeword(
     let mut computed = vec![0; stored.len() * inputs[0].len()];
     let mut outputs: Vec<_> = computed.chunks_exact_mut(inputs[0].len()).collect();
     let (known, wanted) = columns.split_at(inputs.len());
-    let encoder = geometry.layout.interpolator(known, wanted);
+    let encoder = geometry.coding.interpolator(known, wanted);
     encoder.apply(inputs, &mut outputs);
     outputs == stored
 }

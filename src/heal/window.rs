@@ -13,7 +13,7 @@ use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, ShardOffset};
 use crate::log::Log;
 use crate::membership::Members;
 use crate::node::{
-    Job, Lane, Reading, Recipe, StripeMap, is_lagging, may_be_bad_sector, note_stripes,
+    Job, Lane, Node, Reading, Recipe, Span, StripeMap, is_lagging, may_be_bad_sector, note_stripes,
 };
 
 /// What all nodes together read for one window.
@@ -24,11 +24,11 @@ const MAX_REMOTE_WINDOW_LEN: usize = 4 << 20;
 
 /// The length of a window: whole stripes, so that no byte is read twice.
 pub(super) fn window_len(geometry: &Geometry) -> usize {
-    (WINDOW_BYTES / geometry.layout.width()).next_multiple_of(geometry.chunks.full_len())
+    (WINDOW_BYTES / geometry.width()).next_multiple_of(geometry.chunks.full_len())
 }
 
-fn repair_window_len(log: &Log) -> usize {
-    let len = window_len(&log.geometry);
+fn repair_window_len(log: &Log, geometry: &Geometry) -> usize {
+    let len = window_len(geometry);
     let nodes = log.nodes();
     if (nodes.readable_set() & nodes.remote()).is_empty() {
         len
@@ -62,18 +62,34 @@ pub(super) struct WindowReport {
     pub read_bytes: u64,
 }
 
-/// Repairs on the `targets` the first window of `rest`, which reaches to the end of a segment.
+impl WindowReport {
+    pub fn read_only(read_bytes: u64) -> Self {
+        Self {
+            read_bytes,
+            ..Self::default()
+        }
+    }
+}
+
+/// Repairs on the `targets`, which `layout` has among its nodes, the first window of `rest`, which
+/// reaches to the end of a segment.
 pub(super) fn repair_window(
     log: &Log,
-    plans: &mut Plans,
+    plans: &Plans,
     strategy: Strategy,
+    layout: &Layout,
     targets: &Members,
     rest: Range<Position>,
 ) -> WindowReport {
-    let until = rest.start.plus(repair_window_len(log)).min(rest.end);
+    let geometry = &*log.geometry(rest.start.segment);
+    let until = rest
+        .start
+        .plus(repair_window_len(log, geometry))
+        .min(rest.end);
     let mut repair = WindowRepair {
         log,
-        layout: &log.geometry.layout,
+        geometry,
+        layout,
         plans,
         strategy,
         targets,
@@ -101,8 +117,9 @@ enum Wait {
 
 struct WindowRepair<'a> {
     log: &'a Log,
+    geometry: &'a Geometry,
     layout: &'a Layout,
-    plans: &'a mut Plans,
+    plans: &'a Plans,
     strategy: Strategy,
     targets: &'a Members,
     span: Range<Position>,
@@ -127,14 +144,14 @@ impl WindowRepair<'_> {
         }
 
         let segment = self.log.catalog.get(self.span.start.segment);
-        let holders = segment.unwrap_or_default().holders;
+        let holders = segment.map_or(NodeSet::EMPTY, |segment| segment.holders);
         let found = self.read_helpers(holders);
         for ((lost, have), stripes) in self.group(found, self.layout.columns_on(holders)) {
             let have = self.reachable(have);
             // Decoding uses other chunks than a trace repair does, so it may succeed where that failed.
             let rejected = self.repair(lost, have, self.strategy, stripes);
             for stripe in self.repair(lost, have, Strategy::Decode, rejected) {
-                let end = self.log.geometry.chunks.end_of(&stripe);
+                let end = self.geometry.chunks.end_of(&stripe);
                 self.report.lost.push(stripe.at.offset..end);
             }
         }
@@ -146,7 +163,9 @@ impl WindowRepair<'_> {
         let readable = self.log.nodes().readable();
         let lost = layout.columns_on(self.targets.set());
         let sources = self.reachable(layout.columns_on(holders & readable.set()) - lost);
-        let plan = self.plans.get(layout, lost, sources, self.strategy);
+        let plan = self
+            .plans
+            .get(&self.geometry.coding.code, lost, sources, self.strategy);
         let helpers = plan.map(|plan| helpers_of(&plan));
         let planned = readable.among(layout.nodes_of(helpers.unwrap_or_default()));
         self.open(&planned, Wait::ForMost);
@@ -185,7 +204,7 @@ impl WindowRepair<'_> {
             if stripe.at.offset > at {
                 self.report.lost.push(at..stripe.at.offset);
             }
-            at = log.geometry.chunks.end_of(&stripe);
+            at = self.geometry.chunks.end_of(&stripe);
             // A helper's bad chunk is one more erasure, in this stripe alone.
             for column in ((opened & holders) - have).iter() {
                 log.report_damage(&self.participants[&column].member, start.segment, 1);
@@ -196,7 +215,7 @@ impl WindowRepair<'_> {
             }
         }
         if at == start.offset {
-            at = resume_after_gap(&log.geometry, self.span.end.offset, self.segment_end);
+            at = resume_after_gap(self.geometry, self.span.end.offset, self.segment_end);
             self.report.lost.push(start.offset..at);
         }
         self.report.next = at;
@@ -204,7 +223,7 @@ impl WindowRepair<'_> {
     }
 
     /// `columns` without those that replacements cannot reach, if that leaves enough.
-    fn reachable(&mut self, columns: ColumnSet) -> ColumnSet {
+    fn reachable(&self, columns: ColumnSet) -> ColumnSet {
         let reachable = columns - self.layout.columns_on(self.plans.avoided(self.log));
         if reachable.len() >= self.layout.data() {
             reachable
@@ -224,15 +243,19 @@ impl WindowRepair<'_> {
             Wait::ForMost => members.majority(),
             Wait::ForAll => members.len(),
         };
-        let answers = members.read_each(needed, from.segment, move |node| {
-            node.open_window(from, len, Reading::Whole)
+        let format = self.geometry.chunks;
+        let open = move |shard, node: Arc<dyn Node>, len, reading| {
+            let start = from.offset;
+            node.open_window(Span { shard, start, len }, format, reading)
+        };
+        let shards = members.shards_of(from.segment, self.layout);
+        let answers = shards.read_each(needed, move |shard, node| {
+            open(shard, node, len, Reading::Whole)
         });
-        for (member, answer) in answers {
+        for (member, shard, answer) in answers {
             let is_target = self.targets.has(&member);
             let open_again = |error: io::Error, len, reading| match may_be_bad_sector(&error) {
-                true => member.ask(Lane::Repair, move |node| {
-                    node.open_window(from, len, reading)
-                }),
+                true => member.ask(Lane::Repair, move |node| open(shard, node, len, reading)),
                 false => Err(error),
             };
             let answer = answer
@@ -246,9 +269,7 @@ impl WindowRepair<'_> {
             match answer {
                 Ok(window) => {
                     self.report.read_bytes += window.disk_read_bytes();
-                    let column = self.layout.column_on(member.index);
-                    let participant = Participant { member, window };
-                    self.participants.extend(column.zip(Some(participant)));
+                    (self.participants).insert(shard.column, Participant { member, window });
                 }
                 Err(error) if is_target => {
                     log.nodes().write_failed(&member, &error);
@@ -276,7 +297,7 @@ impl WindowRepair<'_> {
     fn unbroken_until<'s>(&self, stripes: impl Iterator<Item = &'s Stripe>) -> ShardOffset {
         stripes.fold(self.span.start.offset, |at, stripe| {
             if stripe.at.offset == at {
-                self.log.geometry.chunks.end_of(stripe)
+                self.geometry.chunks.end_of(stripe)
             } else {
                 at
             }
@@ -294,7 +315,10 @@ impl WindowRepair<'_> {
         if stripes.is_empty() {
             return stripes;
         }
-        let Some(plan) = self.plans.get(self.layout, lost, have, strategy) else {
+        let Some(plan) = self
+            .plans
+            .get(&self.geometry.coding.code, lost, have, strategy)
+        else {
             return stripes;
         };
         let mailboxes = self.participants.iter();
@@ -302,7 +326,7 @@ impl WindowRepair<'_> {
         let job = Arc::new(Job {
             number: self.report.jobs.len() as u32,
             recipe: Recipe {
-                code: self.layout.code.spec().clone(),
+                code: self.geometry.coding.code.spec().clone(),
                 lost,
                 available: have,
                 strategy,
@@ -311,7 +335,8 @@ impl WindowRepair<'_> {
             stripes,
             mailboxes: mailboxes.collect(),
         });
-        let mut report = JobRunner::new(self.log, self.plans, &self.participants, job).run();
+        let mut report =
+            JobRunner::new(self.log, self.plans, self.layout, &self.participants, job).run();
         self.report.interrupted |= report.interrupted;
         let rejected = std::mem::take(&mut report.rejected);
         self.report.jobs.push(report);

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::Column;
+
 /// One writer's turn at the pool. Each is greater than all before it.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -45,6 +47,13 @@ impl SegmentId {
         }
     }
 
+    pub fn shard(self, column: Column) -> ShardId {
+        ShardId {
+            segment: self,
+            column,
+        }
+    }
+
     pub fn next(self) -> Self {
         Self {
             number: self.number.saturating_add(1),
@@ -57,6 +66,13 @@ impl fmt::Display for SegmentId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:010x}-{:06x}", self.epoch.0, self.number)
     }
+}
+
+/// One column's part of a segment. Its bytes are the same whichever node holds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct ShardId {
+    pub segment: SegmentId,
+    pub column: Column,
 }
 
 /// A byte offset into a shard. A stripe lies at the same offset in every shard of its segment.

@@ -2,16 +2,20 @@
 //! place, so each has a type of its own.
 
 use std::fmt;
-use std::marker::PhantomData;
 use std::ops::{BitAnd, BitOr, Sub};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::code::MAX_NODES;
+/// The most nodes that a pool may have. A code has fewer columns than that.
+pub(crate) const MAX_POOL_NODES: usize = 256;
+const WORD_BITS: usize = u64::BITS as usize;
 
 /// What a [`Set`] can hold.
-pub(crate) trait Index: Copy {
+pub(crate) trait Index: Copy + Ord {
     const NOUN: &'static str;
+    const NO_BITS: Self::Bits;
+    type Bits: Copy + Ord + AsRef<[u64]> + AsMut<[u64]> + Serialize + DeserializeOwned;
 
     fn from_number(number: usize) -> Self;
 
@@ -19,15 +23,15 @@ pub(crate) trait Index: Copy {
 }
 
 macro_rules! index_type {
-    ($(#[$doc:meta])* $name:ident, $noun:literal) => {
+    ($(#[$doc:meta])* $name:ident, $noun:literal, $count:expr) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         #[serde(try_from = "u8")]
         pub(crate) struct $name(u8);
 
         impl $name {
-            pub fn new(number: usize) -> Self {
-                assert!(number < MAX_NODES, concat!($noun, " out of range"));
+            pub const fn new(number: usize) -> Self {
+                assert!(number < $count, concat!($noun, " out of range"));
                 Self(number as u8)
             }
 
@@ -38,6 +42,8 @@ macro_rules! index_type {
 
         impl Index for $name {
             const NOUN: &'static str = $noun;
+            const NO_BITS: Self::Bits = [0; _];
+            type Bits = [u64; $count / WORD_BITS];
 
             fn from_number(number: usize) -> Self {
                 Self::new(number)
@@ -52,7 +58,7 @@ macro_rules! index_type {
             type Error = &'static str;
 
             fn try_from(number: u8) -> Result<Self, Self::Error> {
-                (usize::from(number) < MAX_NODES)
+                (usize::from(number) < $count)
                     .then_some(Self(number))
                     .ok_or(concat!("no such ", $noun))
             }
@@ -68,12 +74,12 @@ macro_rules! index_type {
 
 index_type! {
     /// One of a pool's directories or servers. It keeps its number when it moves to another drive.
-    NodeIndex, "node"
+    NodeIndex, "node", MAX_POOL_NODES
 }
 
 index_type! {
     /// A position in a codeword. It owns an evaluation point, and seeds the checksums of its chunks.
-    Column, "column"
+    Column, "column", crate::code::MAX_NODES
 }
 
 pub(crate) type NodeSet = Set<NodeIndex>;
@@ -82,20 +88,16 @@ pub(crate) type ColumnSet = Set<Column>;
 /// Bit `i` stands for number `i`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent, bound = "")]
-pub(crate) struct Set<T> {
-    bits: u64,
-    #[serde(skip)]
-    of: PhantomData<T>,
-}
+pub(crate) struct Set<T: Index>(T::Bits);
 
 impl<T: Index> Set<T> {
-    pub const EMPTY: Self = Self::from_bits(0);
+    pub const EMPTY: Self = Self(T::NO_BITS);
 
-    const fn from_bits(bits: u64) -> Self {
-        Self {
-            bits,
-            of: PhantomData,
+    fn combine(mut self, other: Self, word: impl Fn(u64, u64) -> u64) -> Self {
+        for (own, other) in self.0.as_mut().iter_mut().zip(other.0.as_ref()) {
+            *own = word(*own, *other);
         }
+        self
     }
 
     /// Numbers `0..count`.
@@ -104,11 +106,13 @@ impl<T: Index> Set<T> {
     }
 
     pub fn only(member: T) -> Self {
-        Self::from_bits(1 << member.number())
+        let mut set = Self::EMPTY;
+        set.insert(member);
+        set
     }
 
     pub fn contains(self, member: T) -> bool {
-        self.covers(Self::only(member))
+        self.0.as_ref()[member.number() / WORD_BITS] >> (member.number() % WORD_BITS) & 1 == 1
     }
 
     pub fn covers(self, other: Self) -> bool {
@@ -116,7 +120,7 @@ impl<T: Index> Set<T> {
     }
 
     pub fn insert(&mut self, member: T) {
-        *self = *self | Self::only(member);
+        self.0.as_mut()[member.number() / WORD_BITS] |= 1 << (member.number() % WORD_BITS);
     }
 
     pub fn remove(&mut self, member: T) {
@@ -124,19 +128,22 @@ impl<T: Index> Set<T> {
     }
 
     pub fn len(self) -> usize {
-        self.bits.count_ones() as usize
+        let words = self.0.as_ref().iter();
+        words.map(|word| word.count_ones() as usize).sum()
     }
 
     pub fn is_empty(self) -> bool {
-        self.bits == 0
+        self == Self::EMPTY
     }
 
     pub fn iter(self) -> impl Iterator<Item = T> + Clone {
-        let mut left = self.bits;
+        let mut left = self;
         std::iter::from_fn(move || {
-            let lowest = (left != 0).then(|| T::from_number(left.trailing_zeros() as usize))?;
-            left &= left - 1;
-            Some(lowest)
+            let mut words = left.0.as_mut().iter_mut().enumerate();
+            let (at, word) = words.find(|(_, word)| **word != 0)?;
+            let lowest = at * WORD_BITS + word.trailing_zeros() as usize;
+            *word &= *word - 1;
+            Some(T::from_number(lowest))
         })
     }
 
@@ -153,9 +160,9 @@ impl<T: Index> Default for Set<T> {
 
 impl<T: Index> FromIterator<T> for Set<T> {
     fn from_iter<I: IntoIterator<Item = T>>(members: I) -> Self {
-        members
-            .into_iter()
-            .fold(Self::EMPTY, |set, member| set | Self::only(member))
+        let mut set = Self::EMPTY;
+        members.into_iter().for_each(|member| set.insert(member));
+        set
     }
 }
 
@@ -163,7 +170,7 @@ impl<T: Index> BitAnd for Set<T> {
     type Output = Self;
 
     fn bitand(self, other: Self) -> Self {
-        Self::from_bits(self.bits & other.bits)
+        self.combine(other, |own, other| own & other)
     }
 }
 
@@ -171,7 +178,7 @@ impl<T: Index> BitOr for Set<T> {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
-        Self::from_bits(self.bits | other.bits)
+        self.combine(other, |own, other| own | other)
     }
 }
 
@@ -179,7 +186,7 @@ impl<T: Index> Sub for Set<T> {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {
-        Self::from_bits(self.bits & !other.bits)
+        self.combine(other, |own, other| own & !other)
     }
 }
 

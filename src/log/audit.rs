@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use super::{Log, Segment};
 use crate::format::SECTOR_BYTES;
 use crate::format::file_names::ShardDirectory;
-use crate::layout::{NodeIndex, NodeSet, SegmentId};
-use crate::membership::{Condition, Member, Members};
+use crate::layout::{NodeIndex, NodeSet, SegmentId, ShardId};
+use crate::membership::{Condition, Member};
 use crate::node::{Calls, GRACE, Lane, ShardFile, ShardListing, majority};
 use crate::task::{Amount, Step, Task, TaskKind};
 
@@ -53,7 +53,7 @@ enum Stage {
 
 enum Found {
     /// What the catalog said when the node was asked, newest first, and what the node has.
-    Files(Vec<(SegmentId, Segment)>, io::Result<Vec<ShardFile>>),
+    Files(Vec<(ShardId, Segment)>, io::Result<Vec<ShardFile>>),
     Names(ShardListing),
 }
 
@@ -136,7 +136,7 @@ impl Auditor {
         // A few may be stuck, and must not hold up the others, or a poll.
         let needed = asked
             .len()
-            .saturating_sub(log.membership.quorum.can_spare());
+            .saturating_sub(log.membership.quorum().can_spare());
         for (member, answer) in asked.collect_answers(calls, needed.min(majority(asked.len()))) {
             let Some(pass) = passes.get_mut(&member.index) else {
                 continue;
@@ -197,7 +197,7 @@ impl Pass {
         }
         match &self.stage {
             Stage::ShardsBefore(end) => {
-                let expected = log.catalog.list_before(*end, SHARDS_AT_A_TIME);
+                let expected = log.catalog.list_on(member.index, *end, SHARDS_AT_A_TIME);
                 member.call(calls, Lane::Repair, move |node| {
                     let ids: Vec<_> = expected.iter().map(|(id, _)| *id).collect();
                     match node.shard_files(&ids) {
@@ -232,19 +232,14 @@ impl Pass {
                 *stage = match expected.get(SHARDS_AT_A_TIME - 1) {
                     // Asking a failing drive again and again would help nobody.
                     _ if self.errors_in_a_row == MAX_ERRORS_IN_A_ROW => Stage::Sweep(Vec::new()),
-                    Some((oldest, _)) => Stage::ShardsBefore(*oldest),
+                    Some((oldest, _)) => Stage::ShardsBefore(oldest.segment),
                     None => Stage::Sweep(vec![ShardDirectory::TOP]),
                 };
             }
             (Found::Names(listing), Stage::Sweep(directories)) => {
                 directories.pop();
                 directories.extend(listing.subdirectories);
-                // A segment enters the catalog before the log is durable beyond it.
-                let synced = log.tail.synced().unwrap_or_default().segment;
-                let ids = listing.shards.iter().map(|shard| shard.segment);
-                let strays = ids.filter(|id| *id < synced && log.catalog.get(*id).is_none());
-                let members = Members::from_iter([member.clone()]);
-                log.deleter.delete(&members, strays.collect());
+                log.delete_strays(member, listing.shards.iter().map(|(shard, _)| *shard));
             }
             (Found::Names(_), _) => {}
         }
@@ -255,25 +250,26 @@ impl Pass {
 pub(super) fn compare(
     log: &Log,
     member: &Arc<Member>,
-    expected: &[(SegmentId, Segment)],
+    expected: &[(ShardId, Segment)],
     files: &[ShardFile],
 ) {
     let node = member.index;
     let as_for_node = |it: &Segment| {
         (
+            it.layout.column_on(node),
             it.len,
             it.sealed,
             it.holders.contains(node),
             it.damaged.contains(node),
         )
     };
-    for (id, then) in expected {
+    for (ShardId { segment: id, .. }, then) in expected {
         let file = files.iter().find(|file| file.segment == *id);
         // Later stripes may be written beyond the end, and would hide that the start is missing.
         log.doubt_start_beyond(node, *id, file.map_or(0, |file| file.len));
         let mut is_cut_short = false;
         let changed = log.catalog.update_shard(member, *id, |segment| match file {
-            // It has been written or healed since the node was asked.
+            // It has been written, healed or moved since the node was asked.
             _ if as_for_node(segment) != as_for_node(then) || segment.retired => {}
             None => segment.forget(node),
             Some(file) if file.len < segment.len.bytes() => {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::format::{Geometry, Stripe};
-use crate::layout::{Column, Position};
+use crate::format::{Geometry, SECTOR_BYTES, Stripe};
+use crate::layout::{Column, Layout, Position, ShardOffset};
 use crate::membership::Member;
-use crate::node::Lane;
+use crate::node::{Lane, Node};
 use crate::simd::LinearMap;
 
 /// The coded bytes that are handed to the nodes at a time.
@@ -16,6 +16,8 @@ pub(super) const BATCH_BYTES: usize = 2 << 20;
 
 /// Consecutive stripes of one segment, coded.
 pub(super) struct Batch {
+    geometry: Arc<Geometry>,
+    pub layout: Layout,
     pub start: Position,
     /// The bytes that each column gets.
     pub len: usize,
@@ -28,20 +30,28 @@ pub(super) struct Batch {
 
 impl Batch {
     /// `buffer` is one that an earlier batch has finished with, if there is any.
-    pub fn new(geometry: &Geometry, start: Position, buffer: Option<Vec<u8>>) -> Self {
+    pub fn new(
+        geometry: &Arc<Geometry>,
+        layout: Layout,
+        start: Position,
+        buffer: Option<Vec<u8>>,
+    ) -> Self {
+        assert!(geometry.fits(&layout), "L6");
         Self {
+            geometry: geometry.clone(),
+            layout,
             start,
             len: 0,
             ends_segment: false,
             stripes: Vec::new(),
             buffer: buffer.unwrap_or_else(|| vec![0; BATCH_BYTES]),
-            share: BATCH_BYTES / geometry.layout.width(),
+            share: BATCH_BYTES / geometry.width(),
         }
     }
 
     /// How many stripes are sure to fit in one.
     pub fn most_stripes(geometry: &Geometry) -> usize {
-        BATCH_BYTES / geometry.layout.width() / geometry.chunks.full_len()
+        BATCH_BYTES / geometry.width() / geometry.chunks.full_len()
     }
 
     /// Leaves only the description of its stripes.
@@ -50,11 +60,12 @@ impl Batch {
     }
 
     /// Codes one more stripe.
-    pub fn push(&mut self, geometry: &Geometry, encoder: &LinearMap, stripe: &Stripe, data: &[u8]) {
+    pub fn push(&mut self, encoder: &LinearMap, stripe: &Stripe, data: &[u8]) {
+        let geometry = &self.geometry;
         assert_eq!(stripe.at, self.start.plus(self.len), "L2");
         let used = self.len..self.len + geometry.chunks.header_len() + stripe.width;
         let shares = self.buffer.chunks_exact_mut(self.share);
-        let shares = shares.take(geometry.layout.width());
+        let shares = shares.take(geometry.width());
         let mut chunks: Vec<_> = shares.map(|share| &mut share[used.clone()]).collect();
         geometry.encode(encoder, stripe, data, &mut chunks);
         self.stripes.push(*stripe);
@@ -62,18 +73,13 @@ impl Batch {
         self.ends_segment = stripe.ends_segment;
     }
 
-    pub fn is_complete(&self, geometry: &Geometry) -> bool {
-        self.ends_segment || self.len + geometry.chunks.full_len() > self.share
+    pub fn is_complete(&self) -> bool {
+        self.ends_segment || self.len + self.geometry.chunks.full_len() > self.share
     }
 
     /// Fills `out` from the stripe `at`, after its first `skip` bytes, if this batch has those.
-    pub fn copy(
-        &self,
-        geometry: &Geometry,
-        at: Position,
-        skip: usize,
-        out: &mut [u8],
-    ) -> Option<()> {
+    pub fn copy(&self, at: Position, skip: usize, out: &mut [u8]) -> Option<()> {
+        let geometry = &self.geometry;
         let found = self.stripes.binary_search_by_key(&at, |stripe| stripe.at);
         let width = self.stripes[found.ok()?].width;
         if skip + out.len() > geometry.data() * width {
@@ -81,41 +87,58 @@ impl Batch {
         }
         let payload_at = at.offset.since(self.start.offset) + geometry.chunks.header_len();
         copy_from_chunks(width, skip, out, |slot| {
-            let shard = self.shard(geometry.layout.column_at(at.segment, slot));
+            let shard = self.shard(geometry.coding.column_at(at.segment, slot));
             Some(&shard[payload_at..][..width])
         })
     }
 
-    pub fn shard(&self, column: Column) -> &[u8] {
+    /// Gives a node its column.
+    pub fn write_to(&self, node: &dyn Node, column: Column) -> io::Result<()> {
+        let shard = self.start.segment.shard(column);
+        node.write(shard, self.start.offset, self.shard(column))
+    }
+
+    pub fn write_last_sector_to(&self, node: &dyn Node, column: Column) -> io::Result<()> {
+        let from = sector_start(self.start.plus(self.len)).offset;
+        let bytes = &self.shard(column)[from.since(self.start.offset)..];
+        node.write(self.start.segment.shard(column), from, bytes)
+    }
+
+    fn shard(&self, column: Column) -> &[u8] {
         &self.buffer[column.get() * self.share..][..self.len]
     }
 }
 
-/// A node that is sent its column of every batch.
+/// Where the sector begins that has `at` in it.
+pub(super) fn sector_start(at: Position) -> Position {
+    at.at(ShardOffset(at.offset.0 - at.offset.0 % SECTOR_BYTES as u32))
+}
+
+/// A node that is sent its column of every batch that it has one in.
 #[derive(Clone)]
 pub(super) struct Feed {
     pub member: Arc<Member>,
-    column: Column,
     /// The first write that failed. Nothing is written after it.
     failure: Arc<Mutex<Option<io::Error>>>,
 }
 
 impl Feed {
-    pub fn new(member: Arc<Member>, column: Column) -> Self {
+    pub fn new(member: Arc<Member>) -> Self {
         Self {
             member,
-            column,
             failure: Arc::default(),
         }
     }
 
     pub fn send(&self, batch: &Arc<Batch>) {
+        let Some(column) = batch.layout.column_on(self.member.index) else {
+            return;
+        };
         let batch = batch.clone();
         let failure = self.failure.clone();
-        let column = self.column;
         let queued = self.member.post(Lane::Write, move |node| {
             if failure.lock().is_none()
-                && let Err(error) = node.write(batch.start, batch.shard(column))
+                && let Err(error) = batch.write_to(node, column)
             {
                 *failure.lock() = Some(error);
             }

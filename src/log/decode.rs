@@ -13,24 +13,24 @@ pub(super) fn assemble_stripe<'c>(
     out: &mut [u8],
     verify: impl Fn(Column) -> Option<Chunk<'c>>,
 ) -> Option<()> {
-    let layout = &geometry.layout;
-    let column = |slot| layout.column_at(segment, slot);
-    let mut seen: Vec<Option<Option<Chunk<'c>>>> = vec![None; layout.width()];
+    let coding = &geometry.coding;
+    let column = |slot| coding.column_at(segment, slot);
+    let mut seen: Vec<Option<Option<Chunk<'c>>>> = vec![None; coding.width()];
     let mut verified = |slot: usize| *seen[slot].get_or_insert_with(|| verify(column(slot)));
 
     let likely = skip / CHUNK_BYTES;
-    let mut slots = (likely..layout.width()).chain(0..likely);
+    let mut slots = (likely..coding.width()).chain(0..likely);
     let width = slots.find_map(&mut verified)?.stripe.width;
     let needed = skip / width..(skip + out.len()).div_ceil(width);
-    if needed.end > layout.data() {
+    if needed.end > coding.data() {
         return None;
     }
     let mut sound = |slot| verified(slot).filter(|chunk| chunk.stripe.width == width);
     let missing: Vec<usize> = needed.filter(|slot| sound(*slot).is_none()).collect();
     let mut decoded = Vec::new();
     if !missing.is_empty() {
-        let known = (0..layout.width()).filter_map(|slot| Some((column(slot), sound(slot)?)));
-        let known: Vec<_> = known.take(layout.data()).collect();
+        let known = (0..coding.width()).filter_map(|slot| Some((column(slot), sound(slot)?)));
+        let known: Vec<_> = known.take(coding.data()).collect();
         let wanted: Vec<_> = missing.iter().copied().map(column).collect();
         decoded = decode(geometry, &known, &wanted, width)?;
     }
@@ -57,7 +57,7 @@ fn decode(
     let inputs: Vec<_> = known.iter().map(|(_, chunk)| chunk.payload).collect();
     let mut decoded = vec![0; wanted.len() * width];
     let mut outputs: Vec<_> = decoded.chunks_exact_mut(width).collect();
-    let decoder = geometry.layout.interpolator(&sources, wanted);
+    let decoder = geometry.coding.interpolator(&sources, wanted);
     decoder.apply(&inputs, &mut outputs);
 
     let digest_of = |wanted: Column| {

@@ -9,53 +9,58 @@
 //! - **L1.** The durable end of the log never goes back, and never passes the end of what is coded.
 //! - **L2.** Every stripe beyond the durable end is in memory, or has been written to a quorum of
 //!   this host's own drives. There is no gap.
-//! - **L3.** A position counts as durable only once every member of the newest anchor has synced
-//!   it, and those are a quorum. So after a crash, one member that lacks a stripe proves that
-//!   nobody was told that it was safe.
+//! - **L3.** A position counts as durable only once the newest anchor has its layout, and every
+//!   member of that anchor has synced its column of it. So after a crash, one such member that lacks
+//!   a stripe proves that nobody was told that it was safe.
 //! - **L4.** A segment never shrinks, and once sealed, never grows.
-//! - **L5.** A segment is deleted only if it is sealed, and a checkpoint has done without it.
+//! - **L5.** A shard is deleted only if its segment is sealed, and an anchor on a quorum has done
+//!   without it.
+//! - **L6.** A segment keeps its code for life, and its layout until it is sealed and durable.
 
 mod audit;
 mod batch;
 mod catalog;
 mod catch_up;
+mod codes;
 mod decode;
 mod delete;
 mod error;
 mod flush;
+mod moves;
 mod new_epoch;
 mod open;
 mod read;
 mod recovery;
 mod replay;
+mod rooms;
 mod scan;
+mod shape;
+mod shards;
 mod space;
 mod tail;
 mod torn;
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use audit::Audit;
 pub(crate) use catalog::{Catalog, Group, Segment};
 pub(crate) use error::{LogError, Result};
+pub(crate) use moves::Arrival;
 pub(crate) use open::{IfUnreadable, OpeningLog};
 pub(crate) use recovery::Replay;
+pub(crate) use shape::ShapeError;
 pub(crate) use tail::Alignment;
 
 use crate::clock::Clock;
-use crate::format::{AnchorCopy, DecodeError, Extent, Geometry, Twins};
-use crate::layout::{NodeIndex, NodeSet, Position, SegmentId};
-use crate::membership::{
-    Depth, ErrorCounts, Listed, Member, Members, Membership, Monitor, NewLocation, NodeListing,
-    NodeTable, Poll,
-};
-use crate::node::{self, Advice, Lane};
+use crate::format::{DecodeError, Extent, Geometry, Twins};
+use crate::layout::{Layout, NodeIndex, Position, SegmentId};
+use crate::membership::{Condition, Depth, Members, Membership, Monitor, WriteError};
 use crate::signal::Signal;
 use audit::Auditor;
+use codes::Codes;
 use delete::Deleter;
-use flush::{FlushLock, Flusher};
+use flush::Flusher;
 use space::Space;
 use tail::Tail;
 use torn::TornStripes;
@@ -67,16 +72,16 @@ const MAX_READ_BYTES: u32 = 256 << 20;
 const AUDIT_AT_ONCE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Log {
-    pub geometry: Arc<Geometry>,
     pub clock: Arc<dyn Clock>,
     pub membership: Arc<Membership>,
     pub catalog: Catalog,
+    codes: Codes,
     monitor: Monitor,
     auditor: Auditor,
     flusher: Flusher,
     tail: Tail,
     torn: TornStripes,
-    space: Space,
+    space: Arc<Space>,
     deleter: Deleter,
 }
 
@@ -154,6 +159,23 @@ impl Log {
         self.flusher.run(self, |flusher| flusher.flush_if_due())
     }
 
+    /// Fails unless `members` are a quorum, and have enough columns of each of the `layouts`.
+    fn require_enough(
+        &self,
+        members: &Members,
+        layouts: impl IntoIterator<Item = Layout>,
+    ) -> Result<()> {
+        let members = self.membership.require_quorum(members.clone())?.set();
+        match layouts.into_iter().find(|it| !it.is_readable_on(members)) {
+            None => Ok(()),
+            Some(_) if self.nodes().any_is_full() => Err(WriteError::NoSpace.into()),
+            Some(layout) => Err(LogError::Write(WriteError::NoQuorum {
+                writable: (layout.nodes() & members).len(),
+                needed: layout.data(),
+            })),
+        }
+    }
+
     /// Raised when [`Log::flush_if_due`] has work that should not wait for its timer.
     pub fn flush_wanted(&self) -> &Signal {
         &self.tail.flush_wanted
@@ -169,6 +191,24 @@ impl Log {
 
 /// Reading.
 impl Log {
+    pub fn geometry(&self, id: SegmentId) -> Arc<Geometry> {
+        self.codes.of(id)
+    }
+
+    /// That of what is appended now.
+    pub fn newest_geometry(&self) -> Arc<Geometry> {
+        self.codes.of(SegmentId::MAX)
+    }
+
+    /// The layout that is stored as `nodes`, if it can be that of the segment `id`.
+    fn stored_layout(&self, id: SegmentId, nodes: &[NodeIndex]) -> Result<Layout> {
+        let layout = self.geometry(id).layout(nodes)?;
+        match self.membership.all().covers(layout.nodes()) {
+            true => Ok(layout),
+            false => Err(DecodeError::Damaged("layout of a segment").into()),
+        }
+    }
+
     pub fn read(&self, extent: Extent) -> Result<Vec<u8>> {
         // The length comes from disk, so it is checked before it is allocated.
         if extent.len > MAX_READ_BYTES {
@@ -188,40 +228,46 @@ impl Log {
 
     /// Fills `out` from the start of `extent`, with what was written there or not at all.
     pub fn read_into(&self, extent: Extent, out: &mut [u8]) -> Result<()> {
-        let extent = self.geometry.slice(extent, 0, out.len() as u32);
-        let unknown = || LogError::NoSuchSegment(extent.segment());
-        let rest = self.tail.copy_unsynced(extent, out).ok_or_else(unknown)?;
+        let id = extent.segment();
+        let geometry = self.geometry(id);
+        let extent = geometry.slice(extent, 0, out.len() as u32);
+        let unknown = || LogError::NoSuchSegment(id);
+        let rest = (self.tail.copy_unsynced(&geometry, extent, out)).ok_or_else(unknown)?;
         if rest.bytes == 0 {
             return Ok(());
         }
-        let in_catalog = || Some(self.catalog.get(extent.segment())?.holders);
-        let holders = rest.unsynced_on.or_else(in_catalog).ok_or_else(unknown)?;
-        read::gather(self, extent, holders, &mut out[..rest.bytes])
+        let in_catalog = || self.catalog.get(id).map(|it| (it.layout, it.holders));
+        let (mut layout, mut holders) = rest.unsynced_on.or_else(in_catalog).ok_or_else(unknown)?;
+        loop {
+            let read = read::gather(self, extent, &layout, holders, &mut out[..rest.bytes]);
+            // Shards may have moved while they were being read.
+            match read.is_err().then(in_catalog).flatten() {
+                Some(now) if now.0 != layout => (layout, holders) = now,
+                _ => return read,
+            }
+        }
     }
 
     /// Reads what the catalog is loaded from, and so cannot know of yet.
-    fn read_unlisted(&self, twins: Twins) -> Result<Vec<u8>> {
-        let read = |extent: Extent| {
-            if !(1..=MAX_READ_BYTES).contains(&extent.len) {
-                return Err(DecodeError::Damaged("address of a record").into());
-            }
-            let mut bytes = vec![0; extent.len as usize];
-            let extent = self.geometry.slice(extent, 0, extent.len);
-            read::gather(self, extent, self.membership.all(), &mut bytes).map(|()| bytes)
-        };
-        read(twins[0]).or_else(|_| read(twins[1]))
+    fn read_unlisted(&self, extent: Extent, layout: Layout) -> Result<Vec<u8>> {
+        if !(1..=MAX_READ_BYTES).contains(&extent.len) {
+            return Err(DecodeError::Damaged("address of a record").into());
+        }
+        let mut bytes = vec![0; extent.len as usize];
+        let extent = self.geometry(extent.segment()).slice(extent, 0, extent.len);
+        read::gather(self, extent, &layout, layout.nodes(), &mut bytes).map(|()| bytes)
     }
 
     /// Tells the nodes that `extent` will be read soon.
     pub fn prefetch(&self, extent: Extent) {
         if let Some(segment) = self.catalog.get(extent.segment()) {
-            read::prefetch(self, extent, segment.holders);
+            read::prefetch(self, extent, &segment.layout, segment.holders);
         }
     }
 
     /// Whether all of `extent` has been appended, and not dropped since.
     pub fn contains(&self, extent: Extent) -> bool {
-        let last = self.geometry.last_stripe(extent);
+        let last = self.geometry(extent.segment()).last_stripe(extent);
         let is_durable = |segment: Segment| last.offset < segment.len;
         // In this order, because a stripe enters the catalog before it leaves memory.
         self.tail.holds(last) || self.catalog.get(last.segment).is_some_and(is_durable)
@@ -234,203 +280,41 @@ impl Log {
     pub fn free_bytes(&self) -> u64 {
         // A write has failed for want of room, whatever the last measurement says. Until the next
         // one, the other nodes could take a great deal that this one would be left without.
-        if self.nodes().any_is_full() {
+        let full = self.nodes().having(&[Condition::Full]);
+        let written = self.tail.layout().map_or(full, |layout| layout.nodes());
+        if !(full & written).is_empty() {
             return 0;
         }
-        let coded_bytes = self.tail.totals().coded_bytes;
-        self.geometry.data_in(self.space.free_after(coded_bytes))
+        let free = self.space.free_after(self.tail.totals().coded_bytes);
+        self.newest_geometry().data_in(free)
     }
 
     /// What the segments hold, whether or not it is still wanted.
     pub fn stored_bytes(&self) -> u64 {
-        self.geometry.data_in(self.catalog.shard_bytes())
+        self.catalog
+            .groups()
+            .iter()
+            .map(|it| self.data_in(it))
+            .sum()
+    }
+
+    fn data_in(&self, group: &Group) -> u64 {
+        self.geometry(group.oldest).data_in(group.shard_bytes)
     }
 
     /// What a segment of the usual length holds.
     pub fn segment_bytes(&self) -> u64 {
-        self.geometry.data_in(self.space.limits().shard)
+        self.newest_geometry().data_in(self.space.limits().shard)
     }
 
     /// What has been appended since the pool was opened, with its padding.
     pub fn appended_bytes(&self) -> u64 {
-        self.geometry.data_in(self.tail.totals().coded_bytes)
+        self.tail.totals().data_bytes
     }
 
     /// Waits a bounded time for the space of dropped segments to be free, and measures it.
     pub fn await_deletions(&self) {
         self.deleter.wait(&*self.clock);
         self.poll_nodes(Depth::Quick);
-    }
-}
-
-/// The nodes, and the shards that they hold.
-impl Log {
-    pub fn nodes(&self) -> &NodeTable {
-        &self.membership.nodes
-    }
-
-    /// Notices what has happened to the nodes. Call it a few times a second. A quick poll of nodes
-    /// that have not changed makes no request to their drives.
-    pub fn poll_nodes(&self, depth: Depth) {
-        let mut poll = self.monitor.begin_poll();
-        let synced_bytes = self.tail.totals().synced_bytes;
-        let listings = poll.probe(depth);
-        for listing in &listings {
-            if listing.why == Listed::OnArrival {
-                self.catalog.doubt_start(listing.member.index, None);
-            }
-            self.take_listing(listing);
-        }
-        if !listings.is_empty() {
-            self.auditor.run_for(self, AUDIT_AT_ONCE);
-        }
-        self.admit_nodes(&mut poll, &listings);
-        self.space.measure(self, synced_bytes);
-        drop(poll);
-        for member in self.nodes().attached().iter() {
-            for (id, error) in member.take_unheard_errors() {
-                self.report_read_error(member, id, &error);
-            }
-        }
-    }
-
-    /// Takes a node's word for what it holds, unless that is known already, and has it audited.
-    fn take_listing(&self, listing: &NodeListing) {
-        self.auditor.begin(&listing.member, self.clock.uptime());
-        if matches!(listing.why, Listed::OnArrival | Listed::OnDoubtfulArrival) {
-            let copy = listing.own_anchor(self.membership.pool);
-            let copy = copy.filter(|copy| !copy.gaps.contains(&AnchorCopy::ALL_SEGMENTS));
-            if copy.is_none() {
-                self.auditor.count_afresh(listing.member.index);
-            }
-            self.catalog.trust(listing.member.index, copy.as_ref());
-        }
-    }
-
-    /// The nodes that are known to lack what the catalog says they lack, and can be given it.
-    pub fn nodes_to_heal(&self) -> NodeSet {
-        self.nodes().writable_set() - self.auditor.uncounted()
-    }
-
-    fn admit_nodes(&self, poll: &mut Poll<'_>, listings: &[NodeListing]) {
-        let joined = poll.admit(listings, |node| self.catalog.forget_node(node));
-        for member in self.nodes().attached().among(joined).iter() {
-            self.auditor.sweep(member, self.clock.uptime());
-        }
-        if !joined.is_empty() {
-            self.flush_wanted().raise();
-        }
-    }
-
-    /// Audits the shards that `members` have of one segment. Their next reads come from the drives:
-    /// after a failed sync, the cache holds bytes that a drive does not.
-    pub fn audit_segment(&self, members: &Members, id: SegmentId) {
-        let expected = Vec::from_iter(self.catalog.get(id).map(|segment| (id, segment)));
-        let answers = members.call_each(Lane::Repair, members.len(), move |_, node| {
-            node.advise(id, 0..u32::MAX.into(), Advice::Evict);
-            node.shard_files(&[id])
-        });
-        for (member, answer) in answers {
-            match answer {
-                Ok(files) => {
-                    let was_counted = |(_, it): &(_, Segment)| it.damaged.contains(member.index);
-                    if files.is_empty() && expected.iter().any(was_counted) {
-                        self.auditor.wake(member.index);
-                    }
-                    audit::compare(self, &member, &expected, &files);
-                }
-                Err(error) => {
-                    self.nodes().read_failed(&member, &error);
-                    self.doubt_start_beyond(member.index, id, 0);
-                }
-            }
-        }
-    }
-
-    /// Stops trusting the start of a partial shard, if that is longer than the bytes `seen` of it.
-    fn doubt_start_beyond(&self, node: NodeIndex, id: SegmentId, seen: u64) {
-        if seen < self.catalog.sound_start(id, node).bytes() {
-            self.catalog.doubt_start(node, Some(id));
-        }
-    }
-
-    /// Whether whoever was changing the node directories has finished.
-    pub fn is_settled(&self) -> bool {
-        self.monitor.is_settled()
-    }
-
-    /// The nodes that could tell, after a crash now, whether the end of the log was acknowledged.
-    /// Recovery needs `data` of them to be sure of an answer.
-    pub fn witnesses(&self) -> NodeSet {
-        if self.tail.has_unsynced() || self.torn.has_loose_ends() {
-            self.membership.anchor.members()
-        } else {
-            self.membership.all()
-        }
-    }
-
-    /// Records that a shard that should be whole has `chunks` bad chunks, so that it gets healed.
-    pub fn report_damage(&self, member: &Arc<Member>, id: SegmentId, chunks: u64) {
-        if self.catalog.mark_damaged(member, id) {
-            self.note_damaged_shard(member, id, chunks);
-        }
-    }
-
-    /// Records a failed read. Rewriting what could not be read often cures it.
-    pub fn report_read_error(&self, member: &Arc<Member>, id: SegmentId, error: &io::Error) {
-        self.nodes().read_failed(member, error);
-        if node::may_be_bad_sector(error) && self.catalog.mark_damaged(member, id) {
-            self.unseal(member, id);
-        }
-    }
-
-    fn note_damaged_shard(&self, member: &Arc<Member>, id: SegmentId, chunks: u64) {
-        self.unseal(member, id);
-        log::warn!("node {}'s shard of segment {id} is damaged", member.index);
-        let errors = ErrorCounts::bad_checksums(chunks);
-        self.nodes().charge(member.index, errors);
-    }
-
-    /// Makes the doubt about a shard outlive this process.
-    fn unseal(&self, member: &Member, id: SegmentId) {
-        let is_sealed = self.catalog.get(id).is_some_and(|segment| segment.sealed);
-        self.membership.anchor.set_due();
-        if is_sealed && self.is_writable() {
-            member.post(Lane::Repair, move |node| drop(node.unseal(id)));
-        }
-    }
-
-    /// Holds up polls and flushes, so that no node comes or goes and no segment grows.
-    pub fn pause(&self) -> Paused<'_> {
-        Paused {
-            log: self,
-            poll: self.monitor.begin_poll(),
-            _flusher: self.flusher.lock(self),
-        }
-    }
-}
-
-/// See [`Log::pause`]. What is not durable yet stays in memory, for every node that joins.
-pub(crate) struct Paused<'a> {
-    log: &'a Log,
-    poll: Poll<'a>,
-    _flusher: FlushLock<'a>,
-}
-
-impl Paused<'_> {
-    /// Makes `location` its node's. `has_all` says whether it has all of a segment's shard.
-    pub fn switch_to(
-        mut self,
-        location: &NewLocation,
-        has_all: impl Fn(SegmentId, &Segment) -> bool,
-    ) {
-        let switch = || self.poll.switch_to(location);
-        let node = location.member.index;
-        self.log.catalog.replace_node(node, has_all, switch);
-    }
-
-    /// Writes no more, and lets other processes have the nodes.
-    pub fn release_nodes(mut self) {
-        self.poll.release_nodes();
     }
 }

@@ -1,5 +1,7 @@
 //! Becoming the pool's writer: taking an epoch, and making the recovered log safe to build on.
 
+use std::sync::Arc;
+
 use super::batch::Batch;
 use super::catch_up::catch_up;
 use super::recovery::Recovered;
@@ -8,7 +10,7 @@ use super::tail::Packer;
 use super::{Log, Result, Segment, flush};
 use crate::layout::{Position, SegmentId};
 use crate::membership::Members;
-use crate::node::Lane;
+use crate::node::{Access, Lane, Node};
 
 /// The epoch is first promised on a quorum. Only when all that recovery kept is durable does an
 /// anchor record, under that epoch, where the old log ends.
@@ -19,25 +21,21 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     let go_together = |one: &Unproven, next: &Unproven| {
         one.have == next.have
             && !one.stripe.ends_segment
-            && log.geometry.after(&one.stripe) == next.stripe.at
+            && log.geometry(one.stripe.at.segment).after(&one.stripe) == next.stripe.at
     };
     let runs = recovered.unproven.chunk_by(go_together);
-    for run in runs.flat_map(|run| run.chunks(Batch::most_stripes(&log.geometry))) {
+    let most = |run: &[Unproven]| Batch::most_stripes(&log.geometry(run[0].stripe.at.segment));
+    for run in runs.flat_map(|run| run.chunks(most(run))) {
         // Otherwise a commit that nobody was promised could, with `parity` more losses, take
         // acknowledged data down with it.
         // A bad sector may refuse the write too. It is as if that copy had rotted just after it was
         // written, and healing makes up for it.
         let have = (run[0].have | recovered.with_bad_sectors) & unchanged;
         let stripes: Vec<_> = run.iter().map(|unproven| unproven.stripe).collect();
-        let completed = catch_up(
-            log,
-            &stripes,
-            have & members.set(),
-            &members.among(members.set() - have),
-        )?;
-        members = log
-            .membership
-            .require_quorum(members.among(have | completed.set()))?;
+        let lacking = members.among(members.set() - have);
+        let completed = catch_up(log, run[0].layout, &stripes, have & members.set(), &lacking)?;
+        members = members.among(have | completed.set());
+        log.require_enough(&members, [run[0].layout])?;
     }
     let mut anchor = log.membership.anchor.get();
     let mut unsealed = log
@@ -53,7 +51,9 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     });
     anchor.epoch = epoch;
     anchor.abandoned.extend(recovered.abandoned.clone());
-    flush::write_anchor(log, anchor, start, &members)?;
+    let mut packer = Packer::new(log.newest_geometry(), start, log.space.clone());
+    log.require_enough(&members, [packer.layout()])?;
+    flush::write_anchor(log, anchor, start, &packer.layout(), &members)?;
     if is_upgrade {
         log::warn!(
             "upgraded the pool to format 2; earlier releases of mendfs can no longer open it"
@@ -61,19 +61,16 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     }
 
     for (id, segment) in unsealed {
-        let holders = members.among(segment.holders);
-        let answers = holders.call_each(
-            Lane::Write,
-            log.membership.quorum.to_write(),
-            move |_, node| node.seal(id, segment.len),
-        );
-        let sealed = log.nodes().keep_written(answers);
-        log.catalog.seal(id, sealed.set());
-        for member in members.among(segment.damaged).iter() {
-            member.post(Lane::Repair, move |node| drop(node.unseal(id)));
+        let Segment { layout, len, .. } = segment;
+        let holders = members.among(segment.holders).shards_of(id, &layout);
+        let seal = move |shard, node: Arc<dyn Node>| node.seal(shard, len);
+        let answers = holders.call_each(Lane::Write, layout.write_quorum(), seal);
+        log.catalog
+            .seal(id, log.nodes().keep_written(answers).set());
+        for (member, &shard) in members.among(segment.damaged).shards_of(id, &layout).iter() {
+            member.post(Lane::Repair, move |node| drop(node.unseal(shard)));
         }
     }
-    let mut packer = Packer::new(log.geometry.clone(), start, log.space.limits());
     packer.feed(&members);
     log.tail.begin(packer);
     log.torn.clear();
@@ -95,15 +92,17 @@ fn sync_kept(
 ) -> Result<Members> {
     let completed = recovered.unproven.iter();
     let mut to_sync: Vec<_> = completed
-        .map(|unproven| (unproven.stripe.at.segment, members.set()))
+        .map(|it| (it.stripe.at.segment, it.layout, members.set()))
         .collect();
     to_sync.dedup();
-    to_sync.extend(unsealed.iter().map(|(id, segment)| (*id, segment.holders)));
-    let enough = log.membership.quorum.to_write();
+    let layouts: Vec<_> = to_sync.iter().map(|(_, layout, _)| *layout).collect();
+    to_sync.extend(unsealed.iter().map(|(id, it)| (*id, it.layout, it.holders)));
+    let enough = log.membership.quorum().to_open(Access::Own);
     let answers = members.call_each(Lane::Write, enough, move |index, node| {
-        let mut own = to_sync.iter().filter(|(_, nodes)| nodes.contains(index));
-        own.try_for_each(|(id, _)| node.sync(*id))
+        let own = to_sync.iter().filter(|(.., nodes)| nodes.contains(index));
+        let mut shards = own.filter_map(|(id, layout, _)| layout.shard_on(*id, index));
+        shards.try_for_each(|shard| node.sync(shard))
     });
     let synced = log.nodes().keep_written(answers);
-    Ok(log.membership.require_quorum(synced)?)
+    log.require_enough(&synced, layouts).map(|()| synced)
 }

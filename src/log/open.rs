@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Catalog, Log, LogError, Replay, Result, Space, recovery};
-use crate::format::{AnchorCopy, Geometry};
-use crate::layout::{Layout, NodeSet};
+use super::{Catalog, Codes, Log, LogError, Replay, Result, Space, recovery};
+use crate::format::AnchorCopy;
+use crate::layout::NodeSet;
 use crate::membership::{self, Discovered, Environment, NodeListing, OpenError};
 use crate::node::Access;
 
@@ -34,11 +34,11 @@ impl OpeningLog {
         let Discovered {
             membership,
             monitor,
-            code,
             listings,
         } = membership::discover(environment, access)?;
         let log = Log {
-            geometry: Arc::new(Geometry::new(membership.pool, Layout::in_order(code))),
+            codes: (membership.anchor).shape(|shape| Codes::new(membership.pool, shape))?,
+            space: Arc::new(Space::new(membership.clone(), environment.segment_size)),
             clock: environment.clock.clone(),
             catalog: Catalog::new(membership.clone()),
             membership,
@@ -47,7 +47,6 @@ impl OpeningLog {
             flusher: Default::default(),
             tail: Default::default(),
             torn: Default::default(),
-            space: Space::new(environment.segment_size),
             deleter: Default::default(),
         };
         Ok(Self {
@@ -65,10 +64,10 @@ impl OpeningLog {
         let log = &self.log;
         let membership = &log.membership;
         let present = log.nodes().readable_set();
-        if !membership.quorum.can_read(present) {
+        if !membership.quorum().can_read(present) {
             return Err(LogError::TooFewNodes {
                 present: present.len(),
-                needed: membership.quorum.to_read(),
+                needed: membership.quorum().to_read(),
                 missing: membership.describe(membership.all() - present),
             });
         }
@@ -91,13 +90,13 @@ impl OpeningLog {
             any_anchor = true;
             if owner.node == node {
                 anchored.insert(node);
-                if !copy.second_hand && copy.anchor.members.contains(node) {
+                if copy.is_of_witness(node) {
                     witnesses.insert(node);
                 }
             }
         }
         let may_guess = if_unreadable == IfUnreadable::RollBack && any_anchor;
-        if !membership.quorum.meets_every_write(anchored) && !may_guess {
+        if !membership.quorum().meets_every_write(anchored) && !may_guess {
             return Err(LogError::NewestUnreadable {
                 bring_back: membership.all() - anchored,
             });

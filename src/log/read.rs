@@ -9,47 +9,50 @@ use std::time::Duration;
 use super::decode::assemble_stripe;
 use super::{Log, LogError, Result};
 use crate::format::{CHUNK_BYTES, Chunk, Extent, Geometry};
-use crate::layout::{Column, ColumnSet, NodeSet, Position, SegmentId};
+use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, SegmentId};
 use crate::membership::Member;
-use crate::node::{Advice, Calls, Lane, Reading, may_be_bad_sector};
+use crate::node::{Advice, Calls, Lane, Reading, Span, may_be_bad_sector};
 
 /// After this long, a read stops waiting for a node and goes around it.
 const HEDGE_AFTER: Duration = Duration::from_millis(500);
 
 /// Fills `out` from the start of `extent`, whose segment is whole on `holders`.
-pub(super) fn gather(log: &Log, extent: Extent, holders: NodeSet, out: &mut [u8]) -> Result<()> {
-    let geometry = &*log.geometry;
+pub(super) fn gather(
+    log: &Log,
+    extent: Extent,
+    layout: &Layout,
+    holders: NodeSet,
+    out: &mut [u8],
+) -> Result<()> {
+    let geometry = &*log.geometry(extent.segment());
     let stripes = (extent.skip as usize + out.len()).div_ceil(geometry.stripe_bytes());
     let gather = Gather {
         log,
         geometry,
+        layout,
         extent,
         out,
         todo: (0..stripes).collect(),
-        fetched: (0..geometry.layout.width()).map(|_| None).collect(),
-        good: geometry
-            .layout
-            .columns_on(holders & log.nodes().readable_set()),
+        fetched: (0..layout.width()).map(|_| None).collect(),
+        good: layout.columns_on(holders & log.nodes().readable_set()),
         avoided: ColumnSet::EMPTY,
     };
     gather.run()
 }
 
-pub(super) fn prefetch(log: &Log, extent: Extent, holders: NodeSet) {
+pub(super) fn prefetch(log: &Log, extent: Extent, layout: &Layout, holders: NodeSet) {
     let id = extent.segment();
-    let geometry = &log.geometry;
-    let layout = &geometry.layout;
+    let geometry = log.geometry(id);
     let end = geometry.stripes_on(geometry.last_stripe(extent), 1);
-    let good = holders & log.nodes().readable_set();
-    let nodes = layout.slots(id).map(|column| layout.node_of(column));
-    let sources = nodes
-        .filter(|node| good.contains(*node))
-        .take(layout.data());
-    for member in sources.filter_map(|node| log.nodes().member(node)) {
+    let good = layout.columns_on(holders & log.nodes().readable_set());
+    let sources = geometry.coding.slots(id).filter(|it| good.contains(*it));
+    for column in sources.take(layout.data()) {
         let range = extent.stripe.offset.bytes()..end.offset.bytes();
-        member.post(Lane::Read, move |node| {
-            node.advise(id, range, Advice::Prefetch)
-        });
+        if let Some(member) = log.nodes().member(layout.node_of(column)) {
+            member.post(Lane::Read, move |node| {
+                node.advise(id.shard(column), range, Advice::Prefetch)
+            });
+        }
     }
 }
 
@@ -79,6 +82,7 @@ enum Wait {
 struct Gather<'a> {
     log: &'a Log,
     geometry: &'a Geometry,
+    layout: &'a Layout,
     extent: Extent,
     out: &'a mut [u8],
     /// The stripes whose bytes are not in `out` yet.
@@ -98,7 +102,7 @@ impl Gather<'_> {
 
     fn run(mut self) -> Result<()> {
         let good = self.good;
-        let layout = &self.geometry.layout;
+        let layout = self.layout;
 
         // Usually the stripes are full and their data columns well: ask only for the chunks needed.
         let direct = self.direct_reads();
@@ -112,7 +116,7 @@ impl Gather<'_> {
         // Otherwise any `data` columns will do, and those that hold data need the least decoding.
         if let Some(span) = self.span() {
             let usable = good - self.avoided;
-            let columns = layout.slots(self.segment());
+            let columns = self.geometry.coding.slots(self.segment());
             let columns = columns.filter(|column| self.is_prompt(*column, usable));
             let reads = columns.map(|column| (column, span.clone()));
             let reads: Vec<_> = reads.take(layout.data()).collect();
@@ -139,7 +143,7 @@ impl Gather<'_> {
 
     /// Whether `column` is among the `usable` ones, and its node is not behind with its reads.
     fn is_prompt(&self, column: Column, usable: ColumnSet) -> bool {
-        let node = self.geometry.layout.node_of(column);
+        let node = self.layout.node_of(column);
         usable.contains(column) && self.log.nodes().reads_stalled_for(node) < HEDGE_AFTER
     }
 
@@ -149,13 +153,13 @@ impl Gather<'_> {
 
     /// The stripes that each column has a needed chunk in, if all stripes are full.
     fn direct_reads(&self) -> Vec<(Column, Range<usize>)> {
-        let layout = &self.geometry.layout;
-        let data = layout.data();
+        let coding = &self.geometry.coding;
+        let data = coding.data();
         let first = self.extent.skip as usize / CHUNK_BYTES;
         let last = (self.extent.skip as usize + self.out.len() - 1) / CHUNK_BYTES;
         let reads = (first..=last).take(data).map(|chunk| {
             let stripes = chunk / data..chunk / data + (last - chunk) / data + 1;
-            (layout.column_at(self.segment(), chunk % data), stripes)
+            (coding.column_at(self.segment(), chunk % data), stripes)
         });
         reads.collect()
     }
@@ -166,7 +170,7 @@ impl Gather<'_> {
 
     /// Reads from the columns at once, and assembles what that makes possible.
     fn fetch(&mut self, reads: Vec<(Column, Range<usize>)>, wait: Wait) {
-        let layout = &self.geometry.layout;
+        let layout = self.layout;
         if let Some(mut calls) = self.start_reads(reads, wait) {
             if calls.waiting().len() == 1 {
                 calls.expect_soon();
@@ -199,23 +203,23 @@ impl Gather<'_> {
     ) -> Option<Calls<Vec<u8>>> {
         let mut calls = None;
         for (column, stripes) in reads {
-            let node = self.geometry.layout.node_of(column);
+            let node = self.layout.node_of(column);
             let Some(member) = self.log.nodes().member(node) else {
                 continue;
             };
             let from = self.position(stripes.start);
             let len = stripes.len() * self.geometry.chunks.full_len();
-            let bytes = member.read_cached(from, len);
+            let span = Span::new(from, column, len);
+            let bytes = member.read_cached(span);
             if bytes.is_none() {
                 let calls = calls.get_or_insert_with(Calls::new);
                 member.start_read(calls, Lane::Read, from.segment, move |node| {
-                    node.read(from, len, Reading::Whole)
-                        .or_else(|error| match wait {
-                            Wait::AsLastResort if may_be_bad_sector(&error) => {
-                                node.read(from, len, Reading::Salvage)
-                            }
-                            _ => Err(error),
-                        })
+                    node.read(span, Reading::Whole).or_else(|error| match wait {
+                        Wait::AsLastResort if may_be_bad_sector(&error) => {
+                            node.read(span, Reading::Salvage)
+                        }
+                        _ => Err(error),
+                    })
                 });
             }
             self.fetched[column.get()] = Some(Fetched {

@@ -6,9 +6,8 @@ use std::time::Duration;
 use super::catalog::CatalogPages;
 use super::replay::{Replayer, Unproven};
 use super::scan::Scan;
-use super::{AUDIT_AT_ONCE, IfUnreadable, Log, LogError, Result, Segment};
-use crate::format::{Anchor, Root, SegmentRun, encoding};
-use crate::layout::{NodeSet, Position, SegmentId, ShardOffset};
+use super::{AUDIT_AT_ONCE, IfUnreadable, Log, LogError, Result};
+use crate::layout::{NodeSet, Position};
 use crate::membership::{Members, NodeListing};
 
 /// What the layer above needs to get back to its last commit.
@@ -39,7 +38,9 @@ pub(super) fn recover(
     if_unreadable: IfUnreadable,
 ) -> Result<Replay> {
     let anchor = log.membership.anchor.get();
-    let (metadata, pages) = load_catalog(log, &anchor).map_err(LogError::while_opening)?;
+    let head_layout = log.stored_layout(anchor.head.segment, &anchor.head_nodes)?;
+    let (pages, metadata) = CatalogPages::load(log, &anchor).map_err(LogError::while_opening)?;
+    log.catalog.restore_shards(&anchor);
     for listing in listings {
         log.take_listing(listing);
     }
@@ -48,14 +49,15 @@ pub(super) fn recover(
         .iter()
         .filter_map(|it| it.own_anchor(log.membership.pool));
     let up_to_date = copies.filter(|copy| !copy.anchor.epoch.is_of_format_1());
-    let audit_for = match up_to_date.count() < log.membership.quorum.to_read() {
+    let audit_for = match up_to_date.count() < log.membership.quorum().to_read() {
         true => Duration::MAX,
         false => AUDIT_AT_ONCE,
     };
     log.auditor.run_for(log, audit_for);
-    let scan = Scan::run(log, &anchor, listings);
+    let scan = Scan::run(log, &anchor, head_layout, listings);
 
-    let replayed = Replayer::new(log, &anchor, &scan.stripes).run(witnesses - scan.silent);
+    let replayed =
+        Replayer::new(log, &anchor, head_layout, &scan.stripes).run(witnesses - scan.silent);
     if let Some(bring_back) = replayed.stuck_without {
         if if_unreadable == IfUnreadable::Fail {
             return Err(LogError::NewestUnreadable { bring_back });
@@ -75,37 +77,12 @@ pub(super) fn recover(
         abandoned: replayed.stuck_without.map(|_| replayed.committed..end),
     };
     recovered.unproven.retain(|kept| kept.stripe.at < end);
-    log.flusher.lock(log).build_on(recovered, pages);
+    log.flusher
+        .lock(log)
+        .build_on(recovered, pages, metadata.clone());
     Ok(Replay {
         metadata,
         journal: replayed.journal,
         log_bytes,
     })
-}
-
-/// Fills the catalog from the root and the anchor, and returns the root's metadata.
-fn load_catalog(log: &Log, anchor: &Anchor) -> Result<(Option<Vec<u8>>, CatalogPages)> {
-    let enter = |lengths: Vec<(SegmentId, ShardOffset)>| {
-        let sealed = |len| Segment {
-            len,
-            sealed: true,
-            ..Segment::default()
-        };
-        let written = lengths
-            .into_iter()
-            .filter(|(_, len)| *len > ShardOffset::ZERO);
-        log.catalog
-            .restore(written.map(|(id, len)| (id, sealed(len))));
-    };
-    let mut metadata = None;
-    let mut pages = CatalogPages::default();
-    if let Some(twins) = anchor.root {
-        let root: Root = encoding::unwrap(&log.read_unlisted(twins)?)?;
-        pages = CatalogPages::load(log, &root, enter)?;
-        metadata = Some(root.metadata);
-    }
-    enter(SegmentRun::unpack(&anchor.recent)?);
-    enter(vec![(anchor.head.segment, anchor.head.offset)]);
-    log.catalog.restore_shards(anchor);
-    Ok((metadata, pages))
 }

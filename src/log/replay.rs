@@ -2,12 +2,13 @@
 
 use super::{Log, LogError, Result};
 use crate::format::{Anchor, CommitTrailer, DecodeError, Extent, Stripe};
-use crate::layout::{NodeSet, Position, ShardOffset};
+use crate::layout::{Layout, NodeSet, Position, ShardOffset};
 use crate::node::StripeMap;
 
 /// A stripe that nothing proves to have been durable.
 pub(super) struct Unproven {
     pub stripe: Stripe,
+    pub layout: Layout,
     pub have: NodeSet,
 }
 
@@ -23,6 +24,7 @@ pub(super) struct Replayed {
 pub(super) struct Replayer<'a> {
     log: &'a Log,
     anchor: &'a Anchor,
+    head_layout: Layout,
     stripes: &'a StripeMap,
     /// Some anchor or chunk says that the log was durable up to here.
     durable: Position,
@@ -30,11 +32,17 @@ pub(super) struct Replayer<'a> {
 }
 
 impl<'a> Replayer<'a> {
-    pub fn new(log: &'a Log, anchor: &'a Anchor, stripes: &'a StripeMap) -> Self {
+    pub fn new(
+        log: &'a Log,
+        anchor: &'a Anchor,
+        head_layout: Layout,
+        stripes: &'a StripeMap,
+    ) -> Self {
         let said_durable = stripes.values().map(|(stripe, _)| stripe.synced);
         Self {
             log,
             anchor,
+            head_layout,
             stripes,
             durable: said_durable.fold(anchor.head, Position::max),
             replayed: Replayed {
@@ -46,23 +54,25 @@ impl<'a> Replayer<'a> {
         }
     }
 
-    /// Every acknowledged stripe beyond the anchor's head was on all `witnesses`.
+    /// Every acknowledged stripe beyond the anchor's head was on all `witnesses` that have a column.
     pub fn run(mut self, witnesses: NodeSet) -> Replayed {
         self.replayed.stuck_without = self.follow(witnesses).err();
         self.replayed
     }
 
     fn follow(&mut self, witnesses: NodeSet) -> std::result::Result<(), NodeSet> {
-        let geometry = &self.log.geometry;
         // Once a witness lacks a stripe, the crash explains whatever cannot be read from there on.
         let mut past_a_tear = false;
         let mut at = self.anchor.replay_from;
         loop {
             at = self.next_stripe(at);
+            let geometry = self.log.geometry(at.segment);
+            let segment = self.log.catalog.get(at.segment);
+            let layout = segment.map_or(self.head_layout, |segment| segment.layout);
             let found = self.stripes.get(&at);
-            let have = found.map_or(NodeSet::EMPTY, |(_, have)| geometry.layout.nodes_of(*have));
-            let could_help = geometry.layout.nodes() - have;
-            let is_torn = at >= self.durable && !have.covers(witnesses);
+            let have = found.map_or(NodeSet::EMPTY, |(_, have)| layout.nodes_of(*have));
+            let could_help = layout.nodes() - have;
+            let is_torn = at >= self.durable && !have.covers(witnesses & layout.nodes());
             past_a_tear |= is_torn;
             let stripe = match found.map(|(stripe, _)| stripe) {
                 Some(stripe) if have.len() >= geometry.data() => stripe,
@@ -75,7 +85,9 @@ impl<'a> Replayer<'a> {
             };
             if at >= self.durable {
                 // A node that is away may lack it too, and be back before the stripe is completed.
-                if !have.covers(self.anchor.members) && self.log.torn.has_room() || is_torn {
+                if !have.covers(self.anchor.members & layout.nodes()) && self.log.torn.has_room()
+                    || is_torn
+                {
                     match self.log.read(geometry.extent_of(stripe)) {
                         Ok(data) => self.log.torn.keep_if_room(stripe.at, data),
                         Err(_) if is_torn => return Ok(()),
@@ -83,7 +95,11 @@ impl<'a> Replayer<'a> {
                     }
                 }
                 let stripe = *stripe;
-                self.replayed.unproven.push(Unproven { stripe, have });
+                self.replayed.unproven.push(Unproven {
+                    stripe,
+                    layout,
+                    have,
+                });
             }
             match self.replay_commit(stripe) {
                 Ok(()) => at = geometry.after(stripe),
@@ -121,13 +137,13 @@ impl<'a> Replayer<'a> {
                 .read_into(self.trailer_of(stripe)?, &mut trailer.0)?;
             let record = self.log.read(trailer.journal(stripe.at.segment))?;
             self.replayed.journal.push(record);
-            self.replayed.committed = self.log.geometry.after(stripe);
+            self.replayed.committed = self.log.geometry(stripe.at.segment).after(stripe);
         }
         Ok(())
     }
 
     fn trailer_of(&self, stripe: &Stripe) -> Result<Extent> {
-        let geometry = &self.log.geometry;
+        let geometry = self.log.geometry(stripe.at.segment);
         let mut extent = geometry.extent_of(stripe);
         let len = CommitTrailer::LEN as u32;
         if extent.len < len {

@@ -1,4 +1,4 @@
-//! Recovery's reading of the shards: every chunk from the checkpoint on, on every node.
+//! Recovery's reading of the shards: every chunk from the checkpoint on, on every node that has a column.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,11 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Log, Segment};
-use crate::format::{Anchor, AnchorCopy, Stripe};
-use crate::layout::{ColumnSet, NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
+use crate::format::{Anchor, AnchorCopy, ChunkFormat, Stripe};
+use crate::layout::{
+    ColumnSet, Layout, NodeIndex, NodeSet, Position, SegmentId, ShardId, ShardOffset,
+};
 use crate::membership::{ErrorCounts, Member, Members, NodeListing};
 use crate::node::{
-    Advice, Lane, Node, Reading, ShardFile, StripeMap, may_be_bad_sector, note_stripes,
+    Advice, Lane, Node, Reading, ShardFile, Span, StripeMap, may_be_bad_sector, note_stripes,
 };
 
 /// The bytes of one shard that are read at a time, and that make one call to its node.
@@ -42,7 +44,12 @@ pub(super) struct Scan<'a> {
 }
 
 impl<'a> Scan<'a> {
-    pub fn run(log: &'a Log, anchor: &'a Anchor, listings: &[NodeListing]) -> Self {
+    pub fn run(
+        log: &'a Log,
+        anchor: &'a Anchor,
+        head_layout: Layout,
+        listings: &[NodeListing],
+    ) -> Self {
         let pool = log.membership.pool;
         let copy = |it: &NodeListing| Some((it.member.index, it.own_anchor(pool)?));
         let mut scan = Self {
@@ -58,7 +65,7 @@ impl<'a> Scan<'a> {
             with_bad_sectors: NodeSet::EMPTY,
         };
         let mut first = anchor.head.segment;
-        while let Some(next) = scan.enter_unanchored_segments(first) {
+        while let Some(next) = scan.enter_unanchored_segments(first, head_layout) {
             first = next;
         }
         for (id, segment) in log
@@ -70,15 +77,23 @@ impl<'a> Scan<'a> {
         scan
     }
 
-    /// Makes a call to every node that still answers, and returns what succeeded and what did not.
+    /// Makes a call to every node of a segment that still answers, and returns what succeeded and
+    /// what did not.
     fn ask<T: Send + 'static>(
         &mut self,
-        call: impl Fn(Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+        id: SegmentId,
+        layout: &Layout,
+        call: impl Fn(ShardId, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
     ) -> Vec<(Arc<Member>, io::Result<T>)> {
         let nodes = self.log.nodes();
         let members = self.members.among(nodes.readable_set() - self.given_up);
-        let needed = self.log.membership.nodes_to_open();
-        let answers = members.call_each(Lane::Repair, needed, move |_, node| call(node));
+        let is_behind = |node: &NodeIndex| {
+            (self.copies.get(node)).is_none_or(|copy| copy.is_behind(*node, self.anchor))
+        };
+        let behind = (members.set() & layout.nodes()).iter().filter(is_behind);
+        let needed = self.log.membership.needed_to_open(layout);
+        let needed = needed.max(layout.data() + behind.count());
+        let answers = (members.shards_of(id, layout)).call_each(Lane::Repair, needed, call);
         for (member, answer) in &answers {
             if let Err(error) = answer {
                 nodes.read_failed(member, error);
@@ -93,11 +108,13 @@ impl<'a> Scan<'a> {
 
     /// Enters what the last writer wrote after its last anchor, at its greatest length, for a few
     /// segments from `first` on. Returns where to go on, if there were any.
-    fn enter_unanchored_segments(&mut self, first: SegmentId) -> Option<SegmentId> {
+    fn enter_unanchored_segments(&mut self, first: SegmentId, layout: Layout) -> Option<SegmentId> {
         let ids = std::iter::successors(Some(first), |id| Some(id.next()));
         let ids: Vec<_> = ids.take(SEGMENTS_AT_A_TIME).collect();
         let asked = first..ids.last()?.next();
-        let answers = self.ask(move |node| node.shard_files(&ids));
+        let answers = self.ask(first, &layout, move |ShardId { column, .. }, node| {
+            node.shard_files(&Vec::from_iter(ids.iter().map(|id| id.shard(column))))
+        });
         let files = answers.into_iter().flat_map(|(member, files)| {
             let files = files.unwrap_or_default().into_iter();
             files.map(move |file| (member.index, file))
@@ -105,7 +122,8 @@ impl<'a> Scan<'a> {
         let mut next = None;
         for (node, file) in files.filter(|(_, file)| asked.contains(&file.segment)) {
             self.files.insert((file.segment, node), file);
-            let mut segment = self.log.catalog.get(file.segment).unwrap_or_default();
+            let segment = self.log.catalog.get(file.segment);
+            let mut segment = segment.unwrap_or(Segment::new(layout, ShardOffset::ZERO));
             segment.len = segment
                 .len
                 .max(ShardOffset(file.len.min(MAX_SHARD_BYTES) as u32));
@@ -129,50 +147,49 @@ impl<'a> Scan<'a> {
 
     fn read_segment(&mut self, id: SegmentId, segment: &Segment) {
         // A node that is not one of the anchor's members has fallen behind, and is healed anyway.
-        let members = (self.anchor.members & self.members.set()).iter();
+        let present = self.members.set() & segment.layout.nodes();
+        let members = (self.anchor.members & present).iter();
         let trusted = members.map(|node| self.trusted_until(id, segment, node));
         let from = trusted.min().unwrap_or_default();
-        let nodes = self.members.set().iter();
+        let nodes = present.iter();
         let have_start = nodes.filter(|node| self.trusted_until(id, segment, *node) >= from);
         self.began.insert(id, (from, have_start.collect()));
 
         let len = segment.len;
         // After a failed sync, the cache holds bytes that the drive does not.
-        self.ask(move |node| {
-            node.advise(id, 0..len.bytes(), Advice::Evict);
+        self.ask(id, &segment.layout, move |shard, node| {
+            node.advise(shard, 0..len.bytes(), Advice::Evict);
             Ok(())
         });
         for start in (from.0..len.0).step_by(CALL_BYTES).map(ShardOffset) {
-            self.read_stretch(id.at(start), len);
+            self.read_stretch(id.at(start), segment);
         }
     }
 
-    fn read_stretch(&mut self, from: Position, shard_len: ShardOffset) {
-        let log = self.log;
-        let geometry = &log.geometry;
+    fn read_stretch(&mut self, from: Position, segment: &Segment) {
+        let id = from.segment;
         let stretch = Stretch {
-            segment: from.segment,
-            starts: from.offset..from.offset.plus(CALL_BYTES).min(shard_len),
-            shard_len,
-            overlap: geometry.chunks.full_len(),
+            starts: from.offset..from.offset.plus(CALL_BYTES).min(segment.len),
+            shard_len: segment.len,
+            format: self.log.geometry(id).chunks,
         };
         let whole = stretch.clone();
-        for (member, answer) in self.ask(move |node| whole.read(node, Reading::Whole)) {
+        let read_whole = move |shard, node| whole.read(node, shard, Reading::Whole);
+        for (member, answer) in self.ask(id, &segment.layout, read_whole) {
+            let Some(shard) = segment.layout.shard_on(id, member.index) else {
+                continue;
+            };
             let stripes = answer.or_else(|error| match may_be_bad_sector(&error) {
                 false => Err(error),
                 true => {
                     self.with_bad_sectors.insert(member.index);
                     let stretch = stretch.clone();
                     member.ask(Lane::Repair, move |node| {
-                        stretch.read(node, Reading::Salvage)
+                        stretch.read(node, shard, Reading::Salvage)
                     })
                 }
             });
-            if let Some((stripes, column)) =
-                stripes.ok().zip(geometry.layout.column_on(member.index))
-            {
-                note_stripes(&mut self.stripes, column, stripes);
-            }
+            note_stripes(&mut self.stripes, shard.column, stripes.unwrap_or_default());
         }
     }
 
@@ -182,7 +199,7 @@ impl<'a> Scan<'a> {
         let catalog = &self.log.catalog;
         let replay_from = self.anchor.replay_from;
         catalog.cut_at(end);
-        let mut shard_bytes = 0;
+        let mut data_bytes = 0;
         for (id, mut segment) in catalog.list_from(replay_from.segment, usize::MAX) {
             if id == end.segment {
                 segment.len = end.offset;
@@ -190,11 +207,12 @@ impl<'a> Scan<'a> {
                 segment.len = self.end_of(id).unwrap_or(segment.len);
             }
             let start = Position::start_of(id).max(replay_from);
-            shard_bytes += segment.len.since(start.offset) as u64;
+            let geometry = self.log.geometry(id);
+            data_bytes += geometry.data_in(segment.len.since(start.offset) as u64);
             self.set_holders(id, &mut segment);
             catalog.restore([(id, segment)]);
         }
-        self.log.geometry.data_in(shard_bytes)
+        data_bytes
     }
 
     /// Where the stripe that ends a segment ends, if it was found.
@@ -202,7 +220,7 @@ impl<'a> Scan<'a> {
         let within = Position::start_of(id)..Position::start_of(id.next());
         let mut stripes = self.stripes.range(within).map(|(_, (stripe, _))| stripe);
         let last = stripes.find(|stripe| stripe.ends_segment)?;
-        Some(self.log.geometry.chunks.end_of(last))
+        Some(self.log.geometry(id).chunks.end_of(last))
     }
 
     fn set_holders(&self, id: SegmentId, segment: &mut Segment) {
@@ -215,7 +233,7 @@ impl<'a> Scan<'a> {
             have_start.iter().filter(is_long_enough).collect()
         } else if self.stripes.contains_key(&id.at(from)) {
             let columns = self.whole_columns(id, from..segment.len);
-            self.log.geometry.layout.nodes_of(columns) & have_start
+            segment.layout.nodes_of(columns) & have_start
         } else {
             return;
         };
@@ -236,8 +254,8 @@ impl<'a> Scan<'a> {
 
     /// The columns that have every chunk in a stretch of a segment.
     fn whole_columns(&self, id: SegmentId, stretch: Range<ShardOffset>) -> ColumnSet {
-        let geometry = &self.log.geometry;
-        let mut whole = geometry.layout.columns();
+        let geometry = self.log.geometry(id);
+        let mut whole = geometry.coding.columns();
         let mut at = stretch.start;
         while at < stretch.end {
             let Some((stripe, have)) = self.stripes.get(&id.at(at)) else {
@@ -253,20 +271,29 @@ impl<'a> Scan<'a> {
 /// What one call reads of a shard.
 #[derive(Clone)]
 struct Stretch {
-    segment: SegmentId,
     /// It is read far enough to find every stripe that begins here.
     starts: Range<ShardOffset>,
     shard_len: ShardOffset,
-    overlap: usize,
+    format: ChunkFormat,
 }
 
 impl Stretch {
-    fn read(&self, node: Arc<dyn Node>, reading: Reading) -> io::Result<Vec<Stripe>> {
+    fn read(
+        &self,
+        node: Arc<dyn Node>,
+        shard: ShardId,
+        reading: Reading,
+    ) -> io::Result<Vec<Stripe>> {
         let mut stripes = Vec::new();
-        for start in (self.starts.start.0..self.starts.end.0).step_by(WINDOW_BYTES) {
-            let from = self.segment.at(ShardOffset(start));
-            let len = (WINDOW_BYTES + self.overlap).min(self.shard_len.since(from.offset));
-            stripes.extend(node.clone().open_window(from, len, reading)?.stripes());
+        let starts = (self.starts.start.0..self.starts.end.0).step_by(WINDOW_BYTES);
+        for start in starts.map(ShardOffset) {
+            let len = (WINDOW_BYTES + self.format.full_len()).min(self.shard_len.since(start));
+            let span = Span { shard, start, len };
+            stripes.extend(
+                node.clone()
+                    .open_window(span, self.format, reading)?
+                    .stripes(),
+            );
         }
         Ok(stripes)
     }

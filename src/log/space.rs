@@ -1,13 +1,16 @@
-//! How much more the pool can take. The node with the least room decides: a write that one node
-//! cannot hold is refused, rather than stored with less redundancy.
+//! How much more the pool can take, and where the next segment goes. A write that the nodes cannot
+//! hold is refused, rather than stored with less redundancy.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::Log;
-use super::tail::Limits;
-use crate::membership::Condition;
+use super::rooms::{self, Filesystems};
+use crate::format::Geometry;
+use crate::layout::{Layout, NodeIndex, NodeSet, Rooms};
+use crate::membership::Membership;
 
 /// Each shard costs a drive a few seeks and flushes, so a drive that a node has to itself gets long ones.
 const SHARD_BYTES: u64 = 256 << 20;
@@ -20,71 +23,134 @@ const UNSYNCED_BYTES: [u64; 2] = [16 << 20, 192 << 20];
 const MIN_SHARDS_PER_NODE: u64 = 64;
 const MAX_SHARD_BYTES: u64 = 512 << 20;
 const MIN_SHARD_BYTES: u64 = 64 << 10;
-/// Left free on each node for its records and their replacements.
-const RECORD_BYTES: u64 = 64 << 10;
-const RECORD_INODES: u64 = 2;
-/// A filesystem's own bookkeeping grows too, so one part in this many is left to it, up to a limit.
-const MARGIN_DIVISOR: u64 = 256;
-const MAX_MARGIN: u64 = 1 << 30;
+
+/// What suits the drives, in bytes of each shard.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Limits {
+    /// A segment is ended once its shards are this long.
+    pub shard: u64,
+    /// What may be written without a sync. Zero if only memory may hold what is not durable.
+    pub unsynced: u64,
+}
+
+/// Where a segment goes.
+#[derive(Clone, Copy)]
+pub(super) struct Placement {
+    pub layout: Layout,
+    /// It must end by then, or some of the pool's last room would go to waste.
+    pub shard_limit: u64,
+}
 
 pub(super) struct Space {
+    membership: Arc<Membership>,
     /// Set where segments are to be of one size, whatever the drives.
     segment_size: Option<u64>,
-    measured: Mutex<Measurement>,
+    state: Mutex<State>,
 }
 
-/// In bytes per node.
-#[derive(Clone, Copy, Default)]
-struct Measurement {
+/// In bytes per column.
+#[derive(Default)]
+struct State {
     free: u64,
-    /// How much of the log had been synced before it was made.
+    rooms: Rooms,
+    /// How much of the log had been synced before those were measured.
     synced_bytes: u64,
     limits: Limits,
+    /// The segments that were not all synced by then: how much was coded before each, and its nodes.
+    begun: VecDeque<(u64, NodeSet)>,
 }
 
-/// What the nodes on one filesystem share.
-struct Drive {
-    nodes: u64,
-    total_bytes: u64,
-    free_bytes: u64,
-    free_inodes: Option<u64>,
-}
-
-/// What healing has yet to give a node.
-#[derive(Clone, Copy, Default)]
-struct Owed {
-    bytes: u64,
-    files: u64,
+impl State {
+    /// As they will be once `coded_bytes` have been written.
+    fn rooms_after(&self, coded_bytes: u64) -> Rooms {
+        let mut rooms = self.rooms.clone();
+        let ends = self.begun.iter().skip(1).map(|(start, _)| *start);
+        for ((start, nodes), end) in self.begun.iter().zip(ends.chain([coded_bytes])) {
+            let unmeasured = end.saturating_sub(self.synced_bytes.max(*start));
+            for node in nodes.iter() {
+                rooms.book(node, unmeasured as i64);
+            }
+        }
+        rooms
+    }
 }
 
 impl Space {
-    pub fn new(segment_size: Option<u64>) -> Self {
+    pub fn new(membership: Arc<Membership>, segment_size: Option<u64>) -> Self {
         Self {
+            membership,
             segment_size,
-            measured: Mutex::default(),
+            state: Mutex::default(),
         }
     }
 
-    /// The room on each node, once `coded_bytes` have been appended to each in all.
+    /// The room in each column, once `coded_bytes` have been appended to each in all.
     pub fn free_after(&self, coded_bytes: u64) -> u64 {
-        let measured = *self.measured.lock();
-        let unmeasured = coded_bytes.saturating_sub(measured.synced_bytes);
-        measured.free.saturating_sub(unmeasured)
+        let state = self.state.lock();
+        let unmeasured = coded_bytes.saturating_sub(state.synced_bytes);
+        state.free.saturating_sub(unmeasured)
+    }
+
+    pub fn rooms_after(&self, coded_bytes: u64) -> Rooms {
+        self.state.lock().rooms_after(coded_bytes)
     }
 
     pub fn limits(&self) -> Limits {
-        self.measured.lock().limits
+        self.state.lock().limits
     }
 
-    fn limits_for(&self, drives: &[Drive], data: u64) -> Limits {
-        let is_shared = drives.iter().any(|drive| drive.nodes > 1);
+    /// Books a shard that has changed nodes since the last measurement.
+    pub fn book_move(&self, from: NodeIndex, to: NodeIndex, bytes: u64) {
+        let rooms = &mut self.state.lock().rooms;
+        rooms.book(from, -(bytes as i64));
+        rooms.book(to, bytes as i64);
+    }
+
+    /// Places the segment that begins after `coded_bytes`.
+    pub fn place(&self, geometry: &Geometry, coded_bytes: u64) -> Placement {
+        let width = geometry.width();
+        let eligible = self.membership.eligible();
+        let staying = self.membership.staying();
+        let state = &mut *self.state.lock();
+        let rooms = state.rooms_after(coded_bytes);
+        let previous = state
+            .begun
+            .back()
+            .map_or(NodeSet::EMPTY, |(_, nodes)| *nodes);
+        let placed = rooms.place(width, state.limits.shard, eligible, previous);
+        // With too few nodes to write to, the others get their shards when they are healed.
+        let others = (eligible - placed)
+            .iter()
+            .chain((staying - eligible).iter());
+        let nodes: NodeSet = placed.iter().chain(others).take(width).collect();
+        state.begun.pop_back_if(|(start, _)| *start == coded_bytes);
+        state.begun.push_back((coded_bytes, nodes));
+
+        let has_choice = (eligible & rooms.nodes()).len() > width;
+        Placement {
+            layout: Layout::in_order(geometry.data(), nodes),
+            shard_limit: match has_choice {
+                true => rooms.longest_on(placed).max(MIN_SHARD_BYTES),
+                false => u64::MAX,
+            },
+        }
+    }
+
+    /// Whether a segment that begins now would get better nodes than `layout` has.
+    pub fn has_better_than(&self, layout: &Layout) -> bool {
+        let eligible = self.membership.eligible();
+        (layout.nodes() & eligible).len() < layout.width().min(eligible.len())
+            || !self.membership.staying().covers(layout.nodes())
+    }
+
+    fn limits_for(&self, filesystems: &Filesystems, data: u64) -> Limits {
+        let is_shared = filesystems.any_is_shared();
         let longest = match is_shared {
             true => SEGMENT_BYTES_ON_SHARED_DRIVES / data,
             false => SHARD_BYTES.min(MAX_SEGMENT_BYTES / data),
         };
-        let shares = drives.iter().map(|drive| drive.total_bytes / drive.nodes);
         let usual = longest
-            .min(shares.min().unwrap_or(u64::MAX) / MIN_SHARDS_PER_NODE)
+            .min(filesystems.smallest_share() / MIN_SHARDS_PER_NODE)
             .max(MIN_SHARD_BYTES);
         let [least, most] = UNSYNCED_BYTES;
         Limits {
@@ -99,65 +165,25 @@ impl Space {
         }
     }
 
-    /// Works from the latest probes, which were made after `synced_bytes` were on each node.
+    /// Works from the latest probes, which were made after `synced_bytes` were in each column.
     pub fn measure(&self, log: &Log, synced_bytes: u64) {
-        let drives = drives(log);
-        let limits = self.limits_for(&drives, log.geometry.data() as u64);
-        // The shard that is growing needs no new inode.
-        let in_open_shard = match log.tail.synced().unwrap_or_default().offset.bytes() {
-            0 => 0,
-            used => limits.shard.saturating_sub(used),
-        };
-        let room = |drive: &Drive| {
-            let margin = (drive.total_bytes / MARGIN_DIVISOR).min(MAX_MARGIN);
-            let by_bytes = drive.free_bytes.saturating_sub(margin) / drive.nodes;
-            let files = drive
-                .free_inodes
-                .map_or(u64::MAX, |free| free / drive.nodes);
-            let by_inodes = files.saturating_mul(limits.shard);
-            by_bytes.min(by_inodes.saturating_add(in_open_shard))
-        };
-        *self.measured.lock() = Measurement {
-            free: drives.iter().map(room).min().unwrap_or(0),
-            synced_bytes,
-            limits,
-        };
-        // A process that is not the writer yet takes the limit when it becomes so.
+        let geometry = log.newest_geometry();
+        let filesystems = Filesystems::measure(log, self.membership.staying());
+        let limits = self.limits_for(&filesystems, geometry.data() as u64);
+        let rooms = filesystems.rooms(log, limits.shard);
+        let free = rooms::usable(&rooms, geometry.width(), MIN_SHARD_BYTES);
+        let free = free.saturating_sub(filesystems.to_take_over() / geometry.width() as u64);
+
+        let mut state = self.state.lock();
+        while (state.begun.get(1)).is_some_and(|(start, _)| *start <= synced_bytes) {
+            state.begun.pop_front();
+        }
+        state.free = free;
+        state.rooms = rooms;
+        state.synced_bytes = synced_bytes;
+        state.limits = limits;
+        drop(state);
+        // A process that is not the writer yet takes the limits when it becomes so.
         drop(log.tail.with(|packer| packer.limits = limits));
     }
-}
-
-/// The drives that will be written. Healing comes first: what a node is owed is as good as spent.
-fn drives(log: &Log) -> Vec<Drive> {
-    use Condition::{Full, Ready, Settling, Vacant};
-    let counted = log.membership.all() - log.auditor.uncounted();
-    let mut owed = vec![Owed::default(); log.membership.all().len()];
-    for group in log.catalog.groups() {
-        for node in (counted - group.state.holders - group.state.damaged).iter() {
-            owed[node.get()].bytes += group.shard_bytes;
-            owed[node.get()].files += group.segments;
-        }
-    }
-    let mut drives = BTreeMap::new();
-    for (node, owed) in log.nodes().view().into_iter().zip(owed) {
-        let is_written = matches!(node.condition, Ready | Settling | Vacant | Full);
-        let Some(site) = node.site.filter(|_| is_written) else {
-            continue;
-        };
-        let drive = drives.entry(site.device).or_insert(Drive {
-            nodes: 0,
-            total_bytes: site.total_bytes,
-            free_bytes: site.free_bytes,
-            free_inodes: site.free_inodes,
-        });
-        drive.nodes += 1;
-        drive.free_bytes = drive.free_bytes.saturating_sub(owed.bytes + RECORD_BYTES);
-        if let Some(inodes) = &mut drive.free_inodes {
-            *inodes = inodes.saturating_sub(owed.files + RECORD_INODES);
-        }
-        if node.condition == Full {
-            drive.free_bytes = 0;
-        }
-    }
-    drives.into_values().collect()
 }

@@ -11,12 +11,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Result;
-use super::batch::{BATCH_BYTES, Batch, Feed};
+use super::batch::{BATCH_BYTES, Batch, Feed, sector_start};
+use super::space::{Limits, Placement, Space};
 use crate::format::{
     CHUNK_BYTES, CommitTrailer, Extent, Geometry, SECTOR_BYTES, Stripe, Twins, WIDTH_STEP,
 };
-use crate::layout::{NodeSet, Position, ShardOffset};
-use crate::membership::{Members, Quorum, WriteError};
+use crate::layout::{Layout, NodeSet, Position, SegmentId, ShardOffset};
+use crate::membership::{Members, WriteError};
 use crate::signal::Signal;
 use crate::simd::LinearMap;
 
@@ -36,20 +37,11 @@ pub(crate) enum Alignment {
     Chunk,
 }
 
-/// What suits the drives, in bytes of each shard.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Limits {
-    /// A segment is ended once its shards are this long.
-    pub shard: u64,
-    /// What may be written without a sync. Zero if only memory may hold what is not durable.
-    pub unsynced: u64,
-}
-
 /// The start of a read that is not in memory.
 pub(super) struct OnNodes {
     pub bytes: usize,
-    /// If any of it is not durable yet: the nodes that it has been written to.
-    pub unsynced_on: Option<NodeSet>,
+    /// If any of it is not durable yet: its layout, and the nodes that it has been written to.
+    pub unsynced_on: Option<(Layout, NodeSet)>,
 }
 
 /// Bytes in each column, since the pool was opened.
@@ -57,6 +49,8 @@ pub(super) struct OnNodes {
 pub(super) struct Totals {
     pub coded_bytes: u64,
     pub synced_bytes: u64,
+    /// In all data columns together.
+    pub data_bytes: u64,
 }
 
 /// Its lock is held for coding, and never while a node is waited for.
@@ -121,6 +115,11 @@ impl Tail {
         .unwrap_or_default()
     }
 
+    /// That of the segment being written.
+    pub fn layout(&self) -> Option<Layout> {
+        self.peek(Packer::layout)
+    }
+
     /// Whether the stripe `at` is in memory.
     pub fn holds(&self, at: Position) -> bool {
         self.peek(|packer| (packer.synced..=packer.cursor).contains(&at))
@@ -128,14 +127,19 @@ impl Tail {
     }
 
     /// Copies the end of `extent` that is still in memory into the end of `out`.
-    pub fn copy_unsynced(&self, extent: Extent, out: &mut [u8]) -> Option<OnNodes> {
+    pub fn copy_unsynced(
+        &self,
+        geometry: &Geometry,
+        extent: Extent,
+        out: &mut [u8],
+    ) -> Option<OnNodes> {
         let all = OnNodes {
             bytes: out.len(),
             unsynced_on: None,
         };
         match &*self.packer.lock() {
-            Some(packer) if packer.geometry.last_stripe(extent) >= packer.synced => {
-                packer.copy_unsynced(extent, out)
+            Some(packer) if geometry.last_stripe(extent) >= packer.synced => {
+                packer.copy_unsynced(geometry, extent, out)
             }
             _ => Some(all),
         }
@@ -150,7 +154,10 @@ enum Ends {
 }
 
 pub(super) struct Packer {
+    space: Arc<Space>,
+    /// These three are those of the segment being written.
     geometry: Arc<Geometry>,
+    placement: Placement,
     encoder: Arc<LinearMap>,
     /// Where the open stripe will go.
     cursor: Position,
@@ -165,15 +172,18 @@ pub(super) struct Packer {
     spare_buffers: Vec<Vec<u8>>,
     feeds: Vec<Feed>,
     synced: Position,
+    /// The durable stripes that reach into the sector in which `synced` lies.
+    in_open_sector: Vec<Stripe>,
     last_commit: Position,
     pub limits: Limits,
     totals: Totals,
 }
 
 impl Packer {
-    pub fn new(geometry: Arc<Geometry>, start: Position, limits: Limits) -> Self {
+    pub fn new(geometry: Arc<Geometry>, start: Position, space: Arc<Space>) -> Self {
         Self {
-            encoder: geometry.layout.encoder(start.segment),
+            placement: space.place(&geometry, 0),
+            encoder: geometry.coding.encoder(start.segment),
             cursor: start,
             open: Vec::with_capacity(geometry.stripe_bytes()),
             building: None,
@@ -183,8 +193,10 @@ impl Packer {
             spare_buffers: Vec::new(),
             feeds: Vec::new(),
             synced: start,
+            in_open_sector: Vec::new(),
             last_commit: start,
-            limits,
+            limits: space.limits(),
+            space,
             totals: Totals::default(),
             geometry,
         }
@@ -192,6 +204,23 @@ impl Packer {
 
     pub fn cursor(&self) -> Position {
         self.cursor
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.placement.layout
+    }
+
+    /// Goes on in a segment with this code, placed afresh, and returns its id.
+    pub fn start_afresh(&mut self, geometry: Arc<Geometry>) -> SegmentId {
+        self.end_segment();
+        self.geometry = geometry;
+        self.place_segment();
+        self.cursor.segment
+    }
+
+    fn place_segment(&mut self) {
+        self.placement = self.space.place(&self.geometry, self.totals.coded_bytes);
+        self.encoder = self.geometry.coding.encoder(self.cursor.segment);
     }
 
     pub fn last_commit(&self) -> Position {
@@ -227,10 +256,12 @@ impl Packer {
     /// does so only by failing.
     fn may_let_go(&self) -> bool {
         let local = self.working_feeds().filter(|feed| !feed.member.is_remote());
-        let quorum = Quorum::new(self.geometry.data(), self.geometry.parity());
+        let local: NodeSet = local.map(|feed| feed.member.index).collect();
+        let oldest_kept = self.unsynced.get(self.let_go);
+        let layout = oldest_kept.map_or(self.layout(), |batch| batch.layout);
         self.limits.unsynced > 0
             && !self.is_catching_up
-            && quorum.can_write(local.map(|feed| feed.member.index).collect())
+            && (local & layout.nodes()).len() >= layout.write_quorum()
     }
 
     /// Frees the memory of old batches that every node has finished writing.
@@ -248,14 +279,22 @@ impl Packer {
     }
 
     /// The stripes that a node must be given before it is [fed](Self::feed), batch by batch.
-    pub fn begin_catching_up(&mut self) -> Vec<Vec<Stripe>> {
+    pub fn begin_catching_up(&mut self) -> Vec<(Layout, Vec<Stripe>)> {
         self.is_catching_up = true;
         let batches = self.unsynced().take(self.let_go);
-        batches.map(|batch| batch.stripes.clone()).collect()
+        batches
+            .map(|batch| (batch.layout, batch.stripes.clone()))
+            .collect()
+    }
+
+    pub fn in_open_sector(&self) -> (Layout, Vec<Stripe>) {
+        let oldest = self.unsynced().chain(&self.building).next();
+        let layout = oldest.map_or(self.layout(), |batch| batch.layout);
+        (layout, self.in_open_sector.clone())
     }
 
     pub fn append(&mut self, bytes: &[u8], alignment: Alignment) -> Extent {
-        if self.cursor.offset.bytes() >= self.limits.shard {
+        if self.cursor.offset.bytes() >= self.limits.shard.min(self.placement.shard_limit) {
             self.end_segment();
         }
         if alignment == Alignment::Chunk {
@@ -354,13 +393,9 @@ impl Packer {
     pub fn feed(&mut self, members: &Members) {
         self.is_catching_up = false;
         for member in members.iter() {
-            if let Some(column) = self.geometry.layout.column_on(member.index) {
-                let feed = Feed::new(member.clone(), column);
-                self.unsynced
-                    .range(self.let_go..)
-                    .for_each(|batch| feed.send(batch));
-                self.feeds.push(feed);
-            }
+            let feed = Feed::new(member.clone());
+            (self.unsynced.range(self.let_go..)).for_each(|batch| feed.send(batch));
+            self.feeds.push(feed);
         }
     }
 
@@ -374,6 +409,7 @@ impl Packer {
         self.synced = synced;
         while let Some(batch) = self.unsynced.pop_front_if(|batch| batch.start < synced) {
             self.totals.synced_bytes += batch.len as u64;
+            self.in_open_sector.extend(&batch.stripes);
             if self.let_go > 0 {
                 self.let_go -= 1;
             } else if let Some(mut batch) = Arc::into_inner(batch) {
@@ -383,14 +419,25 @@ impl Packer {
         let oldest = self.unsynced().chain(&self.building).next();
         let in_memory_from = oldest.map_or(self.cursor, |batch| batch.start);
         assert_eq!(in_memory_from, synced, "L2");
+
+        let sector = sector_start(synced);
+        let begun = (self.in_open_sector).partition_point(|stripe| stripe.at <= sector);
+        match sector == synced {
+            true => self.in_open_sector.clear(),
+            false => drop(self.in_open_sector.drain(..begun - 1)),
+        }
     }
 
     pub fn release_spare_buffers(&mut self) {
         self.spare_buffers.truncate(1);
     }
 
-    fn copy_unsynced(&self, extent: Extent, out: &mut [u8]) -> Option<OnNodes> {
-        let geometry = &self.geometry;
+    fn copy_unsynced(
+        &self,
+        geometry: &Geometry,
+        extent: Extent,
+        out: &mut [u8],
+    ) -> Option<OnNodes> {
         let kept = || self.unsynced().skip(self.let_go).chain(&self.building);
         let in_memory_from = kept().next().map_or(self.cursor, |batch| batch.start);
         let mut done = 0;
@@ -409,13 +456,14 @@ impl Packer {
                 on_nodes.bytes = done;
                 if at >= self.synced && on_nodes.unsynced_on.is_none() {
                     let nodes = self.working_feeds().map(|feed| feed.member.index);
-                    on_nodes.unsynced_on = Some(nodes.collect());
+                    let batch = self.unsynced().find(|it| it.start.segment == at.segment)?;
+                    on_nodes.unsynced_on = Some((batch.layout, nodes.collect()));
                 }
             } else if at == self.cursor {
                 out.copy_from_slice(self.open.get(skip..skip + len)?);
             } else {
                 let batch = kept().take_while(|batch| batch.start <= at).last()?;
-                batch.copy(geometry, at, skip, out)?;
+                batch.copy(at, skip, out)?;
             }
         }
         Some(on_nodes)
@@ -457,17 +505,25 @@ impl Packer {
             ends_segment: ends == Ends::Segment,
             synced: self.synced,
         };
-        let begin = || Batch::new(geometry, stripe.at, self.spare_buffers.pop());
+        let begin = || {
+            Batch::new(
+                geometry,
+                self.placement.layout,
+                stripe.at,
+                self.spare_buffers.pop(),
+            )
+        };
         let batch = self.building.get_or_insert_with(begin);
-        batch.push(geometry, &self.encoder, &stripe, data);
+        batch.push(&self.encoder, &stripe, data);
 
         self.totals.coded_bytes += (geometry.chunks.header_len() + stripe.width) as u64;
         self.cursor = geometry.after(&stripe);
-        if stripe.ends_segment {
-            self.encoder = geometry.layout.encoder(self.cursor.segment);
-        }
-        if batch.is_complete(geometry) {
+        self.totals.data_bytes += data.len() as u64;
+        if batch.is_complete() {
             self.send();
+        }
+        if stripe.ends_segment {
+            self.place_segment();
         }
     }
 }

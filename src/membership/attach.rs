@@ -79,39 +79,34 @@ enum Finding {
     Arrived(Arrival),
 }
 
+#[derive(Default)]
 pub(super) struct Attacher {
-    /// Indexed by node.
-    changes: Vec<OutsideChange>,
+    changes: BTreeMap<NodeIndex, OutsideChange>,
     /// The later epochs that servers had promised when they last refused us.
     promised: BTreeMap<NodeIndex, Epoch>,
+    /// Those of them that have been found to bind nobody.
+    void_promises: BTreeMap<NodeIndex, Epoch>,
 }
 
 impl Attacher {
-    pub fn new(nodes: usize) -> Self {
-        Self {
-            changes: vec![OutsideChange::default(); nodes],
-            promised: BTreeMap::new(),
-        }
-    }
-
     pub fn forget(&mut self, node: NodeIndex) {
-        self.changes[node.get()] = OutsideChange::default();
+        self.changes.remove(&node);
     }
 
     pub fn is_quiet(&self, node: NodeIndex, now: Duration) -> bool {
-        now >= self.changes[node.get()].quiet_at
+        self.changes.get(&node).is_none_or(|it| now >= it.quiet_at)
     }
 
     /// Whether whoever was changing the directories has finished.
     pub fn is_settled(&self, now: Duration) -> bool {
         self.changes
-            .iter()
+            .values()
             .all(|change| now >= change.quiet_at.min(change.began + MAX_UNSETTLED))
     }
 
     /// Takes what has been seen so far as settled: it was like that before we came.
     pub fn assume_settled(&mut self) {
-        for change in &mut self.changes {
+        for change in self.changes.values_mut() {
             change.quiet_at = Duration::ZERO;
         }
     }
@@ -123,10 +118,10 @@ impl Attacher {
         let mut attached = Attached::default();
         let mut arrivals = Vec::new();
         let mut calls = Calls::new();
-        let any_is_slow = probes.iter().flatten().any(|probe| probe.came_late);
-        let void_promises = self.take_void_promises(membership, &probes);
+        let any_is_slow = probes.values().flatten().any(|probe| probe.came_late);
+        self.note_void_promises(membership, &probes);
         let found = self.reorder(membership, probes);
-        for (index, (holding, probe)) in membership.all().iter().zip(found) {
+        for (index, holding, probe) in found {
             let finding = membership.nodes.update(index, |entry| {
                 if is_fenced && entry.endpoint.location.is_remote() {
                     // This mount will never write again, so it leaves the servers to others.
@@ -140,7 +135,7 @@ impl Attacher {
                 Finding::Audited(listing) => attached.listings.push(listing),
                 Finding::Arrived(arrival) => {
                     let mut terms = membership.terms(index);
-                    terms.epoch = terms.epoch.max(void_promises.get(&index).copied());
+                    terms.epoch = terms.epoch.max(self.void_promises.get(&index).copied());
                     let stamp = arrival.contents.stamp;
                     let attach = move |location: &dyn node::Location| location.attach(terms, stamp);
                     arrival.endpoint.call(&mut calls, index, attach);
@@ -153,6 +148,7 @@ impl Attacher {
         for ((index, answer), arrival) in answers.into_iter().zip(arrivals) {
             membership.nodes.update(index, |entry| match answer {
                 Ok(node) => {
+                    log::debug!("node {index} is at {}", arrival.endpoint.location.name());
                     let member = Member::new(index, arrival.endpoint, node);
                     entry.attach(member.clone(), Condition::Settling);
                     entry.is_doubtful = arrival.why == Listed::OnDoubtfulArrival;
@@ -180,20 +176,17 @@ impl Attacher {
 
     /// A mount may die after it has had a few servers promise its epoch. If a quorum is still ours
     /// after such a promise was seen, that mount can never write, and its promise binds nobody.
-    fn take_void_promises(
-        &mut self,
-        membership: &Membership,
-        probes: &Probes,
-    ) -> BTreeMap<NodeIndex, Epoch> {
+    fn note_void_promises(&mut self, membership: &Membership, probes: &Probes) {
         let is_ours = |node: &NodeIndex| {
-            let probe = probes[node.get()].as_ref();
+            let probe = probes[node].as_ref();
             probe.is_ok_and(|probe| probe.undisturbed && !probe.came_late)
         };
-        let ours = membership.all().iter().filter(is_ours).collect();
-        let is_writer = membership.epochs.own() == Some(membership.anchor.epoch());
-        let mut promised = std::mem::take(&mut self.promised);
-        promised.retain(|_, _| is_writer && membership.quorum.can_write(ours));
-        promised
+        let ours = probes.keys().copied().filter(is_ours).collect();
+        let is_writer = membership.epochs.own() == Some(membership.anchor.rank().0);
+        let promised = std::mem::take(&mut self.promised);
+        if is_writer && membership.quorum().can_write(ours) {
+            self.void_promises.extend(promised);
+        }
     }
 
     fn update_entry(
@@ -250,6 +243,10 @@ impl Attacher {
             (Holding::Unsure(_), Some(contents)) => {
                 return arrived(contents, Listed::OnDoubtfulArrival);
             }
+            (Holding::Former(node), _) => {
+                let whose = format!("it holds a former node {node} of this pool");
+                entry.detach_as(Condition::Foreign(whose));
+            }
             (Holding::Foreign(whose), _) => entry.detach_as(Condition::Foreign(whose)),
             // One that could not be made again keeps its error until the next try.
             _ if entry.member().is_none() && now < entry.retry_at => {}
@@ -263,34 +260,37 @@ impl Attacher {
         &mut self,
         membership: &Membership,
         probes: Probes,
-    ) -> Vec<(Holding, io::Result<Probe>)> {
-        let in_use = membership.nodes.map(|entry| {
-            let probe = probes[entry.index.get()].as_ref();
-            probe.map_or(entry.member().is_some(), |probe| probe.undisturbed)
-        });
-        let holding = |node: NodeIndex| match &probes[node.get()] {
-            Ok(Probe {
-                contents: Some(contents),
-                ..
-            }) if !in_use[node.get()] => {
-                identify::identify(contents, membership.pool, probes.len(), node)
-            }
-            _ => Holding::Nothing,
+    ) -> Vec<(NodeIndex, Holding, io::Result<Probe>)> {
+        let is_in_use = |(node, probe): (&NodeIndex, &io::Result<Probe>)| match probe {
+            Ok(probe) => probe.undisturbed,
+            Err(_) => membership.nodes.member(*node).is_some(),
         };
-        let mut holdings: Vec<_> = membership.all().iter().map(holding).collect();
-        let order = identify::match_locations(&mut holdings, &in_use);
+        let in_use: Vec<_> = probes.iter().map(is_in_use).collect();
+        let holding = |((node, probe), in_use): ((&NodeIndex, &io::Result<Probe>), &bool)| {
+            let contents = probe.as_ref().ok().and_then(|it| it.contents.as_ref());
+            let contents = contents.filter(|_| !in_use);
+            contents.map_or(Holding::Nothing, |it| membership.identify(it, *node))
+        };
+        let mut holdings: Vec<_> = probes.iter().zip(&in_use).map(holding).collect();
+        let nodes: Vec<_> = probes.keys().copied().collect();
+        let order = identify::match_locations(&nodes, &mut holdings, &in_use);
 
-        membership.nodes.reorder(&order);
-        self.changes = order.iter().map(|&from| self.changes[from]).collect();
-        let mut found: Vec<_> = holdings.into_iter().zip(probes).map(Some).collect();
-        order
-            .iter()
-            .filter_map(|&from| found[from].take())
-            .collect()
+        let sources = order.iter().map(|&at| nodes[at]);
+        let moves: Vec<_> = nodes.iter().copied().zip(sources).collect();
+        membership.nodes.reorder(&moves);
+        let change = |(node, from): &(_, _)| Some((*node, *self.changes.get(from)?));
+        self.changes = moves.iter().filter_map(change).collect();
+        let found = holdings.into_iter().zip(probes.into_values());
+        let mut found: Vec<_> = found.map(Some).collect();
+        let take = |(node, at): (NodeIndex, usize)| {
+            let (holding, probe) = found[at].take()?;
+            Some((node, holding, probe))
+        };
+        nodes.into_iter().zip(order).filter_map(take).collect()
     }
 
     fn note_stamp(&mut self, entry: &NodeEntry, stamp: Option<Stamp>, now: Duration) {
-        let change = &mut self.changes[entry.index.get()];
+        let change = self.changes.entry(entry.index).or_default();
         if entry.member().is_some() || change.stamp != stamp {
             if now >= change.quiet_at {
                 change.began = now;

@@ -5,45 +5,49 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Condition, Members, NodeTable, NodeView};
-use crate::format::Anchor;
+use super::{Condition, Members, NodeTable, NodeView, identify};
+use crate::format::{Shape, StoredNode};
 use crate::node::Site;
 
-/// Records in `anchor` which drive each of `members` is on.
-pub(super) fn note_drives(anchor: &mut Anchor, nodes: &NodeTable, members: &Members) {
-    // A node that has lost its member may be looking at the disk beneath the drive.
-    let mount_points = nodes.map(|entry| {
-        let is_member = entry.member().is_some_and(|member| members.has(member));
-        let site = entry.site.as_ref().filter(|_| is_member)?;
-        Some(site.mount_point.as_os_str().as_bytes().to_vec())
-    });
-    anchor.drives.resize(mount_points.len(), Default::default());
-    for (drive, mount_point) in anchor.drives.iter_mut().zip(mount_points) {
-        if let Some(mount_point) = mount_point {
-            *drive = mount_point.into();
-        }
+/// Records in `shape` where each of `members` is.
+pub(super) fn note_drives(shape: &mut Shape, nodes: &NodeTable, members: &Members) {
+    for member in members.iter() {
+        nodes.get(member.index, |entry| {
+            // A node that has lost its member may be looking at the disk beneath the drive.
+            let site = entry.site.as_ref().filter(|_| entry.holds(member));
+            if let Some((site, stored)) = site.zip(shape.nodes.get_mut(&member.index)) {
+                note_place(stored, entry.endpoint.location.name(), site);
+            }
+        });
     }
 }
 
-/// Marks the vacant nodes whose drive is not mounted, so that they are not made again. `noted` is
+pub(super) fn note_place(stored: &mut StoredNode, location: &str, site: &Site) {
+    stored.drive = site.mount_point.as_os_str().as_bytes().to_vec().into();
+    stored.location = identify::hash_of_name(location);
+}
+
+/// Marks the vacant nodes whose drive is not mounted, so that they are not made again. `noted` gives
 /// what [`note_drives`] recorded.
-pub(super) fn mark_absent_drives(noted: &[serde_bytes::ByteBuf], nodes: &NodeTable) {
+pub(super) fn mark_absent_drives(noted: impl FnOnce() -> Shape, nodes: &NodeTable) {
     let vacant = nodes.having(&[Condition::Vacant]);
     if vacant.is_empty() {
         return;
     }
+    let noted = noted().nodes;
     let place = |view: NodeView| {
-        let noted = noted.get(view.index.get()).map_or(&[][..], |bytes| bytes);
-        Place {
-            was_on: OsStr::from_bytes(noted).into(),
+        let drive = noted.get(&view.index).map_or(&[][..], |node| &node.drive);
+        let place = Place {
+            was_on: OsStr::from_bytes(drive).into(),
             is_remote: view.is_remote,
             is_there: view.present,
             site: view.site.unwrap_or_default(),
-        }
+        };
+        (view.index, place)
     };
-    let places: Vec<_> = nodes.view().into_iter().map(place).collect();
-    for node in vacant.iter() {
-        if let Some(why) = why_absent(&places[node.get()], &places) {
+    let (indexes, places): (Vec<_>, Vec<_>) = nodes.view().into_iter().map(place).unzip();
+    for (node, place) in indexes.into_iter().zip(&places) {
+        if let Some(why) = why_absent(place, &places).filter(|_| vacant.contains(node)) {
             nodes.update(node, |entry| entry.condition = Condition::DriveGone(why));
         }
     }

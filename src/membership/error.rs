@@ -28,11 +28,14 @@ pub(crate) enum OpenError {
         outer: String,
     },
 
-    #[error("the pool is {data}+{parity}, but {listed} nodes are listed; list all {}, lost ones too", data + parity)]
-    NodeCount {
+    #[error("the pool has {nodes} nodes, but {listed} are listed; list all {nodes}, lost ones too")]
+    NodeCount { nodes: usize, listed: usize },
+
+    #[error("{data}+{parity} takes at least {} nodes, and there would be {nodes}; add nodes, or choose a narrower code", data + parity)]
+    TooFewForCode {
         data: usize,
         parity: usize,
-        listed: usize,
+        nodes: usize,
     },
 
     #[error(
@@ -54,7 +57,7 @@ pub(crate) enum WriteError {
     )]
     NoQuorum { writable: usize, needed: usize },
 
-    #[error("the pool is full; delete files, or free space on its fullest drive")]
+    #[error("the pool is full; delete files, free space on its fullest drives, or add one")]
     NoSpace,
 
     #[error("another mount has written to the pool since this one began; unmount and mount again")]

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use twox_hash::XxHash3_64;
+
 use super::OpenError;
-use crate::format::{DecodeError, Identity, PoolId};
+use crate::format::{Anchor, AnchorCopy, DecodeError, Identity, PoolId, Shape};
 use crate::layout::NodeIndex;
 use crate::node::Contents;
 
@@ -21,6 +23,8 @@ pub(super) enum Holding {
     Likely(NodeIndex),
     /// It is this pool's, but which node is a guess, so its shards must be verified.
     Unsure(Option<NodeIndex>),
+    /// A node that has been removed, or that was never added.
+    Former(NodeIndex),
     /// Never to be written. The text says whose it is.
     Foreign(String),
 }
@@ -47,6 +51,38 @@ pub(super) fn elect_pool<'a>(
     Ok((pool, identity))
 }
 
+/// The newest anchor that any of the directories has, or that of a new pool.
+pub(super) fn newest_anchor<'a>(
+    directories: impl Iterator<Item = &'a Contents>,
+    pool: PoolId,
+    identity: &Identity,
+) -> Anchor {
+    let records = directories.flat_map(|contents| contents.records.iter().flatten());
+    let newest = AnchorCopy::newest(records.filter(|record| record.owner.pool == pool));
+    let mut anchor = newest.map(|copy| copy.anchor).unwrap_or_default();
+    anchor.shape.complete(&identity.code);
+    anchor
+}
+
+pub(super) fn hash_of_name(location: &str) -> u64 {
+    XxHash3_64::oneshot(location.as_bytes())
+}
+
+fn is_in(shape: &Shape, node: NodeIndex) -> bool {
+    let was_voter = shape
+        .former_voters
+        .is_some_and(|it| it.nodes.contains(node));
+    shape.nodes.contains_key(&node) || was_voter
+}
+
+/// Whether a directory whose records name `node` is that node, and no earlier one of its number.
+fn is_current(contents: &Contents, pool: PoolId, shape: &Shape, node: NodeIndex) -> bool {
+    let added_after = shape.nodes.get(&node).map(|stored| stored.added_after);
+    let copy = contents.record::<AnchorCopy>(pool);
+    let copy = copy.filter(|(owner, _)| owner.node == node);
+    is_in(shape, node) && copy.is_none_or(|(_, copy)| Some(copy.anchor.rank()) >= added_after)
+}
+
 fn from_newer_release<T>(record: &Result<T, DecodeError>) -> Option<&DecodeError> {
     let error = record.as_ref().err();
     error.filter(|error| error.is_from_newer_release())
@@ -66,7 +102,7 @@ fn leader<T: Ord + Copy>(votes: impl Iterator<Item = T>) -> Option<(T, usize)> {
 pub(super) fn identify(
     contents: &Contents,
     pool: PoolId,
-    nodes: usize,
+    shape: &Shape,
     listed_as: NodeIndex,
 ) -> Holding {
     if let Some(error) = contents.records.iter().find_map(from_newer_release) {
@@ -81,7 +117,10 @@ pub(super) fn identify(
 
     if for_us > for_others {
         let claims = ours.iter().map(|owner| owner.node);
-        match leader(claims.filter(|node| node.get() < nodes)) {
+        match leader(claims.clone().filter(|node| is_in(shape, *node)))
+            .or(leader(claims).filter(|(_, votes)| *votes >= 3))
+        {
+            Some((node, 2..)) if !is_current(contents, pool, shape, node) => Holding::Former(node),
             Some((node, 3..)) => Holding::Known(node),
             // With its place on the side of the third record, that is two against two.
             Some((node, 2)) if node != listed_as && ours.iter().any(|it| it.node == listed_as) => {
@@ -102,23 +141,28 @@ pub(super) fn identify(
     }
 }
 
-/// For each node, which of the locations is its own. `holdings` is in the current order, and those
+/// For each of `nodes`, which of the locations is its own. `holdings` is in the same order, and those
 /// marked `in_use` stay as they are. A second claimant of a node is left alone if it is sure
 /// to be a copy, and is otherwise verified and healed.
-pub(super) fn match_locations(holdings: &mut [Holding], in_use: &[bool]) -> Vec<usize> {
+pub(super) fn match_locations(
+    nodes: &[NodeIndex],
+    holdings: &mut [Holding],
+    in_use: &[bool],
+) -> Vec<usize> {
+    let place_of = |node: NodeIndex| nodes.binary_search(&node).ok();
     let count = holdings.len();
     let mut matched: Vec<Option<usize>> = (0..count).map(|at| in_use[at].then_some(at)).collect();
     let mut unmatched: Vec<usize> = (0..count).filter(|&at| !in_use[at]).collect();
     let known = |at: usize| match holdings[at] {
-        Holding::Known(node) => Some(node.get()),
+        Holding::Known(node) => place_of(node),
         _ => None,
     };
     let likely = |at: usize| match holdings[at] {
-        Holding::Likely(node) => Some(node.get()),
+        Holding::Likely(node) => place_of(node),
         _ => None,
     };
     let guessed = |at: usize| match holdings[at] {
-        Holding::Unsure(guess) => guess.map(NodeIndex::get),
+        Holding::Unsure(guess) => guess.and_then(place_of),
         _ => None,
     };
     // The strongest claims come first, and of equal ones, that of a location already in its place.
@@ -145,11 +189,11 @@ pub(super) fn match_locations(holdings: &mut [Holding], in_use: &[bool]) -> Vec<
         .collect();
     for (node, &at) in order.iter().enumerate() {
         match holdings[at] {
-            Holding::Known(claimed) if claimed.get() != node => {
+            Holding::Known(claimed) if claimed != nodes[node] => {
                 holdings[at] =
                     Holding::Foreign(format!("it holds a second copy of node {claimed}"));
             }
-            Holding::Likely(claimed) if claimed.get() != node => {
+            Holding::Likely(claimed) if claimed != nodes[node] => {
                 holdings[at] = Holding::Unsure(None)
             }
             _ => {}
@@ -187,25 +231,27 @@ mod tests {
         Holding::Known(NodeIndex::new(node))
     }
 
+    fn order(holdings: &mut [Holding]) -> Vec<usize> {
+        let nodes: Vec<_> = (0..holdings.len()).map(NodeIndex::new).collect();
+        match_locations(&nodes, holdings, &vec![false; nodes.len()])
+    }
+
     #[test]
     fn reordered_nodes_are_recognised_and_an_empty_place_gets_the_one_left() {
         let mut holdings = [known(2), Holding::Nothing, known(1), known(3)];
-        assert_eq!(match_locations(&mut holdings, &[false; 4]), [1, 2, 0, 3]);
+        assert_eq!(order(&mut holdings), [1, 2, 0, 3]);
     }
 
     #[test]
     fn of_two_guesses_at_one_node_the_one_in_its_place_wins() {
         let guess = Holding::Unsure(Some(NodeIndex::new(1)));
-        assert_eq!(
-            match_locations(&mut [guess.clone(), guess], &[false; 2]),
-            [0, 1]
-        );
+        assert_eq!(order(&mut [guess.clone(), guess]), [0, 1]);
     }
 
     #[test]
     fn a_second_copy_of_a_node_is_left_alone() {
         let mut holdings = [known(1), known(1), known(2)];
-        assert_eq!(match_locations(&mut holdings, &[false; 3]), [0, 1, 2]);
+        assert_eq!(order(&mut holdings), [0, 1, 2]);
         assert_eq!(
             holdings[0],
             Holding::Foreign("it holds a second copy of node 1".into())
@@ -215,7 +261,7 @@ mod tests {
     #[test]
     fn a_second_claim_that_is_not_unanimous_is_taken_for_damage() {
         let mut holdings = [Holding::Likely(NodeIndex::new(1)), known(2), known(1)];
-        assert_eq!(match_locations(&mut holdings, &[false; 3]), [0, 2, 1]);
+        assert_eq!(order(&mut holdings), [0, 2, 1]);
         assert_eq!(holdings[0], Holding::Unsure(None));
     }
 }

@@ -8,7 +8,7 @@ use super::identify::{self, Holding};
 use super::table::NodeEntry;
 use super::{Condition, ErrorCounts, Listed, Member, Membership, NodeListing};
 use crate::format::file_names::ShardDirectory;
-use crate::format::{AnchorCopy, Identity, RecordBody, RecordKind, encoding};
+use crate::format::{AnchorCopy, Identity, RecordBody, RecordKind, Shape, encoding};
 use crate::layout::{Epoch, NodeIndex, NodeSet};
 use crate::node::{self, Calls, GRACE, Lane, Node, Site};
 
@@ -36,6 +36,14 @@ impl Preparation {
         }
     }
 
+    /// For a directory whose shards may be another node's.
+    pub fn doubting_shards(self) -> Self {
+        Self {
+            unseal_all: true,
+            ..self
+        }
+    }
+
     /// The call that carries it out on a node.
     pub fn into_call(
         self,
@@ -53,7 +61,9 @@ impl Preparation {
             for kind in self.rewrite {
                 // Read as late as this, so as never to replace a newer record by an older one.
                 let body = match kind {
-                    RecordKind::Anchor => encoding::encode(&AnchorCopy::second_hand(anchor.get())),
+                    RecordKind::Anchor => {
+                        encoding::encode(&AnchorCopy::second_hand(anchor.as_written()))
+                    }
                     RecordKind::Epoch => encoding::encode(&epochs.highest()),
                     _ => identity.clone(),
                 };
@@ -120,7 +130,7 @@ impl Joiner {
             let endpoint = nodes.get(index, |entry| entry.endpoint.clone());
             let seen = nodes.get(index, |entry| entry.site.clone().unwrap_or_default());
             let terms = membership.terms(index);
-            let count = membership.all().len();
+            let shape = membership.anchor.shape(Shape::clone);
             let prepare = Preparation::for_new_node().into_call(membership);
             endpoint.call(&mut calls, index, move |location| {
                 // The drive may have been unmounted, or the directory filled, since it was probed.
@@ -129,7 +139,8 @@ impl Joiner {
                 }
                 location.create()?;
                 let contents = location.inspect()?.ok_or_else(node::disturbed)?;
-                if identify::identify(&contents, terms.owner.pool, count, index) != Holding::Nothing
+                if identify::identify(&contents, terms.owner.pool, &shape, index)
+                    != Holding::Nothing
                 {
                     return Err(node::disturbed());
                 }
@@ -188,7 +199,7 @@ impl Joiner {
 
         // A few may be hung, and must not hold up the poll. If most are slow, that is load.
         let called = members.among(calls.waiting());
-        let enough = called.len().saturating_sub(membership.quorum.can_spare());
+        let enough = called.len().saturating_sub(membership.quorum().can_spare());
         let ready = nodes.keep_written(called.collect_answers(calls, enough));
         for index in ready.set().iter() {
             let done = self.pending.remove(&index).unwrap_or_default();
@@ -210,8 +221,8 @@ fn unseal_all(node: &dyn Node) -> io::Result<()> {
     while let Some(directory) = directories.pop() {
         let listing = node.list_shards(directory)?;
         directories.extend(listing.subdirectories);
-        let mut sealed = listing.shards.iter().filter(|shard| shard.sealed);
-        sealed.try_for_each(|shard| node.unseal(shard.segment))?;
+        let mut sealed = listing.shards.iter().filter(|(_, sealed)| *sealed);
+        sealed.try_for_each(|(shard, _)| node.unseal(*shard))?;
     }
     Ok(())
 }

@@ -7,8 +7,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::probe::LateProbe;
-use crate::layout::{NodeIndex, NodeSet, Position, SegmentId};
-use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, majority};
+use crate::layout::{Layout, NodeIndex, NodeSet, SegmentId, ShardId};
+use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, Span, majority};
 
 /// Further errors on a member are found again by the next read, or the next scrub.
 const MAX_UNHEARD_ERRORS: usize = 256;
@@ -150,8 +150,8 @@ impl Member {
         self.lanes().submit(lane, move || call(&*node))
     }
 
-    pub fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
-        self.node().read_cached(from, len)
+    pub fn read_cached(&self, span: Span) -> Option<Vec<u8>> {
+        self.node().read_cached(span)
     }
 }
 
@@ -212,6 +212,14 @@ impl Members {
         needed: usize,
         call: impl Fn(NodeIndex, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
     ) -> Vec<(Arc<Member>, io::Result<T>)> {
+        self.collect_answers(self.start_each(lane, call), needed)
+    }
+
+    pub fn start_each<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        call: impl Fn(NodeIndex, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Calls<T> {
         let mut calls = Calls::new();
         let call = Arc::new(call);
         for member in self.iter() {
@@ -219,7 +227,16 @@ impl Members {
             let index = member.index;
             member.call(&mut calls, lane, move |node| call(index, node));
         }
-        self.collect_answers(calls, needed)
+        calls
+    }
+
+    /// Those that have a column in `layout`, each with its shard of the segment `id`.
+    pub fn shards_of(&self, id: SegmentId, layout: &Layout) -> Shards {
+        let with_shard = |it: &Arc<Member>| Some((it.index, layout.shard_on(id, it.index)?));
+        Shards {
+            members: self.among(layout.nodes()),
+            shards: Arc::new(self.iter().filter_map(with_shard).collect()),
+        }
     }
 
     /// Waits, as [`Calls::finish`] does, for `calls` that were made to exactly these members.
@@ -233,22 +250,6 @@ impl Members {
         self.iter().cloned().zip(answers).collect()
     }
 
-    /// Like [`Members::call_each`], for reads of a segment.
-    pub fn read_each<T: Send + 'static>(
-        &self,
-        needed: usize,
-        segment: SegmentId,
-        read: impl Fn(Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
-    ) -> Vec<(Arc<Member>, io::Result<T>)> {
-        let mut calls = Calls::new();
-        let read = Arc::new(read);
-        for member in self.iter() {
-            let read = read.clone();
-            member.start_read(&mut calls, Lane::Repair, segment, move |node| read(node));
-        }
-        self.collect_answers(calls, needed)
-    }
-
     /// Remembers who these are, without keeping their files open.
     pub fn downgrade(&self) -> WeakMembers {
         WeakMembers(self.iter().map(Arc::downgrade).collect())
@@ -256,6 +257,50 @@ impl Members {
 
     pub fn majority(&self) -> usize {
         majority(self.len())
+    }
+}
+
+/// Some members, and the shard that each has of one segment.
+pub(crate) struct Shards {
+    pub members: Members,
+    shards: Arc<BTreeMap<NodeIndex, ShardId>>,
+}
+
+impl Shards {
+    /// Like [`Members::call_each`].
+    pub fn call_each<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        needed: usize,
+        call: impl Fn(ShardId, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Arc<Member>, io::Result<T>)> {
+        let shards = self.shards.clone();
+        (self.members).call_each(lane, needed, move |index, node| call(shards[&index], node))
+    }
+
+    /// Likewise, for reads, whose failures are not lost by coming late.
+    pub fn read_each<T: Send + 'static>(
+        &self,
+        needed: usize,
+        read: impl Fn(ShardId, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Arc<Member>, ShardId, io::Result<T>)> {
+        let mut calls = Calls::new();
+        let read = Arc::new(read);
+        for (member, &shard) in self.iter() {
+            let read = read.clone();
+            member.start_read(&mut calls, Lane::Repair, shard.segment, move |node| {
+                read(shard, node)
+            });
+        }
+        let answers = self.members.collect_answers(calls, needed).into_iter();
+        let answers = answers.zip(self.shards.values());
+        answers
+            .map(|((member, answer), shard)| (member, *shard, answer))
+            .collect()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Arc<Member>, &ShardId)> {
+        self.members.iter().zip(self.shards.values())
     }
 }
 

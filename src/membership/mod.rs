@@ -6,11 +6,12 @@
 //!
 //! Each is asserted where it could be broken.
 //!
-//! - **M1.** Every write quorum has a node in common with every set of nodes that can be read.
+//! - **M1.** With any `parity` nodes gone, those that are left have a node in common with every quorum.
 //! - **M2.** A member is attached at the endpoint of the node whose number it bears.
 //! - **M3.** A writer's epoch is later than every epoch that it has seen.
 //! - **M4.** Each anchor that is written outranks the one before, and is under the writer's epoch.
 //! - **M5.** Only a process that owns the pool writes to a node.
+//! - **M6.** The voters change only once the last change of voters is on a quorum.
 
 mod anchor;
 mod attach;
@@ -36,51 +37,57 @@ pub(crate) use attach::{Listed, NodeListing};
 pub(crate) use error::{OpenError, WriteError};
 pub(crate) use member::{Member, Members, WeakMembers};
 pub(crate) use monitor::{Depth, Monitor, Poll};
-pub(crate) use open::{Discovered, Environment, count_nodes, create, discover};
+pub(crate) use open::{Discovered, Environment, create, discover, list_nodes};
 pub(crate) use quorum::Quorum;
-pub(crate) use relocation::{Destination, IfMissing, NewLocation, RelocateError};
+pub(crate) use relocation::{Destination, IfMissing, NewLocation, PlannedLocation, RelocateError};
 pub(crate) use table::{Condition, ErrorCounts, NodeTable, NodeView};
 
 use crate::clock::Clock;
 use crate::format::{
     Anchor, AnchorCopy, ChunkFormat, Identity, Owner, PoolId, RecordBody, encoding,
 };
-use crate::layout::{Epoch, NodeIndex, NodeSet, SegmentId, home_column};
-use crate::node::{Access, Lane, Terms};
+use crate::layout::{Epoch, Layout, NodeIndex, NodeSet, SegmentId};
+use crate::node::{Access, Contents, Lane, Scheduling, Terms};
 use anchor::NewestAnchor;
 use epochs::Epochs;
+use identify::Holding;
 
 /// Shard files that all nodes together keep open, well within `ulimit -n 1024`.
 const OPEN_FILES: usize = 448;
 
 pub(crate) struct Membership {
     pub pool: PoolId,
-    pub quorum: Quorum,
     pub nodes: NodeTable,
     pub anchor: Arc<NewestAnchor>,
+    pub scheduling: Scheduling,
     epochs: Arc<Epochs>,
     identity: Identity,
     access: Access,
     clock: Arc<dyn Clock>,
     random: u32,
+    /// Locations that were listed, and that no node needed.
+    surplus: Vec<String>,
 }
 
 impl Membership {
     fn new(
         pool: PoolId,
         identity: Identity,
+        anchor: Anchor,
         nodes: NodeTable,
         access: Access,
         environment: &Environment,
     ) -> Self {
-        let code = &identity.code;
+        let used = nodes.map(|entry| entry.endpoint.location.name().to_owned());
+        let listed = environment.locations.iter().map(|it| it.name().to_owned());
         Self {
             pool,
-            quorum: Quorum::new(code.data.into(), code.parity.into()),
+            surplus: listed.filter(|name| !used.contains(name)).collect(),
+            scheduling: environment.scheduling.clone(),
             clock: environment.clock.clone(),
             random: environment.random,
             nodes,
-            anchor: Arc::default(),
+            anchor: Arc::new(NewestAnchor::new(anchor)),
             epochs: Arc::default(),
             identity,
             access,
@@ -88,7 +95,38 @@ impl Membership {
     }
 
     pub fn all(&self) -> NodeSet {
-        NodeSet::first(self.quorum.voters())
+        self.nodes.all()
+    }
+
+    pub fn quorum(&self) -> Quorum {
+        self.anchor.quorum()
+    }
+
+    /// The nodes that are being emptied, in order to be removed.
+    pub fn leaving(&self) -> NodeSet {
+        self.anchor.leaving()
+    }
+
+    /// The nodes that are to be in the pool for good.
+    pub fn staying(&self) -> NodeSet {
+        self.anchor
+            .shape(|shape| shape.voters().nodes - shape.leaving())
+    }
+
+    /// The nodes that shards may be placed on now.
+    pub fn eligible(&self) -> NodeSet {
+        self.nodes.writable_set() & self.staying()
+    }
+
+    /// Locations that were listed when the pool was opened, and have been no node's since.
+    pub fn unused_locations(&self) -> Vec<String> {
+        let mut unused = self.surplus.clone();
+        unused.retain(|name| !self.nodes.has_had_location(name));
+        unused
+    }
+
+    fn identify(&self, contents: &Contents, listed_as: NodeIndex) -> Holding {
+        (self.anchor).shape(|shape| identify::identify(contents, self.pool, shape, listed_as))
     }
 
     /// When the pool was created, since 1970.
@@ -102,7 +140,7 @@ impl Membership {
     }
 
     pub fn has_quorum(&self) -> bool {
-        self.quorum.can_write(self.nodes.writable_set())
+        self.quorum().can_write(self.nodes.writable_set())
     }
 
     pub fn check_may_write(&self) -> Result<(), WriteError> {
@@ -115,23 +153,26 @@ impl Membership {
 
     /// With too few nodes `present`, the missing ones are the only hope, so everything stays as it is.
     pub fn may_change(&self, present: NodeSet) -> bool {
-        self.check_may_write().is_ok() && self.quorum.can_read(present)
+        self.check_may_write().is_ok() && self.quorum().can_read(present)
     }
 
-    /// How many nodes are worth waiting for while the pool is opened.
-    pub fn nodes_to_open(&self) -> usize {
-        self.quorum.to_open(self.access)
+    /// How many nodes of a layout are worth waiting for while the pool is opened.
+    pub fn needed_to_open(&self, layout: &Layout) -> usize {
+        match self.access {
+            Access::Read => layout.data(),
+            Access::Own => layout.write_quorum(),
+        }
     }
 
     pub fn require_quorum(&self, members: Members) -> Result<Members, WriteError> {
-        if self.quorum.can_write(members.set()) {
+        if self.quorum().can_write(members.set()) {
             Ok(members)
         } else if self.nodes.any_is_full() {
             Err(WriteError::NoSpace)
         } else {
             Err(WriteError::NoQuorum {
                 writable: members.len(),
-                needed: self.quorum.to_write(),
+                needed: self.quorum().to_write(),
             })
         }
     }
@@ -155,7 +196,8 @@ impl Membership {
     /// nobody else has written to its node during one attachment.
     fn require_undisputed(&self, scanned: &Members, members: &Members) -> Result<(), WriteError> {
         let ours_throughout = members.also_in(scanned).set();
-        if !self.quorum.can_write(self.nodes.remote() - ours_throughout) {
+        let disputed = self.nodes.remote() - ours_throughout;
+        if self.quorum().meets_every_write(self.all() - disputed) {
             return Ok(());
         }
         self.epochs.fence(
@@ -175,7 +217,7 @@ impl Membership {
         assert_eq!(Some(anchor.epoch), self.epochs.own(), "M4");
         anchor.sequence += 1;
         anchor.members = members.set();
-        drives::note_drives(&mut anchor, &self.nodes, members);
+        drives::note_drives(&mut anchor.shape, &self.nodes, members);
         self.anchor.advance(anchor.clone());
 
         let copy = |node| AnchorCopy {
@@ -184,7 +226,12 @@ impl Membership {
             gaps: gaps(node),
         };
         let written = self.require_quorum(self.write_record(members, copy));
-        written.map(drop).inspect_err(|_| self.anchor.set_due())
+        written.inspect_err(|_| self.anchor.set_due())?;
+        self.anchor.note_on_quorum();
+        if anchor.shape.former_voters.is_some() {
+            self.anchor.amend(|shape| shape.former_voters = None);
+        }
+        Ok(())
     }
 
     /// Replaces a record on each of `members`, and returns those that took it.
@@ -196,10 +243,11 @@ impl Membership {
         assert_eq!(self.access, Access::Own, "M5");
         let encode = |node| (node, encoding::encode(&body(node)));
         let bodies: BTreeMap<_, _> = members.set().iter().map(encode).collect();
-        let answers = members.call_each(Lane::Write, self.quorum.to_write(), move |index, node| {
+        let calls = members.start_each(Lane::Write, move |index, node| {
             node.write_record(T::KIND, T::VERSION, &bodies[&index])
         });
-        self.nodes.keep_written(answers)
+        self.nodes
+            .finish_writes(members, calls, self.quorum().to_write())
     }
 
     /// Reads as "node 3 (/mnt/c), node 7 (/mnt/g)".
@@ -218,11 +266,10 @@ impl Membership {
                 pool: self.pool,
                 node,
             },
-            column: home_column(node),
             format: ChunkFormat::new(self.pool, code.data.into(), code.parity.into()),
             access: self.access,
             epoch: self.epochs.own(),
-            open_files: OPEN_FILES / self.quorum.voters(),
+            open_files: OPEN_FILES / self.quorum().voters().len(),
         }
     }
 }

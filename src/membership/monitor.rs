@@ -73,10 +73,14 @@ impl Poll<'_> {
     /// The first half of a poll: finds out where the nodes are, and attaches those that are new.
     pub fn probe(&mut self, depth: Depth) -> Vec<NodeListing> {
         let membership = self.membership;
+        self.let_go_of_removed();
         let probes = probe::probe(&membership.nodes, depth, |_| 0);
         let attached = self.state.attacher.apply(membership, probes, 0);
         // Fewer refusals may just come from a mount that never got to write.
-        if membership.quorum.meets_every_write(attached.superseded) {
+        if !membership
+            .quorum()
+            .can_write(membership.all() - attached.superseded)
+        {
             membership
                 .epochs
                 .fence("another mount has taken over the pool");
@@ -84,9 +88,30 @@ impl Poll<'_> {
         attached.listings
     }
 
-    /// The second half: makes missing nodes again, and readies others to be written. `emptied` is
-    /// told of each node that starts afresh. Returns the nodes that have become ready.
-    pub fn admit(&mut self, listings: &[NodeListing], emptied: impl Fn(NodeIndex)) -> NodeSet {
+    fn let_go_of_removed(&mut self) {
+        let removed = self.membership.all() - self.membership.quorum().voters();
+        for node in removed.iter() {
+            self.membership.nodes.remove(node);
+            self.forget(node);
+        }
+        self.release(removed);
+    }
+
+    fn forget(&mut self, node: NodeIndex) {
+        self.state.attacher.forget(node);
+        self.state.joiner.forget(node);
+        self.state.away.remove(node);
+    }
+
+    /// The second half: makes missing nodes again, and readies others to be written. Those
+    /// that are `irreplaceable` are not made again, and `emptied` is told of each that is. Returns the
+    /// nodes that have become ready.
+    pub fn admit(
+        &mut self,
+        listings: &[NodeListing],
+        irreplaceable: impl FnOnce() -> NodeSet,
+        emptied: impl Fn(NodeIndex),
+    ) -> NodeSet {
         let membership = self.membership;
         let nodes = &membership.nodes;
         let now = membership.clock.uptime();
@@ -104,8 +129,11 @@ impl Poll<'_> {
         if settled {
             self.report_absences();
         }
-        if settled && membership.may_change(nodes.readable_set()) {
-            let vacant = nodes.having(&[Condition::Vacant]) & quiet;
+        // The shape no longer says which drive a node that is being taken out belongs on.
+        let in_shape = membership.anchor.shape(|shape| shape.voters().nodes);
+        let vacant = nodes.having(&[Condition::Vacant]) & quiet & in_shape;
+        if settled && !vacant.is_empty() && membership.may_change(nodes.readable_set()) {
+            let vacant = vacant - irreplaceable();
             joined = self.state.joiner.recreate(membership, vacant, now, emptied);
             self.state.away = self.state.away - joined;
         }
@@ -139,21 +167,22 @@ impl Poll<'_> {
 
     /// Makes `location` its node's from now on.
     pub fn switch_to(&mut self, location: &NewLocation) {
-        let index = location.member.index;
         location.install(&self.membership.nodes);
-        self.state.attacher.forget(index);
-        self.state.joiner.forget(index);
-        self.state.away.remove(index);
+        self.forget(location.member.index);
         self.membership.anchor.set_due();
     }
 
     /// Writes no more, and lets others have the nodes. Exiting would do so too, but a process with
     /// a thread stuck on a hung drive cannot finish exiting.
     pub fn release_nodes(&mut self) {
-        let nodes = &self.membership.nodes;
         self.membership.epochs.resign();
+        self.release(self.membership.all() - self.membership.nodes.having(&[Condition::Hung]));
+    }
+
+    fn release(&self, released: NodeSet) {
+        let nodes = &self.membership.nodes;
         let mut calls = Calls::new();
-        for index in (self.membership.all() - nodes.having(&[Condition::Hung])).iter() {
+        for index in released.iter() {
             let endpoint = nodes.get(index, |entry| entry.endpoint.clone());
             endpoint.call(&mut calls, index, |location| {
                 location.release();
@@ -174,10 +203,13 @@ impl Poll<'_> {
     }
 
     fn report_absences(&mut self) {
-        let away = self.membership.all() - self.membership.nodes.readable_set();
-        let needed = away
-            .len()
-            .saturating_sub(self.membership.quorum.can_spare());
+        let readable = self.membership.nodes.readable_set();
+        let away = self.membership.all() - readable;
+        let needed = self
+            .membership
+            .quorum()
+            .to_read()
+            .saturating_sub(readable.len());
         if needed > 0 && away != self.state.away {
             log::error!(
                 "{away} are gone, which is more than the pool can spare; nothing will be changed until {needed} of them come back"

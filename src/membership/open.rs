@@ -1,10 +1,13 @@
 //! Creating a pool's nodes, and finding them among some locations.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::attach::Attacher;
+use super::identify::Holding;
 use super::member::Endpoint;
 use super::probe::{self, Probes};
 use super::{
@@ -12,9 +15,11 @@ use super::{
 };
 use crate::clock::Clock;
 use crate::code::Code;
-use crate::format::{Anchor, AnchorCopy, Identity, PoolId, RecordKind, encoding};
-use crate::layout::{Epoch, NodeIndex};
-use crate::node::{self, Access, Calls, Location, Scheduling};
+use crate::format::{
+    Anchor, AnchorCopy, AnchorRank, Identity, PoolId, RecordKind, Shape, encoding,
+};
+use crate::layout::{Epoch, NodeIndex, NodeSet};
+use crate::node::{self, Access, Calls, Contents, Location, Scheduling};
 
 /// `umount` returns before the mount has flushed, so whoever comes next waits this long for it.
 const LOCK_WAIT: Duration = Duration::from_secs(10);
@@ -37,10 +42,12 @@ pub(crate) struct Environment {
 }
 
 impl Environment {
+    /// Numbers the locations as they are listed, until it is known what nodes the pool has.
     fn node_table(&self) -> NodeTable {
         let endpoint = |location: &Arc<_>| Endpoint::new(Arc::clone(location), &self.scheduling);
-        let endpoints = self.locations.iter().map(endpoint).collect();
-        NodeTable::new(endpoints, self.clock.clone())
+        let endpoints = self.locations.iter().map(endpoint);
+        let numbers = NodeSet::first(self.locations.len()).iter();
+        NodeTable::new(numbers.zip(endpoints), self.clock.clone())
     }
 
     fn unusable(&self, location: usize, error: &io::Error) -> OpenError {
@@ -50,20 +57,9 @@ impl Environment {
         }
     }
 
-    fn require_nodes_for(&self, code: &Code) -> Result<()> {
-        if self.locations.len() == code.nodes() {
-            return Ok(());
-        }
-        Err(OpenError::NodeCount {
-            data: code.data(),
-            parity: code.parity(),
-            listed: self.locations.len(),
-        })
-    }
-
     /// The pool may be about to get a format that such a server would not know.
     fn refuse_older_servers(&self, probes: &Probes) -> Result<()> {
-        for (at, probe) in probes.iter().enumerate() {
+        for (at, probe) in probes.values().enumerate() {
             if let Err(error) = probe
                 && error.kind() == io::ErrorKind::Unsupported
                 && self.locations[at].is_remote()
@@ -74,12 +70,12 @@ impl Environment {
         Ok(())
     }
 
-    fn elect_pool(&self, probes: &Probes) -> Result<(PoolId, Identity)> {
-        let answered = probes.iter().flatten();
-        let directories = answered.filter_map(|probe| probe.contents.as_ref());
-        let mut probes = probes.iter().enumerate();
+    /// The pool that the locations hold, and its newest anchor.
+    fn elect_pool(&self, probes: &Probes) -> Result<(PoolId, Identity, Anchor)> {
+        let directories = probe::directories(probes);
+        let mut probes = probes.values().enumerate();
         let failed = probes.find_map(|(at, probe)| Some((at, probe.as_ref().err()?)));
-        match (identify::elect_pool(directories), failed) {
+        match (read_pool(directories), failed) {
             // There may well be a pool, where we could not look.
             (Err(OpenError::NoPool), Some((at, error))) => Err(self.unusable(at, error)),
             (elected, _) => elected,
@@ -87,9 +83,25 @@ impl Environment {
     }
 }
 
+fn read_pool<'a>(
+    directories: impl Iterator<Item = &'a Contents> + Clone,
+) -> Result<(PoolId, Identity, Anchor)> {
+    let (pool, identity) = identify::elect_pool(directories.clone())?;
+    Code::from_spec(&identity.code)?;
+    let anchor = identify::newest_anchor(directories, pool, &identity);
+    Ok((pool, identity, anchor))
+}
+
 /// Makes each location a node of a new, empty pool. Touches nothing unless all are empty.
 pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Result<()> {
-    environment.require_nodes_for(code)?;
+    let count = environment.locations.len();
+    if count < code.nodes() {
+        return Err(OpenError::TooFewForCode {
+            data: code.data(),
+            parity: code.parity(),
+            nodes: count,
+        });
+    }
     let nodes = environment.node_table();
     require_empty(environment, &nodes)?;
 
@@ -98,7 +110,10 @@ pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Re
         created_unix_ms: environment.clock.since_1970().as_millis() as u64,
     };
     let anchor = AnchorCopy {
-        anchor: Anchor::default(),
+        anchor: Anchor {
+            shape: Shape::new(code.spec(), count),
+            ..Anchor::default()
+        },
         second_hand: false,
         gaps: Vec::new(),
     };
@@ -107,7 +122,14 @@ pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Re
         (RecordKind::Epoch, encoding::encode(&Epoch::default())),
         (RecordKind::Anchor, encoding::encode(&anchor)),
     ];
-    let membership = Membership::new(pool, identity, nodes, Access::Own, environment);
+    let membership = Membership::new(
+        pool,
+        identity,
+        anchor.anchor,
+        nodes,
+        Access::Own,
+        environment,
+    );
     let mut calls = Calls::new();
     for index in membership.all().iter() {
         let terms = membership.terms(index);
@@ -125,7 +147,7 @@ pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Re
             Ok(())
         });
     }
-    for (index, made) in calls.finish(code.nodes()) {
+    for (index, made) in calls.finish(count) {
         made.map_err(|error| environment.unusable(index.get(), &error))?;
     }
     Ok(())
@@ -134,7 +156,7 @@ pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Re
 fn require_empty(environment: &Environment, nodes: &NodeTable) -> Result<()> {
     let probes = probe::probe(nodes, Depth::Audit, |_| usize::MAX);
     probe::check_disjoint(nodes, &probes)?;
-    for (at, probe) in probes.into_iter().enumerate() {
+    for (at, probe) in probes.into_values().enumerate() {
         let probe = probe.map_err(|error| environment.unusable(at, &error))?;
         if probe.contents.is_some_and(|contents| !contents.is_empty()) {
             return Err(OpenError::Occupied {
@@ -145,18 +167,17 @@ fn require_empty(environment: &Environment, nodes: &NodeTable) -> Result<()> {
     Ok(())
 }
 
-/// How many nodes the pool has that most of the locations belong to.
-pub(crate) fn count_nodes(environment: &Environment) -> Result<usize> {
+/// The nodes of the pool that most of the locations belong to.
+pub(crate) fn list_nodes(environment: &Environment) -> Result<NodeSet> {
     let probes = probe_for_pool(&environment.node_table(), Access::Read);
-    let (_, identity) = environment.elect_pool(&probes)?;
-    Ok(Code::from_spec(&identity.code)?.nodes())
+    let (.., anchor) = environment.elect_pool(&probes)?;
+    Ok(Quorum::of(&anchor.shape).voters())
 }
 
 /// A pool whose nodes have been found. Nothing has been written to them.
 pub(crate) struct Discovered {
     pub membership: Arc<Membership>,
     pub monitor: Monitor,
-    pub code: Code,
     pub listings: Vec<NodeListing>,
 }
 
@@ -176,33 +197,97 @@ pub(crate) fn discover(environment: &Environment, access: Access) -> Result<Disc
 fn probe_for_pool(nodes: &NodeTable, access: Access) -> Probes {
     probe::probe(nodes, Depth::Audit, |found| {
         let directories = found.iter().filter_map(|probe| probe.contents.as_ref());
-        let Ok((_, Identity { code, .. })) = identify::elect_pool(directories.clone()) else {
+        let Ok((pool, _, anchor)) = read_pool(directories.clone()) else {
             return usize::MAX;
         };
-        let needed = Quorum::new(code.data.into(), code.parity.into()).to_open(access);
-        let with_nothing = found.len() - directories.filter(|it| !it.is_empty()).count();
-        // An empty location can be made a node again, but only once the pool can be read.
-        needed.max(usize::from(code.data) + with_nothing)
+        let quorum = Quorum::of(&anchor.shape);
+        if found.len() < quorum.to_open(access) {
+            return usize::MAX;
+        }
+        // Those that are empty or behind may leave a slow one with the only copy of something.
+        let copies = directories.filter_map(|it| it.record::<AnchorCopy>(pool));
+        let whole = copies.filter(|(owner, copy)| !copy.is_behind(owner.node, &anchor));
+        quorum.to_open(Access::Read) + found.len() - whole.count()
     })
 }
 
-fn try_discover(environment: &Environment, access: Access, waited: Duration) -> Result<Discovered> {
-    let nodes = environment.node_table();
-    let probes = probe_for_pool(&nodes, access);
-    environment.refuse_older_servers(&probes)?;
-    probe::check_disjoint(&nodes, &probes)?;
-    let (pool, identity) = environment.elect_pool(&probes)?;
-    let code = Code::from_spec(&identity.code)?;
-    environment.require_nodes_for(&code)?;
+/// Gives each node of the pool a location, in the order of their listing. A crash while nodes were
+/// being added or removed may have left a few listed that are no node's, and those are left out.
+fn assign_locations(
+    environment: &Environment,
+    listed: &NodeTable,
+    mut probes: Probes,
+    pool: PoolId,
+    shape: &Shape,
+) -> Result<(NodeTable, Probes)> {
+    let nodes = Quorum::of(shape).voters();
+    if probes.len() < nodes.len() {
+        return Err(OpenError::NodeCount {
+            nodes: nodes.len(),
+            listed: probes.len(),
+        });
+    }
+    let mut claims = listed.map(|entry| {
+        let probe = probes[&entry.index].as_ref().ok();
+        let claim = probe.and_then(|it| claim_of(it.contents.as_ref()?, pool, shape, entry.index));
+        let name = identify::hash_of_name(entry.endpoint.location.name());
+        let was_a_nodes = shape.nodes.values().any(|node| node.location == name);
+        (Reverse((claim, was_a_nodes)), entry.index)
+    });
+    // Of two that claim one node, the one with the newer anchor has it.
+    claims.sort();
+    let mut claimed = BTreeSet::new();
+    let weigh = |(Reverse((claim, was_a_nodes)), at): (Reverse<(Option<(_, _)>, _)>, _)| {
+        let holds_a_node = claim.is_some_and(|(_, node)| claimed.insert(node));
+        (Reverse((holds_a_node, was_a_nodes)), at)
+    };
+    let mut locations: Vec<_> = claims.into_iter().map(weigh).collect();
+    locations.sort();
+    let used: NodeSet = locations[..nodes.len()].iter().map(|(_, at)| *at).collect();
 
-    let membership = Arc::new(Membership::new(pool, identity, nodes, access, environment));
-    let mut attacher = Attacher::new(code.nodes());
-    let attached = attacher.apply(&membership, probes, membership.nodes_to_open());
+    let assigned = nodes.iter().zip(used.iter());
+    let endpoint = |(node, at)| (node, listed.get(at, |entry| entry.endpoint.clone()));
+    let table = NodeTable::new(assigned.clone().map(endpoint), environment.clock.clone());
+    let probes = assigned.filter_map(|(node, at)| Some((node, probes.remove(&at)?)));
+    Ok((table, probes.collect()))
+}
+
+/// The rank of a directory's anchor, and the node that it is. One without an anchor may be left from
+/// an attempt to add it.
+fn claim_of(
+    contents: &Contents,
+    pool: PoolId,
+    shape: &Shape,
+    listed_as: NodeIndex,
+) -> Option<(Option<AnchorRank>, NodeIndex)> {
+    let (Holding::Known(node) | Holding::Likely(node)) =
+        identify::identify(contents, pool, shape, listed_as)
+    else {
+        return None;
+    };
+    let rank = (contents.record::<AnchorCopy>(pool)).map(|(_, copy)| copy.anchor.rank());
+    (rank.is_some() || !contents.shard_tags.is_empty()).then_some((rank, node))
+}
+
+fn try_discover(environment: &Environment, access: Access, waited: Duration) -> Result<Discovered> {
+    let listed = environment.node_table();
+    let probes = probe_for_pool(&listed, access);
+    environment.refuse_older_servers(&probes)?;
+    probe::check_disjoint(&listed, &probes)?;
+    let (pool, identity, anchor) = environment.elect_pool(&probes)?;
+    let (nodes, probes) = assign_locations(environment, &listed, probes, pool, &anchor.shape)?;
+
+    let membership = Membership::new(pool, identity, anchor, nodes, access, environment);
+    let membership = Arc::new(membership);
+    let mut attacher = Attacher::default();
+    let attached = attacher.apply(&membership, probes, membership.quorum().to_open(access));
     let mut listings = attached.listings;
     // A process that is stuck on a drive keeps its lock there. With enough of the others to read the
     // pool, nobody else can have a quorum.
-    let can_do_without =
-        waited >= STALE_LOCK_WAIT && membership.quorum.can_read(membership.nodes.readable_set());
+    let can_do_without = waited >= STALE_LOCK_WAIT
+        && membership
+            .quorum()
+            .can_read(membership.nodes.readable_set());
     if attached.contested && !can_do_without {
         return Err(OpenError::InUse);
     }
@@ -211,11 +296,10 @@ fn try_discover(environment: &Environment, access: Access, waited: Duration) -> 
         require_unchanged(&membership.nodes)?;
     }
     attacher.assume_settled();
-    adopt_records(&membership, &listings);
+    adopt_records(&membership, &listings)?;
     Ok(Discovered {
         monitor: Monitor::new(membership.clone(), attacher),
         membership,
-        code,
         listings,
     })
 }
@@ -224,14 +308,13 @@ fn try_discover(environment: &Environment, access: Access, waited: Duration) -> 
 /// all that it did. A server that cannot be listed now is left out.
 fn list_servers_again(membership: &Membership, listings: &mut Vec<NodeListing>) {
     let nodes = &membership.nodes;
-    let needed = membership.nodes_to_open();
     if !listings.iter().any(|listing| listing.member.is_remote()) {
         return;
     }
-    let mut probes = probe::probe(nodes, Depth::Audit, |_| needed);
+    let mut probes = probe_for_pool(nodes, Access::Own);
     listings.retain_mut(|listing| {
         let index = listing.member.index;
-        match &mut probes[index.get()] {
+        match probes.get_mut(&index).expect("every node is probed") {
             _ if !listing.member.is_remote() => true,
             Ok(probe) => {
                 if let Some(contents) = probe.contents.take() {
@@ -251,7 +334,7 @@ fn list_servers_again(membership: &Membership, listings: &mut Vec<NodeListing>) 
 fn require_unchanged(nodes: &NodeTable) -> Result<()> {
     let probes = probe::probe(nodes, Depth::Quick, |_| 0);
     let has_changed = |node: NodeIndex| {
-        let probe = probes[node.get()].as_ref();
+        let probe = probes[&node].as_ref();
         probe.is_ok_and(|probe| !probe.undisturbed)
     };
     if nodes.attached().set().iter().any(has_changed) {
@@ -261,19 +344,23 @@ fn require_unchanged(nodes: &NodeTable) -> Result<()> {
     }
 }
 
-/// Takes the highest epoch and the newest anchor that any node has.
-fn adopt_records(membership: &Membership, listings: &[NodeListing]) {
-    let mut anchors = Vec::new();
-    for NodeListing { contents, .. } in listings {
-        if let Some((_, promised)) = contents.record::<Epoch>(membership.pool) {
-            membership.epochs.observe(promised);
-        }
-        if let Some((_, copy)) = contents.record::<AnchorCopy>(membership.pool) {
-            membership.epochs.observe(copy.anchor.epoch);
-            anchors.push(copy.anchor);
-        }
+/// Takes the highest epoch that any node has, and the newest anchor now that they are attached.
+fn adopt_records(membership: &Membership, listings: &[NodeListing]) -> Result<()> {
+    let Membership { pool, epochs, .. } = membership;
+    let directories = listings.iter().map(|listing| &listing.contents);
+    for (_, promised) in directories
+        .clone()
+        .filter_map(|it| it.record::<Epoch>(*pool))
+    {
+        epochs.observe(promised);
     }
-    let newest = anchors.into_iter().max_by_key(Anchor::rank);
-    membership.anchor.adopt(newest.unwrap_or_default());
+    let newest = identify::newest_anchor(directories, *pool, &membership.identity);
+    if Quorum::of(&newest.shape).voters() == membership.all() {
+        membership.anchor.adopt(newest);
+    } else if newest.rank() > membership.anchor.rank() {
+        return Err(OpenError::InUse);
+    }
+    epochs.observe(membership.anchor.rank().0);
     membership.anchor.mark_absent_drives(&membership.nodes);
+    Ok(())
 }

@@ -1,11 +1,13 @@
 //! Asks every location what it holds. Changes nothing.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use super::{Depth, Member, NodeTable, OpenError, identify};
+use crate::layout::NodeIndex;
 use crate::node::{self, Calls, Contents, GRACE, Lane, Location, Node, Site};
 
 pub(super) struct Probe {
@@ -37,8 +39,12 @@ impl LateProbe {
     }
 }
 
-/// Indexed by node.
-pub(super) type Probes = Vec<io::Result<Probe>>;
+pub(super) type Probes = BTreeMap<NodeIndex, io::Result<Probe>>;
+
+/// What the directories that answered hold.
+pub(super) fn directories(probes: &Probes) -> impl Iterator<Item = &Contents> + Clone {
+    (probes.values().flatten()).filter_map(|probe| probe.contents.as_ref())
+}
 
 /// A location with a good member is inspected only for an audit. `needed` says, given what has been
 /// found so far, how many of the locations cannot be done without.
@@ -57,11 +63,14 @@ pub(super) fn probe(
     for (index, endpoint, member, node) in targets {
         let stalled_for = endpoint.lanes.stalled_for(Lane::Probe);
         let is_hung = stalled_for >= endpoint.lanes.drive_timeout();
-        probes.push(Err(if is_hung {
-            node::hung()
-        } else {
-            node::lagging()
-        }));
+        probes.insert(
+            index,
+            Err(if is_hung {
+                node::hung()
+            } else {
+                node::lagging()
+            }),
+        );
         if stalled_for < GRACE / 2 {
             let location = endpoint.location.clone();
             let late = endpoint.late_probe.clone();
@@ -78,9 +87,7 @@ pub(super) fn probe(
             calls.start_or_report(index, &endpoint.lanes, Lane::Probe, Some(keep), ask);
         }
     }
-    for (index, answer) in calls.finish_with(needed) {
-        probes[index.get()] = answer;
-    }
+    probes.extend(calls.finish_with(needed));
     probes
 }
 
@@ -106,9 +113,12 @@ fn probe_one(
 
 pub(super) fn check_disjoint(nodes: &NodeTable, probes: &Probes) -> Result<(), OpenError> {
     let names = nodes.map(|entry| entry.endpoint.location.name().to_owned());
-    let sites = names.iter().zip(probes).filter_map(|(name, probe)| {
-        let site = &probe.as_ref().ok()?.site;
-        Some((name.as_str(), site.path.as_path()))
-    });
+    let sites = names
+        .iter()
+        .zip(probes.values())
+        .filter_map(|(name, probe)| {
+            let site = &probe.as_ref().ok()?.site;
+            Some((name.as_str(), site.path.as_path()))
+        });
     identify::check_disjoint(&sites.collect::<Vec<_>>())
 }

@@ -1,5 +1,6 @@
 //! The pool's nodes right now: where each is, and what it is good for.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,10 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::member::{Endpoint, Member, Members};
 use crate::clock::Clock;
 use crate::layout::{NodeIndex, NodeSet};
-use crate::node::{self, GRACE, Lane, Site};
+use crate::node::{self, Calls, GRACE, Lane, Site};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(8);
+/// Drives that have not been written for this long may have spun down.
+const MAY_SLEEP_AFTER: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Condition {
@@ -82,6 +85,10 @@ pub(super) struct NodeEntry {
     /// When a node that was set aside is next tried, and how long the wait before that is.
     pub retry_at: Duration,
     retry_wait: Duration,
+    /// When it last made something durable, if it has been in use ever since.
+    written_at: Option<Duration>,
+    /// The entry is kept only for calls that were under way.
+    is_removed: bool,
 }
 
 impl NodeEntry {
@@ -100,6 +107,8 @@ impl NodeEntry {
             last_error: None,
             retry_at: Duration::ZERO,
             retry_wait: Duration::ZERO,
+            written_at: None,
+            is_removed: false,
         }
     }
 
@@ -117,6 +126,7 @@ impl NodeEntry {
             "M2"
         );
         self.member = Some(member);
+        self.written_at = None;
         self.condition = condition;
     }
 
@@ -134,6 +144,7 @@ impl NodeEntry {
     /// Stops writing to the node, and schedules another try.
     pub fn set_aside(&mut self, error: &io::Error, now: Duration) {
         let condition = Condition::after(error);
+        self.written_at = None;
         self.only_lagged = node::is_lagging(error);
         self.last_error = Some(error.to_string());
         if condition != Condition::Settling {
@@ -179,25 +190,34 @@ pub(crate) struct NodeView {
 /// Its lock is never held while a node is waited for.
 pub(crate) struct NodeTable {
     clock: Arc<dyn Clock>,
-    /// Indexed by node.
-    entries: RwLock<Vec<NodeEntry>>,
+    entries: RwLock<BTreeMap<NodeIndex, NodeEntry>>,
 }
 
 impl NodeTable {
-    pub(super) fn new(endpoints: Vec<Arc<Endpoint>>, clock: Arc<dyn Clock>) -> Self {
-        let entry = |(index, endpoint)| NodeEntry::new(NodeIndex::new(index), endpoint);
+    pub(super) fn new(
+        endpoints: impl IntoIterator<Item = (NodeIndex, Arc<Endpoint>)>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
+        let entry = |(index, endpoint)| (index, NodeEntry::new(index, endpoint));
         Self {
             clock,
-            entries: RwLock::new(endpoints.into_iter().enumerate().map(entry).collect()),
+            entries: RwLock::new(endpoints.into_iter().map(entry).collect()),
         }
     }
 
     pub(super) fn get<T>(&self, index: NodeIndex, read: impl FnOnce(&NodeEntry) -> T) -> T {
-        read(&self.entries.read()[index.get()])
+        read(&self.entries.read()[&index])
     }
 
-    pub(super) fn map<T>(&self, read: impl FnMut(&NodeEntry) -> T) -> Vec<T> {
-        self.entries.read().iter().map(read).collect()
+    fn collect<T, C: FromIterator<T>>(&self, read: impl FnMut(&NodeEntry) -> Option<T>) -> C {
+        let entries = self.entries.read();
+        let entries = entries.values().filter(|entry| !entry.is_removed);
+        entries.filter_map(read).collect()
+    }
+
+    /// In node order.
+    pub(super) fn map<T>(&self, mut read: impl FnMut(&NodeEntry) -> T) -> Vec<T> {
+        self.collect(|entry| Some(read(entry)))
     }
 
     pub(super) fn update<T>(
@@ -205,34 +225,50 @@ impl NodeTable {
         index: NodeIndex,
         change: impl FnOnce(&mut NodeEntry) -> T,
     ) -> T {
-        change(&mut self.entries.write()[index.get()])
+        let entries = &mut *self.entries.write();
+        change(entries.get_mut(&index).expect("no entry is ever dropped"))
     }
 
-    /// Gives each node the location that node `order[node]` has now.
-    pub(super) fn reorder(&self, order: &[usize]) {
+    /// Adds a node, or gives one another location.
+    pub(super) fn install(&self, mut new: NodeEntry) {
+        let entries = &mut *self.entries.write();
+        // The ledger's copies are merged by taking the highest count, so none may go down.
+        new.errors = entries.get(&new.index).map_or(new.errors, |old| old.errors);
+        entries.insert(new.index, new);
+    }
+
+    pub(super) fn remove(&self, index: NodeIndex) {
+        self.update(index, |entry| {
+            entry.detach();
+            entry.is_removed = true;
+        });
+    }
+
+    /// Gives each node the location that the one beside it in `order` has now.
+    pub(super) fn reorder(&self, order: &[(NodeIndex, NodeIndex)]) {
         let mut entries = self.entries.write();
-        let endpoint_of = |&from: &usize| entries[from].endpoint.clone();
-        let endpoints: Vec<_> = order.iter().map(endpoint_of).collect();
-        for (entry, endpoint) in entries.iter_mut().zip(endpoints) {
-            if !Arc::ptr_eq(&entry.endpoint, &endpoint) {
+        let moved = order.iter().filter(|(node, from)| node != from);
+        let moved = moved.map(|(node, from)| (*node, entries[from].endpoint.clone()));
+        for (node, endpoint) in moved.collect::<Vec<_>>() {
+            entries.entry(node).and_modify(|entry| {
                 entry.detach();
                 entry.endpoint = endpoint;
                 entry.site = None;
                 entry.directory = None;
-            }
+            });
         }
     }
 
     fn members_where(&self, wanted: impl Fn(&NodeEntry) -> bool) -> Members {
-        let entries = self.entries.read();
-        let chosen = entries.iter().filter(|entry| wanted(entry));
-        chosen.filter_map(|entry| entry.member.clone()).collect()
+        self.collect(|entry| entry.member.clone().filter(|_| wanted(entry)))
     }
 
     fn nodes_where(&self, wanted: impl Fn(&NodeEntry) -> bool) -> NodeSet {
-        let entries = self.entries.read();
-        let chosen = entries.iter().filter(|entry| wanted(entry));
-        chosen.map(|entry| entry.index).collect()
+        self.collect(|entry| wanted(entry).then_some(entry.index))
+    }
+
+    pub fn all(&self) -> NodeSet {
+        self.nodes_where(|_| true)
     }
 
     /// Every member, whatever its condition.
@@ -288,6 +324,11 @@ impl NodeTable {
         self.nodes_where(|entry| entry.endpoint.location.is_remote())
     }
 
+    pub(super) fn has_had_location(&self, name: &str) -> bool {
+        let entries = self.entries.read();
+        (entries.values()).any(|entry| entry.endpoint.location.name() == name)
+    }
+
     pub fn member(&self, index: NodeIndex) -> Option<Arc<Member>> {
         self.get(index, |entry| entry.member.clone())
     }
@@ -334,6 +375,19 @@ impl NodeTable {
                 .map(|()| member)
         });
         written.collect()
+    }
+
+    /// Waits for `calls` that have `members` make something durable, and returns those that did.
+    pub fn finish_writes(&self, members: &Members, mut calls: Calls<()>, needed: usize) -> Members {
+        let now = self.clock.uptime();
+        for member in members.iter() {
+            let before = self.update(member.index, |entry| entry.written_at.replace(now));
+            // Going on without a drive that only sleeps would cost redundancy, and a repair.
+            if before.is_some_and(|before| now >= before + MAY_SLEEP_AFTER) {
+                calls.allow_spin_up();
+            }
+        }
+        self.keep_written(members.collect_answers(calls, needed))
     }
 
     /// Adds to a node's error counts.

@@ -89,7 +89,9 @@ impl Planner<'_> {
         let map = self.map;
         for index in map.root.uncounted.clone().take(MAX_COUNTED_LEAVES) {
             if let Some(leaf) = map.node(NodeId::leaf(index))? {
-                self.take(&leaf, |twins| may_share_a_sector(&map.log.geometry, twins));
+                self.take(&leaf, |twins| {
+                    may_share_a_sector(&map.log.geometry(twins[0].segment()), twins)
+                });
             }
             self.plan.leaves_to_count += 1;
             if self.is_full() {
@@ -128,11 +130,10 @@ mod tests {
     use super::*;
     use crate::code::Code;
     use crate::format::{Extent, PoolId};
-    use crate::layout::Layout;
 
     #[test]
     fn twins_share_a_sector_unless_a_boundary_surely_lies_between_their_stripes() {
-        let geometry = Geometry::new(PoolId([0; 16]), Layout::in_order(Code::new(4, 2).unwrap()));
+        let geometry = Geometry::new(PoolId([0; 16]), Code::new(4, 2).unwrap());
         let at = |offset| Extent {
             stripe: Position::default().plus(offset),
             skip: 0,

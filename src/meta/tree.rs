@@ -180,7 +180,7 @@ impl Saved {
         let pages = touched.min(self.map.most_stored_bytes()) + 2 * bytes as u64;
         let appends =
             u64::from(self.map.root.height) + APPENDS_BESIDES_MAP + pages / BYTES_PER_APPEND;
-        let padding = appends * self.map.log.geometry.stripe_bytes() as u64;
+        let padding = appends * self.map.log.newest_geometry().stripe_bytes() as u64;
         pages + padding + CHECKPOINT_OVERHEAD
     }
 }

@@ -18,9 +18,11 @@ use super::{Address, Caller, Client, Dialer, Host, Leases, Pending, Role, Wire};
 use crate::clock::Clock;
 use crate::code::{Code, Strategy};
 use crate::format::{ChunkFormat, Digest, Owner, PoolId, RecordKind, Stripe, encoding};
-use crate::layout::{Column, ColumnSet, Epoch, NodeIndex, Position, SegmentId, ShardOffset};
+use crate::layout::{
+    Column, ColumnSet, Epoch, NodeIndex, Position, SegmentId, ShardId, ShardOffset,
+};
 use crate::node::{
-    self, Access, Advice, LocalLocation, Location, Node, OsDisk, Reading, Recipe, Terms,
+    self, Access, Advice, LocalLocation, Location, Node, OsDisk, Reading, Recipe, Span, Terms,
 };
 
 const POOL: PoolId = PoolId([7; 16]);
@@ -31,6 +33,11 @@ const MOUNT: Caller = Caller {
 const SEGMENT: SegmentId = SegmentId {
     epoch: Epoch(1),
     number: 0,
+};
+
+const SHARD: ShardId = ShardId {
+    segment: SEGMENT,
+    column: Column::new(0),
 };
 
 #[derive(Default)]
@@ -152,7 +159,6 @@ fn attach(
     };
     let terms = Terms {
         owner,
-        column: Column::new(0),
         format: format(),
         access,
         epoch: epoch.map(Epoch),
@@ -175,6 +181,10 @@ fn at(offset: u32) -> Position {
         segment: SEGMENT,
         offset: ShardOffset(offset),
     }
+}
+
+fn span(offset: u32, len: usize) -> Span {
+    Span::new(at(offset), SHARD.column, len)
 }
 
 fn failure<T>(result: io::Result<T>) -> io::Error {
@@ -244,16 +254,17 @@ fn a_change_that_went_unanswered_cannot_land_on_a_later_one() {
     let mount = rig.mount(Leases::Respect);
     let node = own(&mount, None).unwrap();
     *rig.held.lock() = Some(Vec::new());
-    node.write(at(0), b"late").unwrap();
-    node.write(at(100), b"sends the first").unwrap();
+    node.write(SHARD, ShardOffset(0), b"late").unwrap();
+    node.write(SHARD, ShardOffset(100), b"sends the first")
+        .unwrap();
     let late = rig.last_sent();
     rig.held.lock().take();
-    assert_eq!(failure(node.sync(SEGMENT)).kind(), ErrorKind::TimedOut);
+    assert_eq!(failure(node.sync(SHARD)).kind(), ErrorKind::TimedOut);
     assert!(node::is_disturbance(&failure(promise(&node, 1))));
 
     let again = own(&mount, None).unwrap();
     assert!(node::is_disturbance(&failure(rig.ask(MOUNT, late))));
-    assert_eq!(again.read(at(0), 4, Reading::Whole).unwrap(), [0; 4]);
+    assert_eq!(again.read(span(0, 4), Reading::Whole).unwrap(), [0; 4]);
 }
 
 #[test]
@@ -262,7 +273,8 @@ fn writes_do_not_wait_for_each_other_and_a_failure_fails_every_sync_of_its_shard
     let node = own(&rig.mount(Leases::Respect), None).unwrap();
     *rig.held.lock() = Some(Vec::new());
     for batch in 0..10 {
-        node.write(at(batch * 150_000), &[1; 150_000]).unwrap();
+        node.write(SHARD, ShardOffset(batch * 150_000), &[1; 150_000])
+            .unwrap();
     }
     let answers = rig.held.lock().take().unwrap();
     assert_eq!(answers.len(), 3);
@@ -270,11 +282,11 @@ fn writes_do_not_wait_for_each_other_and_a_failure_fails_every_sync_of_its_shard
         let full = io::Error::from(ErrorKind::StorageFull);
         answer.send(Ok(Envelope::bare(Err(full.into())))).unwrap();
     }
-    node.write(Position::start_of(SEGMENT.next()), b"other")
-        .unwrap();
-    node.sync(SEGMENT.next()).unwrap();
+    let other = SEGMENT.next().shard(SHARD.column);
+    node.write(other, ShardOffset::ZERO, b"other").unwrap();
+    node.sync(other).unwrap();
     for _ in 0..2 {
-        assert!(node::is_full(&failure(node.sync(SEGMENT))));
+        assert!(node::is_full(&failure(node.sync(SHARD))));
     }
 }
 
@@ -284,30 +296,30 @@ fn reading_ahead_takes_few_requests_and_forgets_a_shard_that_has_changed() {
     let rig = Rig::new();
     let node = own(&rig.mount(Leases::Respect), None).unwrap();
     let bytes: Vec<u8> = (0..LEN).map(|index| (index % 251) as u8).collect();
-    node.write(at(0), &bytes).unwrap();
-    node.sync(SEGMENT).unwrap();
+    node.write(SHARD, ShardOffset(0), &bytes).unwrap();
+    node.sync(SHARD).unwrap();
 
     rig.sent.lock().clear();
-    node.advise(SEGMENT, 0..LEN.into(), Advice::Prefetch);
+    node.advise(SHARD, 0..LEN.into(), Advice::Prefetch);
     let read = (0..LEN)
         .step_by(10_000)
-        .flat_map(|offset| node.read(at(offset), 10_000, Reading::Whole).unwrap());
+        .flat_map(|offset| node.read(span(offset, 10_000), Reading::Whole).unwrap());
     assert!(read.eq(bytes));
     assert_eq!(rig.sent.lock().len(), 4);
 
-    node.write(at(0), b"new").unwrap();
-    node.sync(SEGMENT).unwrap();
-    assert_eq!(node.read(at(0), 3, Reading::Whole).unwrap(), b"new");
+    node.write(SHARD, ShardOffset(0), b"new").unwrap();
+    node.sync(SHARD).unwrap();
+    assert_eq!(node.read(span(0, 3), Reading::Whole).unwrap(), b"new");
 }
 
 #[test]
 fn neither_a_server_nor_an_reader_can_change_anything() {
     let rig = Rig::new();
     let node = own(&rig.mount(Leases::Respect), None).unwrap();
-    node.write(at(0), b"kept").unwrap();
-    node.seal(SEGMENT, ShardOffset(4)).unwrap();
-    node.read(at(0), 4, Reading::Whole).unwrap();
-    let Request::Session(id, _) = rig.last_sent().head else {
+    node.write(SHARD, ShardOffset(0), b"kept").unwrap();
+    node.seal(SHARD, ShardOffset(4)).unwrap();
+    node.read(span(0, 4), Reading::Whole).unwrap();
+    let Request::InColumn(id, ..) = rig.last_sent().head else {
         panic!("a read is part of a session")
     };
     let mut requests = rig.sent.lock().clone();
@@ -328,13 +340,13 @@ fn neither_a_server_nor_an_reader_can_change_anything() {
 
     let reader = attach(&*rig.mount(Leases::Respect), Access::Read, None).unwrap();
     for refused in [
-        reader.remove(SEGMENT),
-        reader.seal(SEGMENT, ShardOffset(1)),
+        reader.remove(SHARD),
+        reader.seal(SHARD, ShardOffset(1)),
         promise(&reader, 9),
     ] {
         assert_eq!(failure(refused).kind(), ErrorKind::ReadOnlyFilesystem);
     }
-    assert_eq!(reader.read(at(0), 9, Reading::Whole).unwrap(), b"kept");
+    assert_eq!(reader.read(span(0, 9), Reading::Whole).unwrap(), b"kept");
 }
 
 #[test]
@@ -362,9 +374,9 @@ fn order_to_help(rig: &Rig, node: &Arc<dyn Node>) -> Request {
     let mut chunk = vec![3; format().header_len() + stripe.width];
     let (header, payload) = chunk.split_at_mut(format().header_len());
     format().write_header(header, &stripe, Column::new(0), &[Digest::of(payload); 4]);
-    node.write(at(0), &chunk).unwrap();
-    node.sync(SEGMENT).unwrap();
-    let Request::Session(id, _) = rig.last_sent().head else {
+    node.write(SHARD, ShardOffset(0), &chunk).unwrap();
+    node.sync(SHARD).unwrap();
+    let Request::InColumn(id, ..) = rig.last_sent().head else {
         panic!("a sync is part of a session")
     };
     let open = Request::Session(

@@ -107,6 +107,8 @@ pub(crate) struct Site {
     pub mount_point: PathBuf,
     /// Equal for sites that draw on the same free space.
     pub device: u64,
+    /// Equal for sites that one kernel serves. This host is 0.
+    pub host: u64,
     pub read_only: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,

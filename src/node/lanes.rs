@@ -54,6 +54,28 @@ impl Scheduling {
             simulated: None,
         }
     }
+
+    /// Works on all `items` at once, each on a thread of its own.
+    pub fn each<T: Send, R: Send>(
+        &self,
+        items: &mut [T],
+        work: impl Fn(&mut T) -> R + Sync,
+    ) -> Vec<R> {
+        #[cfg(test)]
+        if self.simulated.is_some() {
+            return items.iter_mut().map(work).collect();
+        }
+        let Some((first, others)) = items.split_first_mut() else {
+            return Vec::new();
+        };
+        std::thread::scope(|scope| {
+            let others = others.iter_mut();
+            let threads: Vec<_> = others.map(|item| scope.spawn(|| work(item))).collect();
+            let joined = threads.into_iter().map(|thread| thread.join());
+            let others = joined.map(|it| it.unwrap_or_else(|it| std::panic::resume_unwind(it)));
+            std::iter::once(work(first)).chain(others).collect()
+        })
+    }
 }
 
 type Call = Box<dyn FnOnce() + Send>;

@@ -85,7 +85,7 @@ impl Location for LocalLocation {
             return Ok(shards);
         };
         for name in dir.list("", usize::MAX)? {
-            if let Some(shard) = ShardName::parse(&name) {
+            if let Some(shard) = ShardName::parse(&name).filter(|it| it.column.is_none()) {
                 shards.extend(super::local_node::stat_shard(&*dir, &name, shard)?);
             }
         }

@@ -16,12 +16,12 @@ use super::salvage::{Salvaged, salvage};
 use super::shard_writer::ShardWriter;
 use super::window::LocalWindow;
 use super::{
-    Access, Advice, Node, Reading, ShardFile, ShardListing, Stamp, Terms, Window, disturbed,
+    Access, Advice, Node, Reading, ShardFile, ShardListing, Span, Stamp, Terms, Window, disturbed,
     in_use, is_disturbance, is_full,
 };
 use crate::format::file_names::{RESERVES, SCRATCH, ShardDirectory, ShardName};
-use crate::format::{Record, RecordKind};
-use crate::layout::{Position, SegmentId, ShardOffset};
+use crate::format::{ChunkFormat, Record, RecordKind};
+use crate::layout::{ShardId, ShardOffset};
 
 use ShardState::{Open, Sealed};
 
@@ -46,9 +46,9 @@ pub(super) struct LocalNode {
     names_synced: Mutex<BTreeSet<ShardDirectory>>,
     /// Subdirectories in which a shard has been unsealed. No record may outlast that in a crash.
     unsealed_in: Mutex<BTreeSet<ShardDirectory>>,
-    reading: Mutex<LruCache<SegmentId, Arc<dyn File>>>,
+    reading: Mutex<LruCache<ShardId, Arc<dyn File>>>,
     /// Open from the first write to the seal, so that a sync reports every failed write.
-    writing: Mutex<BTreeMap<SegmentId, Arc<ShardWriter>>>,
+    writing: Mutex<BTreeMap<ShardId, Arc<ShardWriter>>>,
 }
 
 impl LocalNode {
@@ -70,16 +70,17 @@ impl LocalNode {
         self.terms.owner.pool.tag()
     }
 
-    fn shard(&self, segment: SegmentId, state: ShardState) -> ShardName {
-        ShardName {
-            pool_tag: self.pool_tag(),
-            segment,
-            sealed: state == Sealed,
-        }
+    fn name(&self, shard: ShardId, state: ShardState) -> ShardName {
+        ShardName::new(
+            self.pool_tag(),
+            shard,
+            self.terms.owner.node,
+            state == Sealed,
+        )
     }
 
-    fn shard_name(&self, segment: SegmentId, state: ShardState) -> String {
-        self.shard(segment, state).path()
+    fn path(&self, shard: ShardId, state: ShardState) -> String {
+        self.name(shard, state).path()
     }
 
     /// Every change of names goes through here. Adding a name to a directory that `rm -rf` is
@@ -122,84 +123,85 @@ impl LocalNode {
             .ok_or_else(disturbed)
     }
 
-    fn for_reading(&self, segment: SegmentId) -> io::Result<Option<Arc<dyn File>>> {
-        if let Some(file) = self.reading.lock().get(&segment) {
+    fn for_reading(&self, shard: ShardId) -> io::Result<Option<Arc<dyn File>>> {
+        if let Some(file) = self.reading.lock().get(&shard) {
             return Ok(Some(file.clone()));
         }
-        let file = self.open_shard(segment, OpenMode::Read)?;
+        let file = self.open_shard(shard, OpenMode::Read)?;
         if let Some(file) = file.clone().filter(|_| !self.dir.is_closed()) {
             // Closing may block, so it happens outside the lock.
-            let _evicted = self.reading.lock().push(segment, file);
+            let _evicted = self.reading.lock().push(shard, file);
         }
         Ok(file)
     }
 
-    fn writer(&self, segment: SegmentId) -> Option<Arc<ShardWriter>> {
-        self.writing.lock().get(&segment).cloned()
+    fn writer(&self, shard: ShardId) -> Option<Arc<ShardWriter>> {
+        self.writing.lock().get(&shard).cloned()
     }
 
-    fn for_writing(&self, segment: SegmentId) -> io::Result<Arc<ShardWriter>> {
-        if let Some(writer) = self.writer(segment) {
+    fn for_writing(&self, shard: ShardId) -> io::Result<Arc<ShardWriter>> {
+        if let Some(writer) = self.writer(shard) {
             return Ok(writer);
         }
-        self.unseal(segment)?;
-        let directory = ShardDirectory::of(segment);
+        self.unseal(shard)?;
+        let directory = ShardDirectory::of(shard.segment);
         let created = self.change_names(|dir| {
             if directory != ShardDirectory::TOP {
                 dir.make_directory(&directory.name(self.pool_tag()))?;
             }
-            dir.open(&self.shard_name(segment, Open), OpenMode::Create)
+            dir.open(&self.path(shard, Open), OpenMode::Create)
         });
         let mut synced = self.names_synced.lock();
         synced.retain(|synced| ![directory, ShardDirectory::TOP].contains(synced));
         drop(synced);
         let writer = Arc::new(ShardWriter::new(created?.ok_or_else(disturbed)?));
-        self.writing.lock().insert(segment, writer.clone());
+        self.writing.lock().insert(shard, writer.clone());
         Ok(writer)
     }
 
     /// The shard under either name, with all that was written to it, and without creating it.
-    fn existing(&self, segment: SegmentId) -> io::Result<Arc<dyn File>> {
-        if let Some(writer) = self.writer(segment) {
+    fn existing(&self, shard: ShardId) -> io::Result<Arc<dyn File>> {
+        if let Some(writer) = self.writer(shard) {
             if writer.holds_any()
-                && let Some(found) = self.shard_file(segment)?
+                && let Some(found) = self.shard_file(shard)?
             {
                 writer.write_last_page(found.len)?;
             }
             return writer.write_held().map(|()| writer.file.clone());
         }
-        self.open_shard(segment, OpenMode::Write)?
+        self.open_shard(shard, OpenMode::Write)?
             .ok_or_else(disturbed)
     }
 
-    fn open_shard(&self, segment: SegmentId, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
-        let open = |state| self.dir.open(&self.shard_name(segment, state), mode);
+    fn open_shard(&self, shard: ShardId, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
+        let open = |state| self.dir.open(&self.path(shard, state), mode);
         let mut tries = SEARCH_ORDER.into_iter();
         tries.find_map(|state| open(state).transpose()).transpose()
     }
 
-    fn read_shard(&self, from: Position, len: usize, reading: Reading) -> io::Result<Salvaged> {
-        let offset = from.offset.bytes();
+    fn read_shard(&self, span: Span, reading: Reading) -> io::Result<Salvaged> {
+        let Span { shard, len, .. } = span;
+        let offset = span.start.bytes();
         let read = match reading {
             Reading::Whole => {
-                let file = self.for_reading(from.segment)?;
+                let file = self.for_reading(shard)?;
                 file.map(|file| file.read(offset, len).map(Salvaged::whole))
             }
             Reading::Salvage => {
-                let found = self.shard_file(from.segment)?;
-                let file = self.open_shard(from.segment, OpenMode::Read)?.zip(found);
+                let found = self.shard_file(shard)?;
+                let file = self.open_shard(shard, OpenMode::Read)?.zip(found);
                 file.map(|(file, found)| salvage(&*file, found.len, offset, len))
             }
         };
         Ok(read.transpose()?.unwrap_or_default())
     }
 
-    fn shard_file(&self, segment: SegmentId) -> io::Result<Option<ShardFile>> {
-        let stat = |shard: ShardName| stat_shard(&*self.dir, &shard.path(), shard);
+    fn shard_file(&self, shard: ShardId) -> io::Result<Option<ShardFile>> {
+        let stat = |name: ShardName| stat_shard(&*self.dir, &name.path(), name);
         let mut tries = SEARCH_ORDER
             .into_iter()
-            .map(|state| self.shard(segment, state));
-        tries.find_map(|shard| stat(shard).transpose()).transpose()
+            .map(|state| self.name(shard, state));
+        tries.find_map(|name| stat(name).transpose()).transpose()
     }
 
     fn sync_names(&self, directory: ShardDirectory) -> io::Result<()> {
@@ -221,11 +223,11 @@ impl LocalNode {
     }
 
     /// Renames a shard, unless it has that name already or does not exist.
-    fn rename_shard(&self, segment: SegmentId, from: ShardState, to: ShardState) -> io::Result<()> {
-        let directory = ShardDirectory::of(segment);
+    fn rename_shard(&self, shard: ShardId, from: ShardState, to: ShardState) -> io::Result<()> {
+        let directory = ShardDirectory::of(shard.segment);
         let must_last = to == Open && directory != ShardDirectory::TOP;
-        let from = self.shard_name(segment, from);
-        let to = self.shard_name(segment, to);
+        let from = self.path(shard, from);
+        let to = self.path(shard, to);
         self.change_names(|dir| {
             let renamed = dir.rename(&from, &to);
             unless_absent(renamed.map(|()| {
@@ -236,10 +238,10 @@ impl LocalNode {
         })
     }
 
-    fn close(&self, segment: SegmentId) {
+    fn close(&self, shard: ShardId) {
         // Closing may block, so it happens outside the locks.
-        let _written = self.writing.lock().remove(&segment);
-        let _read = self.reading.lock().pop(&segment);
+        let _written = self.writing.lock().remove(&shard);
+        let _read = self.reading.lock().pop(&shard);
     }
 }
 
@@ -325,27 +327,28 @@ impl Node for LocalNode {
         }
     }
 
-    fn read(&self, from: Position, len: usize, reading: Reading) -> io::Result<Vec<u8>> {
-        Ok(self.read_shard(from, len, reading)?.bytes)
+    fn read(&self, span: Span, reading: Reading) -> io::Result<Vec<u8>> {
+        Ok(self.read_shard(span, reading)?.bytes)
     }
 
-    fn shard_files(&self, segments: &[SegmentId]) -> io::Result<Vec<ShardFile>> {
-        let files = segments.iter().map(|segment| self.shard_file(*segment));
+    fn shard_files(&self, shards: &[ShardId]) -> io::Result<Vec<ShardFile>> {
+        let files = shards.iter().map(|shard| self.shard_file(*shard));
         files.filter_map(Result::transpose).collect()
     }
 
     fn list_shards(&self, directory: ShardDirectory) -> io::Result<ShardListing> {
         let tag = self.pool_tag();
         let names = self.dir.list(&directory.name(tag), usize::MAX)?;
-        let shards = names.iter().filter_map(|name| ShardName::parse(name));
-        let belongs = |shard: &ShardName| {
-            shard.pool_tag == tag && ShardDirectory::of(shard.segment) == directory
-        };
+        let shards = names.iter().filter_map(|name| {
+            let name = ShardName::parse(name)?;
+            let belongs = name.pool_tag == tag && ShardDirectory::of(name.segment) == directory;
+            Some((name.shard_on(self.terms.owner.node)?, name.sealed)).filter(|_| belongs)
+        });
         let subdirectories = names
             .iter()
             .filter_map(|name| ShardDirectory::parse(name, tag));
         Ok(ShardListing {
-            shards: shards.filter(belongs).collect(),
+            shards: shards.collect(),
             subdirectories: subdirectories
                 .filter(|_| directory == ShardDirectory::TOP)
                 .collect(),
@@ -369,21 +372,18 @@ impl Node for LocalNode {
         drop(reading);
     }
 
-    fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice) {
-        if let Ok(Some(file)) = self.for_reading(segment) {
+    fn advise(&self, shard: ShardId, range: Range<u64>, advice: Advice) {
+        if let Ok(Some(file)) = self.for_reading(shard) {
             file.advise(range, advice);
         }
     }
 
-    fn write(&self, at: Position, bytes: &[u8]) -> io::Result<()> {
-        self.with_reserve(|| {
-            self.for_writing(at.segment)?
-                .write(at.offset.bytes(), bytes)
-        })
+    fn write(&self, shard: ShardId, at: ShardOffset, bytes: &[u8]) -> io::Result<()> {
+        self.with_reserve(|| self.for_writing(shard)?.write(at.bytes(), bytes))
     }
 
-    fn sync(&self, segment: SegmentId) -> io::Result<()> {
-        self.existing(segment)
+    fn sync(&self, shard: ShardId) -> io::Result<()> {
+        self.existing(shard)
             .and_then(|file| file.sync())
             .inspect_err(|error| {
                 // The shard is gone, though the stamp missed it: that can happen during our own change.
@@ -393,19 +393,19 @@ impl Node for LocalNode {
             })?;
         // Held so that a second caller cannot skip a directory sync that is still under way.
         let _scratch = self.scratch.lock();
-        self.sync_names(ShardDirectory::of(segment))?;
+        self.sync_names(ShardDirectory::of(shard.segment))?;
         self.sync_names(ShardDirectory::TOP)?;
         self.verify(&mut self.stamp.lock())
     }
 
-    fn seal(&self, segment: SegmentId, len: ShardOffset) -> io::Result<()> {
-        if let Some(writer) = self.writer(segment) {
+    fn seal(&self, shard: ShardId, len: ShardOffset) -> io::Result<()> {
+        if let Some(writer) = self.writer(shard) {
             writer.write_last_page(len.bytes())?;
         }
-        self.sync(segment)?;
-        let file = self.existing(segment)?;
+        self.sync(shard)?;
+        let file = self.existing(shard)?;
         match self
-            .shard_file(segment)?
+            .shard_file(shard)?
             .map(|found| found.len.cmp(&len.bytes()))
         {
             None | Some(Ordering::Less) => return Err(disturbed()),
@@ -413,23 +413,23 @@ impl Node for LocalNode {
             // What a crash left beyond the last commit.
             Some(Ordering::Greater) => file.set_len(len.bytes())?,
         }
-        self.rename_shard(segment, Open, Sealed)?;
-        self.close(segment);
+        self.rename_shard(shard, Open, Sealed)?;
+        self.close(shard);
         Ok(())
     }
 
-    fn unseal(&self, segment: SegmentId) -> io::Result<()> {
-        self.close(segment);
-        self.rename_shard(segment, Sealed, Open)
+    fn unseal(&self, shard: ShardId) -> io::Result<()> {
+        self.close(shard);
+        self.rename_shard(shard, Sealed, Open)
     }
 
-    fn remove(&self, segment: SegmentId) -> io::Result<()> {
+    fn remove(&self, shard: ShardId) -> io::Result<()> {
         // Some filesystems cannot delete a file that is open.
-        self.close(segment);
-        let directory = ShardDirectory::of(segment);
+        self.close(shard);
+        let directory = ShardDirectory::of(shard.segment);
         self.change_names(|dir| {
             for state in [Sealed, Open] {
-                unless_absent(dir.remove(&self.shard_name(segment, state)))?;
+                unless_absent(dir.remove(&self.path(shard, state)))?;
             }
             if directory != ShardDirectory::TOP {
                 dir.remove_if_empty(&directory.name(self.pool_tag()));
@@ -437,18 +437,17 @@ impl Node for LocalNode {
             Ok(())
         })?;
         // A reader may have opened it again meanwhile, which would keep its space in use.
-        self.close(segment);
+        self.close(shard);
         Ok(())
     }
 
     fn open_window(
         self: Arc<Self>,
-        from: Position,
-        len: usize,
+        span: Span,
+        format: ChunkFormat,
         reading: Reading,
     ) -> io::Result<Arc<dyn Window>> {
-        let read = self.read_shard(from, len, reading)?;
-        let terms = self.terms;
-        Ok(Arc::new(LocalWindow::new(self, terms, from, read)))
+        let read = self.read_shard(span, reading)?;
+        Ok(Arc::new(LocalWindow::new(self, format, span, read)))
     }
 }

@@ -37,9 +37,9 @@ pub(crate) use local_location::LocalLocation;
 pub(crate) use os_disk::{OsDisk, resolve};
 pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};
 
-use crate::format::file_names::{ShardDirectory, ShardName};
+use crate::format::file_names::ShardDirectory;
 use crate::format::{ChunkFormat, DecodeError, Owner, PoolId, Record, RecordBody, RecordKind};
-use crate::layout::{Column, Epoch, Position, SegmentId, ShardOffset};
+use crate::layout::{Column, Epoch, Position, SegmentId, ShardId, ShardOffset};
 
 pub(crate) trait Location: Send + Sync {
     /// The path or address, as the user knows it.
@@ -75,8 +75,7 @@ pub(crate) trait Location: Send + Sync {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
     pub owner: Owner,
-    /// The column that its shards hold.
-    pub column: Column,
+    /// That of the pool's first code. A server goes by it for mounts of format 1.
     pub format: ChunkFormat,
     pub access: Access,
     /// The latest epoch known, once the pool has been read. A server that has promised a later one
@@ -110,16 +109,16 @@ pub(crate) trait Node: Send + Sync {
     fn prepare(&self) -> io::Result<()>;
 
     /// Raw shard bytes: fewer if the shard is short, none if it is missing.
-    fn read(&self, from: Position, len: usize, reading: Reading) -> io::Result<Vec<u8>>;
+    fn read(&self, span: Span, reading: Reading) -> io::Result<Vec<u8>>;
 
     /// Like `read`, but only from this process's memory, so it is safe outside a lane. A drive has no
     /// such read: even with `RWF_NOWAIT`, the kernel may wait for an extent map or a place in the queue.
-    fn read_cached(&self, _from: Position, _len: usize) -> Option<Vec<u8>> {
+    fn read_cached(&self, _span: Span) -> Option<Vec<u8>> {
         None
     }
 
-    /// The files of those of `segments` that the node has a shard of.
-    fn shard_files(&self, segments: &[SegmentId]) -> io::Result<Vec<ShardFile>>;
+    /// The files of those of `shards` that the node has.
+    fn shard_files(&self, shards: &[ShardId]) -> io::Result<Vec<ShardFile>>;
 
     /// The names of the pool's shards in one directory.
     fn list_shards(&self, directory: ShardDirectory) -> io::Result<ShardListing>;
@@ -127,30 +126,56 @@ pub(crate) trait Node: Send + Sync {
     /// Holds nothing open from now on, so that the drive can be unmounted, until the next change.
     fn close_files(&self);
 
-    fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice);
+    fn advise(&self, shard: ShardId, range: Range<u64>, advice: Advice);
 
     /// Writes raw bytes into a shard, which is unsealed or created first. A failure may be reported
     /// only by later writes, syncs and seals of that shard.
-    fn write(&self, at: Position, bytes: &[u8]) -> io::Result<()>;
+    fn write(&self, shard: ShardId, at: ShardOffset, bytes: &[u8]) -> io::Result<()>;
 
     /// Makes a shard durable as it stands, and checks that it is still where it belongs.
-    fn sync(&self, segment: SegmentId) -> io::Result<()>;
+    fn sync(&self, shard: ShardId) -> io::Result<()>;
 
     /// Syncs a shard and marks it as whole, `len` bytes long.
-    fn seal(&self, segment: SegmentId, len: ShardOffset) -> io::Result<()>;
+    fn seal(&self, shard: ShardId, len: ShardOffset) -> io::Result<()>;
 
     /// Marks a shard as no longer whole, so that the doubt outlives this process.
-    fn unseal(&self, segment: SegmentId) -> io::Result<()>;
+    fn unseal(&self, shard: ShardId) -> io::Result<()>;
 
-    fn remove(&self, segment: SegmentId) -> io::Result<()>;
+    fn remove(&self, shard: ShardId) -> io::Result<()>;
 
     /// Reads and verifies part of a shard, ready to help with its repair or to be repaired.
     fn open_window(
         self: Arc<Self>,
-        from: Position,
-        len: usize,
+        span: Span,
+        format: ChunkFormat,
         reading: Reading,
     ) -> io::Result<Arc<dyn Window>>;
+}
+
+/// A stretch of a shard.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Span {
+    pub shard: ShardId,
+    pub start: ShardOffset,
+    pub len: usize,
+}
+
+impl Span {
+    pub fn new(from: Position, column: Column, len: usize) -> Self {
+        Self {
+            shard: from.segment.shard(column),
+            start: from.offset,
+            len,
+        }
+    }
+
+    pub fn position(&self) -> Position {
+        self.shard.segment.at(self.start)
+    }
+
+    pub fn end(&self) -> ShardOffset {
+        self.start.plus(self.len)
+    }
 }
 
 /// What a read does about sectors that cannot be read.
@@ -164,7 +189,8 @@ pub(crate) enum Reading {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ShardListing {
-    pub shards: Vec<ShardName>,
+    /// Each with whether it is sealed.
+    pub shards: Vec<(ShardId, bool)>,
     /// Only the top directory has any.
     pub subdirectories: Vec<ShardDirectory>,
 }

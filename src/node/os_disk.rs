@@ -39,6 +39,7 @@ impl Disk for OsDisk {
         Ok(Site {
             mount_point: mount_point.to_owned(),
             device: super::os_site::device(existing, &space)?,
+            host: 0,
             read_only: space.f_flag.contains(StatVfsMountFlags::RDONLY),
             total_bytes: space.f_blocks.saturating_mul(space.f_frsize),
             free_bytes: space.f_bavail.saturating_mul(space.f_frsize),

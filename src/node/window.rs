@@ -5,8 +5,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::salvage::Salvaged;
-use super::{Job, Mailbox, Node, Port, Terms, helper, replacement};
-use crate::format::{Chunk, Stripe};
+use super::{Job, Mailbox, Node, Port, Span, helper, replacement};
+use crate::format::{Chunk, ChunkFormat, Stripe};
 use crate::layout::{Column, ColumnSet, Position};
 
 /// Stripes by position, each with the columns that have a sound chunk of it.
@@ -56,22 +56,21 @@ pub(crate) struct Rebuilt {
 
 pub(super) struct LocalWindow {
     node: Arc<dyn Node>,
-    terms: Terms,
-    start: Position,
+    format: ChunkFormat,
+    span: Span,
     bytes: Vec<u8>,
     stripes: Vec<Stripe>,
 }
 
 impl LocalWindow {
-    pub fn new(node: Arc<dyn Node>, terms: Terms, start: Position, read: Salvaged) -> Self {
-        let chunks = terms.format.scan(&read.bytes, start, terms.column);
-        let is_sound =
-            |it: &Stripe| read.is_sound(it.at.offset.bytes()..terms.format.end_of(it).bytes());
+    pub fn new(node: Arc<dyn Node>, format: ChunkFormat, span: Span, read: Salvaged) -> Self {
+        let chunks = format.scan(&read.bytes, span.position(), span.shard.column);
+        let is_sound = |it: &Stripe| read.is_sound(it.at.offset.bytes()..format.end_of(it).bytes());
         let stripes = chunks.map(|chunk| chunk.stripe).filter(is_sound).collect();
         Self {
             node,
-            terms,
-            start,
+            format,
+            span,
             bytes: read.bytes,
             stripes,
         }
@@ -86,8 +85,8 @@ impl LocalWindow {
                 "asked to help with a chunk that it does not have",
             ));
         }
-        let skip = stripe.at.offset.since(self.start.offset);
-        Ok(self.terms.format.verified(&self.bytes[skip..], *stripe))
+        let skip = stripe.at.offset.since(self.span.start);
+        Ok(self.format.verified(&self.bytes[skip..], *stripe))
     }
 }
 
@@ -102,7 +101,7 @@ impl Window for LocalWindow {
 
     fn help(&self, job: &Job, port: &Port) -> io::Result<()> {
         let chunks: io::Result<Vec<_>> = job.stripes.iter().map(|s| self.chunk(s)).collect();
-        helper::send_traces(job, &self.terms.format, &chunks?, port);
+        helper::send_traces(job, &self.format, &chunks?, port);
         Ok(())
     }
 
@@ -111,8 +110,8 @@ impl Window for LocalWindow {
     }
 
     fn rebuild(&self, job: &Job, port: &Port) -> io::Result<Rebuilt> {
-        replacement::rebuild(job, &self.terms.format, port, |at, bytes| {
-            self.node.write(at, bytes)
+        replacement::rebuild(job, &self.format, port, |at, bytes| {
+            self.node.write(self.span.shard, at.offset, bytes)
         })
     }
 }

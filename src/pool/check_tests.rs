@@ -1,6 +1,6 @@
 //! What `check` finds in metadata that has been damaged on purpose.
 
-use super::{OpenOptions, Pool, PoolSpec, Shape};
+use super::{Dimensions, OpenOptions, Pool, PoolSpec};
 use crate::content::{Need, Txn};
 use crate::format::keys::{Key, Part, SegmentPart, Space};
 use crate::format::{Ino, Inode, Kind, Rank, RankingTotals};
@@ -19,9 +19,10 @@ fn problems_after(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
     drop(
         Pool::init(
             &spec,
-            Shape {
+            Dimensions {
                 data: Some(1),
                 parity: Some(1),
+                nodes: None,
             },
         )
         .unwrap(),

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod check_tests;
+mod edit;
 mod extract;
 mod file;
 mod nodes;
@@ -19,7 +20,7 @@ pub(crate) use extract::{Extracted, extract};
 pub(crate) use nodes::NodeSpec;
 pub(crate) use paths::{is_known_not_to_be_a_directory, resolve_in_time};
 pub(crate) use settings::{SETTING_KEYS, Settings, parse_scheme};
-pub(crate) use spec::{PoolSpec, Shape};
+pub(crate) use spec::{Dimensions, PoolSpec};
 
 use crate::code::{Code, Strategy};
 use crate::content::Content;
@@ -64,8 +65,8 @@ pub(crate) struct Pool {
 
 impl Pool {
     /// Creates a pool, owned by whoever runs this.
-    pub fn init(spec: &PoolSpec, shape: Shape) -> Result<Self> {
-        let (code, nodes) = spec.plan_new(shape)?;
+    pub fn init(spec: &PoolSpec, dimensions: Dimensions) -> Result<Self> {
+        let (code, nodes) = spec.plan_new(dimensions)?;
         // Otherwise it would be made along with the first node, and be as private.
         if let Some(directory) = nodes
             .first()
@@ -147,6 +148,15 @@ impl Pool {
         task: &mut T,
         mut proceed: impl FnMut() -> bool,
     ) -> std::result::Result<Ending, T::Error> {
+        self.run_by_steps(task, |_| proceed())
+    }
+
+    /// Likewise, and tells `proceed` what each step came to.
+    pub fn run_by_steps<T: Task>(
+        &self,
+        task: &mut T,
+        mut proceed: impl FnMut(Step) -> bool,
+    ) -> std::result::Result<Ending, T::Error> {
         let clock = &self.log.clock;
         let mut polled_at = clock.uptime();
         self.tasks.run(task, |step| {
@@ -157,7 +167,7 @@ impl Pool {
                 self.log.poll_nodes(Depth::Quick);
                 polled_at = clock.uptime();
             }
-            proceed()
+            proceed(step)
         })
     }
 
@@ -177,8 +187,8 @@ impl Pool {
     /// Whether there is no trace of a pool at `spec`.
     pub fn is_absent(spec: &PoolSpec) -> Result<bool> {
         let environment = spec.environment(&spec.candidates()?)?;
-        let counted = membership::count_nodes(&environment);
-        Ok(matches!(counted, Err(OpenError::NoPool)))
+        let listed = membership::list_nodes(&environment);
+        Ok(matches!(listed, Err(OpenError::NoPool)))
     }
 
     /// How a pool that nobody has open is. Works however many nodes are gone.
@@ -211,7 +221,6 @@ fn random<const N: usize>() -> std::io::Result<[u8; N]> {
 fn find(spec: &PoolSpec, access: Access) -> Result<OpeningLog> {
     let environment = spec.environment(&spec.nodes()?)?;
     let opening = OpeningLog::find(&environment, access).map_err(|error| spec.explain(error))?;
-    let geometry = &opening.log().geometry;
-    spec.check_shape(geometry.data(), geometry.parity())?;
+    (opening.log().membership.anchor).shape(|shape| spec.check_code(shape))?;
     Ok(opening)
 }

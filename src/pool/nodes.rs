@@ -66,14 +66,20 @@ impl PoolSpec {
         })
     }
 
-    pub fn destination(&self, node: &NodeSpec, if_missing: IfMissing) -> Result<Destination> {
+    pub fn destinations(
+        &self,
+        nodes: &[NodeSpec],
+        if_missing: IfMissing,
+    ) -> Result<Vec<Destination>> {
         // The file is read afresh, so that a mounted pool can gain its first server.
         let current = Self::load(&self.path);
-        Ok(Destination {
-            location: current.as_ref().unwrap_or(self).location(node, &mut None)?,
+        let environment = current.as_ref().unwrap_or(self).environment(nodes)?;
+        let destination = |location| Destination {
+            location,
             scheduling: Scheduling::threads(self.settings.drive_timeout),
             if_missing,
-        })
+        };
+        Ok(environment.locations.into_iter().map(destination).collect())
     }
 
     /// Makes `client` when it is first needed: a pool of directories starts no network threads.

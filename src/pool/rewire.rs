@@ -1,49 +1,57 @@
-//! Records, atomically and durably, that a node has a new location.
+//! Records, atomically and durably, where a pool's nodes are: in its file, or by links in its directory.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, RenameFlags};
-use toml_edit::{Array, DocumentMut, Item, Value};
 
-use super::file::read_text;
+use super::edit::Draft;
 use super::paths::resolve_as_far_as_possible;
 use super::{NodeSpec, PoolSpec};
-use crate::code::MAX_NODES;
 use crate::error::{Error, Result, fail};
+use crate::layout::{MAX_POOL_NODES, NodeIndex, NodeSet};
 use crate::membership::NodeView;
-use crate::net::Address;
 
 /// How many old directories of one node may lie aside in the pool's directory.
 const MAX_REPLACED: usize = 1000;
-/// The mode of a new pool file until it is given that of the old one.
-const PRIVATE_FILE: u32 = 0o600;
 
 impl PoolSpec {
-    /// Refuses now, rather than after the copy, a move that could not be recorded.
-    pub fn check_rewirable(&self, node: &NodeView, new: &NodeSpec) -> Result<()> {
-        let old = Path::new(&node.location);
+    /// Refuses now, rather than after the work, a change that could not be recorded.
+    pub fn check_editable(&self) -> Result<()> {
         if self.is_file() {
-            self.edited(&NodeSpec::named(&node.location), new)?;
+            Draft::read(&self.path)?;
+        }
+        let directory = self.directory();
+        rustix::fs::access(directory, rustix::fs::Access::WRITE_OK)
+            .map_err(|error| Error::on("record the change in", directory)(error.into()))
+    }
+
+    /// Likewise, for a node that is to be at `new`.
+    pub fn check_listable(&self, new: &NodeSpec) -> Result<()> {
+        if self.is_file() {
+            Draft::read(&self.path)?.add(new)?;
         } else if new.directory().is_none() {
             fail!(
                 "only a pool file can list the server {new}; list the nodes in one, and use that"
             );
-        } else if node
-            .site
-            .as_ref()
-            .is_some_and(|site| site.mount_point == old && old.starts_with(&self.path))
-        {
+        }
+        self.check_editable()
+    }
+
+    /// Likewise, for a node that is to move.
+    pub fn check_rewirable(&self, node: &NodeView, new: &NodeSpec) -> Result<()> {
+        let old = Path::new(&node.location);
+        let is_mount_point = node.site.as_ref().is_some_and(|it| it.mount_point == old);
+        if self.is_file() {
+            Draft::read(&self.path)?.replace(&NodeSpec::named(&node.location), new)?;
+        } else if is_mount_point && old.starts_with(&self.path) {
             fail!(
                 "{} is a mount point, which cannot become a link; list the nodes in a pool file, and use that",
                 old.display()
             );
         }
-        let directory = self.directory();
-        rustix::fs::access(directory, rustix::fs::Access::WRITE_OK)
-            .map_err(|error| Error::on("record the move in", directory)(error.into()))
+        self.check_listable(new)
     }
 
     /// Makes the pool lead to `new` instead of `old`. Returns where the old directory now is.
@@ -53,77 +61,98 @@ impl PoolSpec {
                 NodeSpec::Directory(self.relink(old, new)?)
             }
             _ => {
-                let text = self.edited(old, new)?;
-                replace_file(&self.path, &text).map_err(Error::on("rewrite", &self.path))?;
+                self.edit_file(|draft| draft.replace(old, new))?;
                 old.clone()
             }
         };
         // The new name is what the next mount will see, so from here on there is no going back.
-        if let Err(error) = File::open(self.directory()).and_then(|directory| directory.sync_all())
-        {
-            log::error!("cannot sync {}: {error}", self.directory().display());
+        if let Err(error) = self.sync_directory() {
+            log::error!("{error}");
         }
         Ok(left)
     }
 
-    /// The pool file as it is now, with `new` for `old` among the nodes, and not among the spares.
-    fn edited(&self, old: &NodeSpec, new: &NodeSpec) -> Result<String> {
-        let text = read_text(&self.path)?;
-        let base = self.directory();
-        let node_of = |value: &Value| NodeSpec::parse(value.as_str()?, base).ok();
-        let mut document: Option<DocumentMut> = text.parse().ok();
-        let entry = (document.as_mut())
-            .and_then(|document| list(document, "nodes"))
-            .and_then(|nodes| {
-                nodes
-                    .iter_mut()
-                    .find(|node| node_of(node).as_ref() == Some(old))
-            });
-        let Some(entry) = entry else {
-            fail!(
-                "{} no longer lists {old}; undo the edit, or mount again",
-                self.path.display()
-            );
+    /// Which of the `free` numbers a node at `new` should have. In a pool's directory, its name is
+    /// its number.
+    pub fn number_for(&self, new: &NodeSpec, free: &[NodeIndex]) -> Option<NodeIndex> {
+        let mut free = free.iter().copied();
+        let Some(path) = new.directory().filter(|_| !self.is_file()) else {
+            return free.next();
         };
-        // A pool that is listed by relative paths can be moved as a whole, and should stay so.
-        let was_relative = old.directory().is_some()
-            && entry
-                .as_str()
-                .is_some_and(|text| Path::new(text).is_relative());
-        let reads_as_path = |text: &&str| !text.starts_with('~') && !Address::is_meant_by(text);
-        let written = match new {
-            NodeSpec::Server(address) => Some(address.as_str()),
-            NodeSpec::Directory(path) => (path.strip_prefix(base).ok())
-                .and_then(Path::to_str)
-                .filter(|rest| was_relative && reads_as_path(rest))
-                .or(path.to_str()),
-        };
-        let Some(written) = written else {
-            fail!("{new} cannot be written in a pool file; choose a path in UTF-8");
-        };
-        let decor = entry.decor().clone();
-        *entry = written.into();
-        *entry.decor_mut() = decor;
+        let named = free.clone().find(|it| leads_to(&self.name_of(*it), path));
+        named.or_else(|| free.find(|it| self.name_of(*it).symlink_metadata().is_err()))
+    }
 
-        let mut document = document.unwrap_or_default();
-        if let Some(spares) = list(&mut document, "spares") {
-            let listed: Vec<_> = spares.iter().filter_map(node_of).collect();
-            let taken = names_for(new, &listed);
-            spares.retain(|spare| !node_of(spare).is_some_and(|spare| taken.contains(&spare)));
+    /// Makes the pool lead to these nodes too.
+    pub fn list(&self, nodes: &[(NodeIndex, NodeSpec)]) -> Result<()> {
+        if self.is_file() {
+            self.edit_file(|draft| nodes.iter().try_for_each(|(_, new)| draft.add(new)))?;
+            return self.sync_directory();
         }
-        let edited = document.to_string();
-        Ok(if text.contains("\r\n") {
-            edited.replace("\r\n", "\n").replace('\n', "\r\n")
-        } else {
-            edited
-        })
+        for (index, new) in nodes {
+            let name = self.name_of(*index);
+            if let Some(path) = new.directory().filter(|path| !leads_to(&name, path)) {
+                std::os::unix::fs::symlink(path, &name).map_err(Error::on("create", &name))?;
+            }
+        }
+        self.sync_directory()
+    }
+
+    /// Refuses to remove a node from a pool's directory unless it has the name of its own number, since
+    /// that is the name which is no longer opened afterwards.
+    pub fn check_unlistable(&self, node: &NodeView) -> Result<()> {
+        let name = self.name_of(node.index);
+        if !self.is_file() && !leads_to(&name, Path::new(&node.location)) {
+            fail!(
+                "node {} is at {}, and must be at {} to be removed; unmount, and swap those two names",
+                node.index,
+                node.location,
+                name.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// Makes it lead to a node that has been removed no more. The node's directory is left as it is.
+    pub fn unlist(&self, index: NodeIndex, old: &NodeSpec) -> Result<()> {
+        let name = self.name_of(index);
+        if self.is_file() {
+            self.edit_file(|draft| {
+                draft.remove(old);
+                Ok(())
+            })?;
+        } else if fs::read_link(&name).is_ok() {
+            fs::remove_file(&name).map_err(Error::on("delete", &name))?;
+        }
+        self.sync_directory()
+    }
+
+    /// Has the pool file, if there is one, name this code.
+    pub fn record_code(&self, data: usize, parity: usize) -> Result<()> {
+        if self.is_file() {
+            self.edit_file(|draft| {
+                draft.set_code(data, parity);
+                Ok(())
+            })?;
+        }
+        self.sync_directory()
+    }
+
+    fn edit_file(&self, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
+        let mut draft = Draft::read(&self.path)?;
+        edit(&mut draft)?;
+        draft.save()
+    }
+
+    fn sync_directory(&self) -> Result<()> {
+        let synced = File::open(self.directory()).and_then(|directory| directory.sync_all());
+        synced.map_err(Error::on("sync", self.directory()))
     }
 
     /// Turns the node's name in the pool's directory into a link to `new`.
     fn relink(&self, old: &Path, new: &Path) -> Result<PathBuf> {
-        let leads_to_old =
-            |name: &PathBuf| name == old || fs::read_link(name).is_ok_and(|target| target == old);
-        let Some(name) = self.numbered(MAX_NODES).into_iter().find(leads_to_old) else {
+        let mut names = self.numbered(NodeSet::first(MAX_POOL_NODES)).into_iter();
+        let Some(name) = names.find(|name| leads_to(name, old)) else {
             fail!(
                 "{} no longer leads to {}; mount again",
                 self.path.display(),
@@ -163,47 +192,6 @@ impl PoolSpec {
     }
 }
 
-/// `place` itself, and those of the `spares` that lead to it through links.
-fn names_for(place: &NodeSpec, spares: &[NodeSpec]) -> Vec<NodeSpec> {
-    let paths: Vec<_> = spares.iter().filter_map(NodeSpec::directory).collect();
-    let mut names = vec![place.clone()];
-    for (path, resolved) in paths.iter().zip(resolve_as_far_as_possible(&paths)) {
-        if resolved.is_ok_and(|resolved| Some(&*resolved) == place.directory()) {
-            names.push(NodeSpec::Directory(path.into()));
-        }
-    }
-    names
-}
-
-fn list<'a>(document: &'a mut DocumentMut, key: &str) -> Option<&'a mut Array> {
-    document
-        .as_table_mut()
-        .get_mut(key)
-        .and_then(Item::as_array_mut)
-}
-
-/// Keeps the file's owner and mode.
-fn replace_file(path: &Path, text: &str) -> io::Result<()> {
-    let before = fs::metadata(path)?;
-    let mut scratch = path.as_os_str().to_owned();
-    scratch.push(".mendfs-new");
-    drop(fs::remove_file(&scratch));
-    let mut file = File::options()
-        .write(true)
-        .create_new(true)
-        .mode(PRIVATE_FILE)
-        .open(&scratch)?;
-    let written = (|| {
-        file.write_all(text.as_bytes())?;
-        // Only root can give a file away.
-        drop(std::os::unix::fs::fchown(
-            &file,
-            Some(before.uid()),
-            Some(before.gid()),
-        ));
-        file.set_permissions(before.permissions())?;
-        file.sync_all()?;
-        fs::rename(&scratch, path)
-    })();
-    written.inspect_err(|_| drop(fs::remove_file(&scratch)))
+fn leads_to(name: &Path, place: &Path) -> bool {
+    name == place || fs::read_link(name).is_ok_and(|target| target == place)
 }

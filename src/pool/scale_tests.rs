@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::{Pool, PoolSpec, Shape};
+use super::{Dimensions, Pool, PoolSpec};
 use crate::content::Urgency;
 use crate::format::{Ino, Kind};
 use crate::fs::{Credentials, FsOptions, NewNode, Reclaim, SetId};
@@ -39,9 +39,10 @@ impl Bench {
     fn new(segment_size: u64) -> Self {
         let bench = Self::empty(segment_size);
         std::fs::create_dir(bench.scratch.path().join("pool")).unwrap();
-        let shape = Shape {
+        let shape = Dimensions {
             data: Some(2),
             parity: Some(1),
+            nodes: None,
         };
         drop(Pool::init(&bench.spec(), shape).unwrap());
         bench

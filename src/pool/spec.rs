@@ -6,22 +6,25 @@ use std::path::{Path, PathBuf};
 use super::file::PoolFile;
 use super::paths::resolve_as_far_as_possible;
 use super::{NodeSpec, Settings};
-use crate::code::{Code, MAX_NODES};
+use crate::code::Code;
 use crate::error::{Error, Result, fail};
+use crate::format::Shape;
+use crate::layout::{MAX_POOL_NODES, NodeIndex, NodeSet};
 use crate::membership::{self, OpenError};
 use crate::node::resolve;
 
 const ROOT_UID: u32 = 0;
 const WRITABLE_BY_OTHERS: u32 = 0o002;
 
-/// `data` and `parity`, as far as the user has said.
+/// A pool's code and its number of nodes, as far as the user has said.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Shape {
+pub(crate) struct Dimensions {
     pub data: Option<usize>,
     pub parity: Option<usize>,
+    pub nodes: Option<usize>,
 }
 
-impl Shape {
+impl Dimensions {
     pub const DEFAULT_DATA: usize = 10;
     pub const DEFAULT_PARITY: usize = 4;
 }
@@ -37,8 +40,8 @@ pub(crate) struct PoolSpec {
     pub(super) credentials: Option<PathBuf>,
     /// Whether to take those servers from a mount that has them.
     pub takeover: bool,
-    shape: Shape,
-    /// The nodes that a pool file lists. A directory's follow from the size of its pool.
+    dimensions: Dimensions,
+    /// The nodes that a pool file lists. A directory's follow from the numbers that its pool has.
     listed: Option<Vec<NodeSpec>>,
 }
 
@@ -58,7 +61,7 @@ impl PoolSpec {
                 spares: Vec::new(),
                 credentials: None,
                 takeover: false,
-                shape: Shape::default(),
+                dimensions: Dimensions::default(),
                 listed: None,
             });
         }
@@ -80,13 +83,17 @@ impl PoolSpec {
         };
         let listed = parse(&nodes)?;
         let spares = parse(&spares)?;
-        let shape = Shape { data, parity };
-        check_listing(&path, shape, &listed, &spares)?;
+        let dimensions = Dimensions {
+            data,
+            parity,
+            nodes: Some(listed.len()),
+        };
+        check_listing(&path, dimensions, &listed, &spares)?;
         Ok(Self {
             listed: Some(listed),
             credentials: credentials.map(|file| base.join(file)),
             takeover: false,
-            shape,
+            dimensions,
             path,
             settings,
             spares,
@@ -144,10 +151,9 @@ impl PoolSpec {
         if self.listed.is_some() {
             return Ok(candidates);
         }
-        let count = membership::count_nodes(&self.environment(&candidates)?);
-        Ok(directories(
-            self.numbered(count.map_err(|error| self.explain(error))?),
-        ))
+        let nodes = membership::list_nodes(&self.environment(&candidates)?);
+        let nodes = nodes.map_err(|error| self.explain(error))?;
+        Ok(directories(self.numbered(nodes)))
     }
 
     /// The places that may hold a node.
@@ -155,14 +161,14 @@ impl PoolSpec {
         if let Some(listed) = &self.listed {
             return Ok(listed.clone());
         }
-        let mut candidates = self.numbered(MAX_NODES);
+        let mut candidates = self.numbered(NodeSet::first(MAX_POOL_NODES));
         let names = self.directory_names()?;
         candidates.retain(|node| names.iter().any(|name| node.ends_with(name)));
         Ok(directories(candidates))
     }
 
     /// The code and the nodes of a pool that is to be created here.
-    pub fn plan_new(&self, asked: Shape) -> Result<(Code, Vec<NodeSpec>)> {
+    pub fn plan_new(&self, asked: Dimensions) -> Result<(Code, Vec<NodeSpec>)> {
         let choose = |key: &str, asked: Option<usize>, filed: Option<usize>, default: usize| match (
             asked, filed,
         ) {
@@ -175,16 +181,33 @@ impl PoolSpec {
             _ => Ok(asked.or(filed).unwrap_or(default)),
         };
         let code = Code::new(
-            choose("data", asked.data, self.shape.data, Shape::DEFAULT_DATA)?,
+            choose(
+                "data",
+                asked.data,
+                self.dimensions.data,
+                Dimensions::DEFAULT_DATA,
+            )?,
             choose(
                 "parity",
                 asked.parity,
-                self.shape.parity,
-                Shape::DEFAULT_PARITY,
+                self.dimensions.parity,
+                Dimensions::DEFAULT_PARITY,
             )?,
         )?;
+        let count = choose("nodes", asked.nodes, self.dimensions.nodes, code.nodes())?;
+        if count > MAX_POOL_NODES {
+            fail!("a pool can have at most {MAX_POOL_NODES} nodes; ask for fewer");
+        }
+        if count < code.nodes() {
+            return Err(OpenError::TooFewForCode {
+                data: code.data(),
+                parity: code.parity(),
+                nodes: count,
+            }
+            .into());
+        }
         let Some(listed) = &self.listed else {
-            let nodes = self.numbered(code.nodes());
+            let nodes = self.numbered(NodeSet::first(count));
             let is_expected = |name: &PathBuf| {
                 name == Path::new("lost+found") || nodes.iter().any(|node| node.ends_with(name))
             };
@@ -199,13 +222,17 @@ impl PoolSpec {
         Ok((code, listed.clone()))
     }
 
-    /// Refuses a pool that is not the shape that its file says.
-    pub fn check_shape(&self, data: usize, parity: usize) -> Result<()> {
-        if self.shape.data.is_some_and(|said| said != data)
-            || self.shape.parity.is_some_and(|said| said != parity)
-        {
+    /// Refuses a pool that has never had the code that its file says. A crash may come between a
+    /// change of code and that of the file.
+    pub fn check_code(&self, shape: &Shape) -> Result<()> {
+        let agrees = |said: Option<usize>, is: u8| said.is_none_or(|said| said == usize::from(is));
+        let Dimensions { data, parity, .. } = self.dimensions;
+        let mut codes = shape.codes.iter();
+        if !codes.any(|(_, code)| agrees(data, code.data) && agrees(parity, code.parity)) {
             fail!(
-                "the pool was created as {data}+{parity}, which cannot be changed; put those figures in {}",
+                "the pool is {}+{}; put those figures in {}, and change them only with `mendfs reshape`",
+                shape.code().data,
+                shape.code().parity,
                 self.path.display()
             );
         }
@@ -217,7 +244,7 @@ impl PoolSpec {
         let nodes = self
             .listed
             .clone()
-            .unwrap_or_else(|| directories(self.numbered(MAX_NODES)));
+            .unwrap_or_else(|| directories(self.numbered(NodeSet::first(MAX_POOL_NODES))));
         let nodes: Vec<_> = nodes.iter().filter_map(NodeSpec::directory).collect();
         for (node, resolved) in nodes.iter().zip(resolve_as_far_as_possible(&nodes)) {
             let resolved = resolved?;
@@ -257,10 +284,13 @@ impl PoolSpec {
         }
     }
 
-    pub(super) fn numbered(&self, count: usize) -> Vec<PathBuf> {
-        (0..count)
-            .map(|index| self.path.join(format!("node-{index:02}")))
-            .collect()
+    /// Where a pool's directory has these nodes.
+    pub(super) fn numbered(&self, nodes: NodeSet) -> Vec<PathBuf> {
+        nodes.iter().map(|node| self.name_of(node)).collect()
+    }
+
+    pub(super) fn name_of(&self, node: NodeIndex) -> PathBuf {
+        self.path.join(format!("node-{:02}", node.get()))
     }
 
     fn directory_names(&self) -> Result<Vec<PathBuf>> {
@@ -273,10 +303,10 @@ impl PoolSpec {
     }
 }
 
-/// Refuses a pool file whose nodes, spares and shape contradict each other.
+/// Refuses a pool file whose nodes, spares and code contradict each other.
 fn check_listing(
     path: &Path,
-    shape: Shape,
+    dimensions: Dimensions,
     listed: &[NodeSpec],
     spares: &[NodeSpec],
 ) -> Result<()> {
@@ -295,16 +325,16 @@ fn check_listing(
             path.display()
         );
     }
-    if listed.len() > MAX_NODES {
+    if listed.len() > MAX_POOL_NODES {
         fail!(
-            "{} lists {} nodes; a pool can have at most {MAX_NODES}",
+            "{} lists {} nodes; a pool can have at most {MAX_POOL_NODES}",
             path.display(),
             listed.len()
         );
     }
-    if let Some(data) = shape.data
-        && let Some(parity) = shape.parity
-        && Code::new(data, parity)?.nodes() != listed.len()
+    if let Some(data) = dimensions.data
+        && let Some(parity) = dimensions.parity
+        && Code::new(data, parity)?.nodes() > listed.len()
     {
         fail!(
             "{} lists {} nodes, but {data}+{parity} takes {}; correct one or the other",

@@ -27,10 +27,19 @@ pub(super) struct Phantoms {
     pub shard_bytes: u32,
 }
 
-/// Held while the drive is busy. It remembers the last read or write: one that begins within
-/// that, or right after it, needs no seek.
-#[derive(Default)]
-struct Arm(Mutex<(String, Range<u64>)>);
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Speed {
+    HardDrive,
+    /// For work that is not measured.
+    Instant,
+}
+
+struct Arm {
+    speed: Speed,
+    /// Held while the drive is busy. It remembers the last read or write: one that begins within
+    /// that, or right after it, needs no seek.
+    at: Mutex<(String, Range<u64>)>,
+}
 
 impl Arm {
     fn seek(&self) {
@@ -38,7 +47,10 @@ impl Arm {
     }
 
     fn transfer(&self, name: &str, offset: u64, len: usize) {
-        let mut at = self.0.lock();
+        if self.speed == Speed::Instant {
+            return;
+        }
+        let mut at = self.at.lock();
         let follows = at.0 == name && (at.1.start + 1..=at.1.end).contains(&offset);
         let seeks = u32::from(!follows);
         std::thread::sleep(SEEK * seeks + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND));
@@ -56,11 +68,14 @@ pub(super) struct Slow<T> {
 }
 
 impl Slow<OsDisk> {
-    pub fn new(path: PathBuf, device: u64, phantoms: Option<Phantoms>) -> Self {
+    pub fn new(path: PathBuf, device: u64, phantoms: Option<Phantoms>, speed: Speed) -> Self {
         Self {
             real: OsDisk::new(path),
             name: String::new(),
-            arm: Arc::default(),
+            arm: Arc::new(Arm {
+                speed,
+                at: Mutex::default(),
+            }),
             device,
             phantoms,
         }

@@ -16,14 +16,14 @@ use crate::content::{Need, Piece, Urgency};
 use crate::format::{Extent, Ino, Kind, PoolId};
 use crate::fs::{Changes, Credentials, NewNode, SetId};
 use crate::heal::PoolState;
-use crate::layout::{Epoch, Position, SegmentId, ShardOffset};
+use crate::layout::{Epoch, Layout, NodeSet, Position, SegmentId, ShardOffset};
 use crate::log::OpeningLog;
 use crate::membership::Environment;
 use crate::meta::MetaError;
 use crate::node::{Access, LocalLocation, Location, Scheduling};
 use crate::pool::{OpenOptions, Pool};
 use crate::task::{Step, Task};
-use drive::{DRIVE_BYTES, Phantoms, Slow};
+use drive::{DRIVE_BYTES, Phantoms, Slow, Speed};
 
 const DATA: usize = 10;
 const PARITY: usize = 4;
@@ -42,6 +42,11 @@ pub fn measure_shelf(phase: &str, directory: &Path, percent: u64, shard_mib: u32
         directory: directory.to_owned(),
         shard_bytes,
         segments: (DRIVE_BYTES / 100 * percent / u64::from(shard_bytes)) as u32,
+        // Filling ranks every segment, which reads tens of thousands of pages one after another.
+        speed: match phase {
+            "fill" => Speed::Instant,
+            _ => Speed::HardDrive,
+        },
     };
     match phase {
         "fill" => shelf.fill(),
@@ -65,6 +70,7 @@ struct Shelf {
     directory: PathBuf,
     shard_bytes: u32,
     segments: u32,
+    speed: Speed,
 }
 
 impl Shelf {
@@ -84,7 +90,7 @@ impl Shelf {
         let location = |node| {
             let path = self.node(node);
             let phantoms = self.phantoms().filter(|_| path.exists());
-            let disk = Box::new(Slow::new(path, node as u64, phantoms));
+            let disk = Box::new(Slow::new(path, node as u64, phantoms, self.speed));
             Arc::new(LocalLocation::new(format!("drive {node}"), disk)) as Arc<dyn Location>
         };
         Environment {
@@ -135,7 +141,7 @@ impl Shelf {
             pool.fs.meta.checkpoint_over(0).unwrap();
         }
         pool.close().unwrap();
-        let terabytes = pool.log.catalog.shard_bytes() as f64 / 1e12;
+        let terabytes = pool.log.catalog.bytes_on(NodeSet::first(1)) as f64 / 1e12;
         println!(
             "{} segments, {terabytes:.1} TB on each drive:",
             self.segments
@@ -144,13 +150,17 @@ impl Shelf {
 
     fn add_phantom_file(&self, pool: &Pool, epoch: Epoch, file: u32) {
         let ino = create(pool, &format!("phantom {file}"));
-        let len = pool.log.geometry.data_in(self.shard_bytes.into());
+        let len = pool.log.newest_geometry().data_in(self.shard_bytes.into());
         let size = Some(len * u64::from(SEGMENTS_PER_FILE));
         resize(pool, ino, size);
         for part in 0..SEGMENTS_PER_FILE {
             let number = file * SEGMENTS_PER_FILE + part;
             let id = SegmentId { epoch, number };
-            pool.log.catalog.pretend(id, ShardOffset(self.shard_bytes));
+            pool.log.catalog.pretend(
+                id,
+                Layout::in_order(DATA, pool.log.membership.all()),
+                ShardOffset(self.shard_bytes),
+            );
             let piece = Piece {
                 offset: len * u64::from(part),
                 extent: Extent {

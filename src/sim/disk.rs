@@ -9,6 +9,7 @@ use rand::RngExt;
 
 use super::medium::{FileId, SimDir};
 use super::world::{DirId, Sabotage, Shared, World};
+use crate::format::file_names::ShardName;
 use crate::node::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp};
 
 const DRIVE_BYTES: u64 = 48 << 20;
@@ -43,6 +44,7 @@ impl Disk for SimDisk {
         self.with(|world| {
             let drive = &world.drives[self.drive];
             let mount_point = PathBuf::from(format!("/drive{}", self.drive));
+            let total_bytes = DRIVE_BYTES * if drive.is_big { 10 } else { 1 };
             Ok(Site {
                 path: mount_point.join("node"),
                 mount_point: if drive.unmounted {
@@ -51,9 +53,10 @@ impl Disk for SimDisk {
                     mount_point
                 },
                 device: self.drive as u64,
+                host: 0,
                 read_only: false,
-                total_bytes: DRIVE_BYTES,
-                free_bytes: DRIVE_BYTES
+                total_bytes,
+                free_bytes: total_bytes
                     .saturating_sub(drive.dir.map_or(0, |dir| world.dirs[dir].used_bytes())),
                 free_inodes: None,
             })
@@ -179,15 +182,12 @@ impl Dir for OpenDir {
             }
             found => found,
         };
-        let segment = name
-            .strip_suffix(".open")
-            .or(name.strip_suffix(".shard"))
-            .map(str::to_owned);
+        let shard = name.rsplit('/').next().and_then(ShardName::parse);
         Ok(file.map(|file| {
             Arc::new(OpenFile {
                 dir: self.clone(),
                 file,
-                segment,
+                shard,
             }) as Arc<dyn File>
         }))
     }
@@ -215,7 +215,7 @@ struct OpenFile {
     dir: OpenDir,
     file: FileId,
     /// Set if it is a shard.
-    segment: Option<String>,
+    shard: Option<ShardName>,
 }
 
 impl File for OpenFile {
@@ -236,13 +236,13 @@ impl File for OpenFile {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.dir.change(|world| {
-            if let Some(segment) = &self.segment {
+            if let Some(shard) = self.shard {
                 let node = world
                     .drives
                     .iter()
                     .find(|drive| drive.dir == Some(self.dir.dir))
                     .map(|drive| drive.node);
-                node.inspect(|node| world.check_rewrite(*node, segment, offset as usize, bytes));
+                node.inspect(|node| world.check_rewrite(*node, shard, offset as usize, bytes));
             }
             if world.dirs[self.dir.dir].files[self.file]
                 .fails_to_write(offset as usize, bytes.len())
@@ -276,7 +276,7 @@ impl File for OpenFile {
             let dir = &mut world.dirs[self.dir.dir];
             match result {
                 Err(_) => dir.files[self.file].fail_sync(),
-                Ok(()) if skipped && self.segment.is_some() => {}
+                Ok(()) if skipped && self.shard.is_some() => {}
                 Ok(()) => dir.files[self.file].sync(),
             }
             let linked = dir.names.values().any(|file| *file == self.file);

@@ -27,6 +27,9 @@ fn play(seed: u64, sabotage: Option<Sabotage>) -> (Verdict, Vec<String>, u64) {
     let mut run = Run::new(seed, sabotage);
     let verdict =
         catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or(Err("it panicked".into()));
+    if verdict.is_err() {
+        run.note_state();
+    }
     let world = run.world.lock();
     let files = world.dirs.iter().flat_map(|dir| &dir.files);
     let digest = files.fold(0, |digest, file| {

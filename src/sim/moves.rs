@@ -53,7 +53,8 @@ fn destination(run: &Run, drive: usize) -> Destination {
 fn a_node_that_stops_answering_is_not_given_up_and_the_spare_can_still_serve_another() {
     let (run, spare) = pool_and_spare();
     let pool = run.pool();
-    let begin = |node| Relocation::begin(&pool.log, NodeIndex::new(node), destination(&run, spare));
+    let begin =
+        |node| Relocation::begin(&pool.healer, NodeIndex::new(node), destination(&run, spare));
     let mut moving = begin(1).unwrap();
     run.world.lock().drives[1].hung = true;
     assert_eq!(pool.run(&mut moving, || true).unwrap(), Ending::Finished);

@@ -60,6 +60,16 @@ impl Network {
 
     /// The drives as a new mount sees them: the first `served` through their servers.
     pub fn locations(self: &Arc<Self>, served: usize, leases: Leases) -> Vec<Arc<dyn Location>> {
+        let listed = self.world.lock().listed.clone();
+        self.locations_of(&listed, served, leases)
+    }
+
+    pub fn locations_of(
+        self: &Arc<Self>,
+        drives: &[usize],
+        served: usize,
+        leases: Leases,
+    ) -> Vec<Arc<dyn Location>> {
         let client = Client::new(
             self.end(None),
             Arc::new(SimClock(self.world.clone())),
@@ -70,7 +80,7 @@ impl Network {
             true => client.location(&format!("server:{}", drive + 1).parse().unwrap()),
             false => self.directory(drive),
         };
-        (0..self.servers.len()).map(location).collect()
+        drives.iter().copied().map(location).collect()
     }
 
     /// Every server starts afresh, and so forgets who had its lease.
@@ -201,6 +211,14 @@ impl Network {
     }
 }
 
+/// The drive that a location's name stands for.
+pub(super) fn drive_of(name: &str) -> usize {
+    match name.split_once([':', ' ']).unwrap() {
+        ("server", port) => port.parse::<usize>().unwrap() - 1,
+        (_, drive) => drive.parse().unwrap(),
+    }
+}
+
 /// A mount, or a server, as the network sees it.
 #[derive(Clone)]
 struct End {
@@ -211,14 +229,9 @@ struct End {
 
 impl Dialer for End {
     fn dial(&self, address: &Address) -> Arc<dyn Wire> {
-        let port: usize = address
-            .as_str()
-            .trim_start_matches("server:")
-            .parse()
-            .unwrap();
         Arc::new(Route {
             from: self.clone(),
-            to: port - 1,
+            to: drive_of(address.as_str()),
         })
     }
 }

@@ -11,19 +11,18 @@ use rand::{RngExt, SeedableRng};
 use super::faults::{self, Fault};
 use super::medium::SimDir;
 use super::model::{Observed, Operation, Tree};
-use super::network::Network;
+use super::network::{Network, drive_of};
 use super::world::{Crash, Sabotage, Shared, World};
 use crate::code::{Code, Strategy};
 use crate::content::Urgency;
 use crate::format::PoolId;
 use crate::fs::{Checkpoint, Reclaim};
 use crate::heal::{PoolState, Scrub, Start};
-use crate::layout::NodeIndex;
 use crate::log::{Audit, OpeningLog};
 use crate::membership::{Condition, Depth};
 use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
-use crate::task::{Step, Task};
+use crate::task::{Ending, Step, Task};
 
 const GEOMETRIES: [(usize, usize); 10] = [
     (1, 1),
@@ -55,6 +54,7 @@ macro_rules! ensure {
 }
 
 mod cluster;
+mod resize;
 mod storm;
 
 pub(super) struct Run {
@@ -63,6 +63,9 @@ pub(super) struct Run {
     network: Arc<Network>,
     /// The first so many drives have servers.
     served: usize,
+    /// Whether the pool changes its nodes and its code.
+    is_elastic: bool,
+    /// The least of any code that the pool has had since it was last known to be whole.
     parity: usize,
     segment_size: u64,
     scale: usize,
@@ -82,12 +85,21 @@ impl Run {
     pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
         let (data, parity) = *GEOMETRIES.choose(&mut rng).unwrap();
-        let world = World::new(SmallRng::from_rng(&mut rng), data + parity, None);
-        let served = cluster::served(seed, data + parity);
+        let is_elastic = rng.random_bool(0.6);
+        let mut extra = || rng.random_range(0..4) * usize::from(is_elastic);
+        let nodes = data + parity + extra();
+        let drives = nodes + extra();
+        let world = World::new(SmallRng::from_rng(&mut rng), drives, None);
+        world.lock().listed.truncate(nodes);
+        for drive in &mut world.lock().drives[data + parity..] {
+            drive.is_big = rng.random_bool(0.3);
+        }
+        let served = cluster::served(seed, drives);
         let mut run = Self {
             network: Network::new(world.clone()),
             world,
             served,
+            is_elastic,
             parity,
             segment_size: data as u64 * [2_000, 12_000, 60_000, 1 << 20][rng.random_range(0..4)],
             scale: data * if rng.random_bool(0.03) { 60_000 } else { 6_000 },
@@ -96,7 +108,9 @@ impl Run {
             harmed: BTreeSet::new(),
             hidden_harm: false,
             old_copies: Vec::new(),
-            trace: vec![format!("{data}+{parity}, {served} on servers")],
+            trace: vec![format!(
+                "{data}+{parity} on {nodes} of {drives} drives, {served} on servers"
+            )],
             rng,
         };
         let id = PoolId(run.rng.random());
@@ -144,6 +158,9 @@ impl Run {
         if self.served > 0 && self.rng.random_bool(0.12) {
             return self.cluster_step();
         }
+        if self.is_elastic && self.rng.random_bool(0.25) {
+            return self.resize_step();
+        }
         match self.rng.random_range(0..100) {
             0..40 => self.operate(),
             40..42 => self.spin_down(),
@@ -171,6 +188,26 @@ impl Run {
         let what = what.into();
         log::info!("--- {what}");
         self.trace.push(what);
+    }
+
+    /// Adds to the history what whoever looks into a failure asks first.
+    pub fn note_state(&mut self) {
+        let world = self.world.lock();
+        let drives = world.drives.iter().enumerate();
+        let mut lines: Vec<_> = drives
+            .map(|(at, it)| format!("drive {at}: {it:?}"))
+            .collect();
+        lines.push(format!(
+            "listed: {:?}, harmed: {:?}",
+            world.listed, self.harmed
+        ));
+        if let Some(Pool { log, .. }) = &self.pool {
+            let nodes = log.nodes().view().into_iter();
+            lines.extend(nodes.map(|it| format!("node {}: {:?}", it.index, it.condition)));
+            let groups = log.catalog.groups().into_iter();
+            lines.extend(groups.map(|it| format!("from {}: {:?}", it.oldest, it.state)));
+        }
+        self.trace.extend(lines);
     }
 
     pub fn pool(&self) -> &Pool {
@@ -334,11 +371,10 @@ impl Run {
             _ => self.operate().and_then(|()| self.sync())?,
         }
         (0..drives).for_each(|drive| self.world.lock().drives[drive].spin_up = Duration::ZERO);
-        let gone_around = self.pool().log.nodes().having(&[Condition::Hung]);
-        let world = self.world.lock();
-        let was_gone_around =
-            |drive: &usize| gone_around.contains(NodeIndex::new(world.drives[*drive].node));
-        self.harmed.extend((0..drives).filter(was_gone_around));
+        let nodes = self.pool().log.nodes().view().into_iter();
+        let gone_around = nodes.filter(|node| node.condition == Condition::Hung);
+        self.harmed
+            .extend(gone_around.map(|node| drive_of(&node.location)));
         Ok(())
     }
 
@@ -444,7 +480,8 @@ impl Run {
         }
         let can_lose = self.pool().health().can_lose;
         self.crash();
-        for drive in (0..self.old_copies.len()).sample(&mut self.rng, can_lose) {
+        let listed = self.world.lock().listed.clone();
+        for drive in listed.into_iter().sample(&mut self.rng, can_lose) {
             self.note(format!("drive {drive} is lost, as status allowed"));
             self.harmed.insert(drive);
             Fault::Deleted.strike(&mut self.world.lock(), drive, &SimDir::default());
@@ -469,16 +506,16 @@ impl Run {
         let mut steps = 0..10_000;
         pool.audit(|| true);
         let mut scrub = Scrub::begin(&pool.healer, Start::AtTheBeginning);
-        ensure!(
-            steps.any(|_| scrub.step() == Ok(Step::Idle)),
-            "the scrub does not end"
-        );
+        let ending = pool.run(&mut scrub, || steps.next().is_some());
+        ensure!(ending == Ok(Ending::Finished), "the scrub does not end");
         let lost = scrub.finish().lost.0;
         ensure!(
             lost.is_empty(),
             "the scrub found stripes beyond repair: {lost:?}"
         );
         pool.heal_all(Strategy::Trace, || steps.next().is_some());
+        self.finish_resizing()?;
+        let pool = self.pool();
         let health = pool.health();
         ensure!(
             health.state == PoolState::Healthy && health.can_lose == self.parity,

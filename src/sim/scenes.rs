@@ -227,14 +227,14 @@ fn one_misplaced_record_does_not_displace_a_node_that_has_shards() {
 #[test]
 fn a_promise_to_a_mount_that_died_does_not_keep_a_server_from_the_next() {
     let (cluster, first) = Cluster::new();
-    let promised = Epoch(first.log.membership.anchor.epoch().0 + 1000);
+    let promised = Epoch(first.log.membership.anchor.rank().0.0 + 1000);
     let one = first.log.nodes().writable().among(NodeSet::first(1));
     first.log.membership.write_record(&one, |_| promised);
     drop((one, first));
 
     cluster.world.lock().drives[0].unmounted = true;
     let second = mount(&cluster.environment());
-    assert!(second.log.membership.anchor.epoch() < promised);
+    assert!(second.log.membership.anchor.rank().0 < promised);
     cluster.world.lock().drives[0].unmounted = false;
     cluster.let_settle(&second.log);
     cluster.let_settle(&second.log);

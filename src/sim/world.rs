@@ -12,6 +12,8 @@ use rand::rngs::SmallRng;
 use super::medium::SimDir;
 use super::network::Outage;
 use crate::clock::Clock;
+use crate::format::file_names::ShardName;
+use crate::layout::{NodeIndex, ShardId};
 use crate::node::Scheduling;
 
 const DRIVE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -39,7 +41,7 @@ pub(super) enum Crash {
     PowerCut,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Drive {
     /// The directory at the node's path.
     pub dir: Option<DirId>,
@@ -55,6 +57,8 @@ pub(super) struct Drive {
     pub foreign: bool,
     /// What is wrong with its server, if it has one.
     pub outage: Option<Outage>,
+    /// It is many times the size of the others.
+    pub is_big: bool,
     /// The node that lives here.
     pub node: usize,
 }
@@ -63,6 +67,8 @@ pub(super) struct World {
     pub rng: SmallRng,
     pub now: Duration,
     pub drives: Vec<Drive>,
+    /// The drives that the pool file lists.
+    pub listed: Vec<usize>,
     pub dirs: Vec<SimDir>,
     /// The running process. What an earlier one left open no longer works.
     pub process: u64,
@@ -73,8 +79,8 @@ pub(super) struct World {
     /// How long the call that is being made would take.
     delay: Duration,
     pub sabotage: Option<Sabotage>,
-    /// Every byte ever written to each node's shard of each segment, and which those are.
-    written: BTreeMap<(usize, String), (Vec<u8>, Vec<bool>)>,
+    /// Every byte ever written to each shard, on any node, and which those are.
+    written: BTreeMap<ShardId, (Vec<u8>, Vec<bool>)>,
     pub violation: Option<String>,
 }
 
@@ -89,6 +95,7 @@ impl World {
                     ..Drive::default()
                 })
                 .collect(),
+            listed: (0..nodes).collect(),
             dirs: Vec::new(),
             process: 0,
             fuse: None,
@@ -168,9 +175,10 @@ impl World {
         Ok(())
     }
 
-    /// A place in a shard only ever gets the same bytes: from the writer, or again from the healer.
-    pub fn check_rewrite(&mut self, node: usize, segment: &str, offset: usize, bytes: &[u8]) {
-        let (known, is_known) = self.written.entry((node, segment.into())).or_default();
+    /// A place in a shard only ever gets the same bytes: from the writer, the healer or a move.
+    pub fn check_rewrite(&mut self, node: usize, name: ShardName, offset: usize, bytes: &[u8]) {
+        let shard = name.shard_on(NodeIndex::new(node)).unwrap();
+        let (known, is_known) = self.written.entry(shard).or_default();
         let range = offset..offset + bytes.len();
         let overlaps = offset < known.len();
         known.resize(known.len().max(range.end), 0);
@@ -181,7 +189,7 @@ impl World {
         is_known[range].fill(true);
         if changed {
             self.violate(format!(
-                "node {node}'s shard {segment} was given other bytes at {offset}"
+                "node {node}'s {shard:?} was given other bytes at {offset}"
             ));
         }
     }

@@ -7,6 +7,7 @@ mod access;
 mod outages;
 mod relay;
 mod repair;
+mod resizing;
 
 use std::fs::{self, File};
 use std::process::{Child, Command, Stdio};

@@ -1,5 +1,7 @@
 //! What it takes to heal a shard that lacks only its end, and what the ledger says that it took.
 
+use std::fs::File;
+
 use crate::common::{BINARY, within};
 use crate::mock_drive::Operation;
 use crate::rig::{NODES, POOL, Rig, SOON, first_big_shard, total};
@@ -65,6 +67,31 @@ fn healing_the_end_of_a_shard_reads_far_less_than_the_shard() {
         read < shard_len / 2,
         "read {read} for a shard of {shard_len}"
     );
+
+    rig.delete_nodes(&[1, 2]);
+    rig.mount(&[]);
+    rig.check("before", 0, BEFORE_BYTES);
+    rig.check("missed", 1, MISSED_BYTES);
+}
+
+#[test]
+fn the_start_of_a_shard_is_healed_too_if_it_was_lost_while_its_node_was_away() {
+    let rig = Rig::blank(&[0], DRIVE_BYTES);
+    rig.mount(&["--init"]);
+    rig.put("before", 0, BEFORE_BYTES);
+    // Opened now, so that it can be emptied while the mount cannot see it.
+    let (path, _) = first_big_shard(&rig.node(0));
+    let shard = File::options().write(true).open(path).unwrap();
+    rig.drive(0).unplug();
+    within(SOON, "it is noticed", || rig.node_state(0) == "offline");
+    rig.put("missed", 1, MISSED_BYTES);
+    shard.set_len(0).unwrap();
+    drop(shard);
+
+    // The node is sent the stripe that ends the segment, so its shard is long enough again.
+    rig.drive(0).mount();
+    rig.await_healthy();
+    rig.unmount();
 
     rig.delete_nodes(&[1, 2]);
     rig.mount(&[]);

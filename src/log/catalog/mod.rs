@@ -1,10 +1,11 @@
-//! The catalog: the pool's segments, and which nodes hold a whole shard of each.
+//! The catalog: the pool's segments, their layouts, and which nodes hold a whole shard of each.
 //!
 //! It is trusted. What a node holds is taken from that node's own anchor, and the shards themselves
 //! are compared with it later and slowly, by the [audit](super::audit).
 
 mod lengths;
 mod pages;
+mod segment;
 mod table;
 
 use std::collections::BTreeMap;
@@ -14,10 +15,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub(super) use pages::CatalogPages;
+pub(crate) use segment::Segment;
 pub(crate) use table::Group;
 
-use crate::format::{Anchor, AnchorCopy, PartialShard};
-use crate::layout::{NodeIndex, NodeSet, Position, SegmentId, ShardOffset};
+use crate::format::{Anchor, AnchorCopy, ListedSegment, PartialShard};
+use crate::layout::{Layout, NodeIndex, NodeSet, Position, SegmentId, ShardId, ShardOffset};
 use crate::membership::{Member, Membership};
 use table::Table;
 
@@ -27,52 +29,13 @@ const MAX_PARTIAL_SHARDS: usize = 256;
 const MAX_DAMAGED_SHARDS: usize = 256;
 /// A node with more gaps than this says that it lacks all from the first to the last.
 const MAX_GAPS: usize = 256;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Segment {
-    /// The durable length of each shard.
-    pub len: ShardOffset,
-    /// It will not grow, and its whole shards are named so. Only then may it be healed or dropped.
-    pub sealed: bool,
-    /// The nodes that have a whole shard, as far as is known. They may be away just now.
-    pub holders: NodeSet,
-    /// Nodes whose shard is known to be damaged, whatever its name says.
-    pub damaged: NodeSet,
-    /// The next checkpoint does without it.
-    pub retired: bool,
-    /// Healing has failed to make it whole from these holders.
-    pub stuck: bool,
-}
-
-impl Segment {
-    pub(super) fn mark_damaged(&mut self, node: NodeIndex) {
-        self.holders.remove(node);
-        self.damaged.insert(node);
-    }
-
-    pub(super) fn forget(&mut self, node: NodeIndex) {
-        self.holders.remove(node);
-        self.damaged.remove(node);
-    }
-
-    /// Counts `node` on somebody's word, which cannot vouch for a shard that is damaged or growing.
-    pub(super) fn believe(&mut self, node: NodeIndex) {
-        if self.sealed && !self.damaged.contains(node) {
-            self.holders.insert(node);
-        }
-    }
-
-    fn changed_by(self, change: impl FnOnce(&mut Self)) -> Self {
-        let mut new = self;
-        change(&mut new);
-        new.stuck &= new.holders == self.holders;
-        new
-    }
-}
+/// A walk through the catalog holds its lock for this many segments at a time.
+const SEGMENTS_AT_A_TIME: usize = 256;
 
 /// How far one flush takes a segment.
 #[derive(Clone, Copy)]
 pub(super) struct Growth {
+    pub layout: Layout,
     pub len: ShardOffset,
     pub ends: bool,
     /// The nodes that will then have all of it, if they sync.
@@ -91,12 +54,20 @@ struct State {
     table: Table,
     /// Oldest first.
     partial: Vec<PartialShard>,
+    /// Segments as they were before moves that no anchor has recorded yet. A crash would bring those back.
+    before_moves: Vec<Segment>,
 }
 
 impl State {
     fn forget_partial(&mut self, node: NodeIndex, id: Option<SegmentId>) {
         let is_meant = |it: &PartialShard| it.node == node && id.is_none_or(|id| it.segment == id);
         self.partial.retain(|partial| !is_meant(partial));
+    }
+
+    /// Forgets all but the table, for a node that is not the directory that it was.
+    fn forget_besides_table(&mut self, node: NodeIndex) {
+        self.forget_partial(node, None);
+        self.before_moves.iter_mut().for_each(|it| it.forget(node));
     }
 }
 
@@ -127,13 +98,30 @@ impl Catalog {
         self.list_from(after.map_or(SegmentId::MIN, SegmentId::next), limit)
     }
 
-    /// Up to `limit` segments from before `end`, newest first.
-    pub fn list_before(&self, end: SegmentId, limit: usize) -> Vec<(SegmentId, Segment)> {
+    /// Up to `limit` of the shards that `node` should have, from before `end`, newest first.
+    pub fn list_on(
+        &self,
+        node: NodeIndex,
+        end: SegmentId,
+        limit: usize,
+    ) -> Vec<(ShardId, Segment)> {
         let table = &self.state.lock().table;
-        let lengths = table.lengths.before(end).take(limit);
-        lengths
-            .map(|(id, len)| (id, table.with_len(id, len)))
-            .collect()
+        let segments = table.before(end, |state| state.layout.has(node));
+        let shards = segments.filter_map(|(id, it)| Some((it.layout.shard_on(id, node)?, it)));
+        shards.take(limit).collect()
+    }
+
+    /// All of them.
+    pub fn shards_on(&self, node: NodeIndex) -> impl Iterator<Item = (ShardId, Segment)> {
+        let page = move |end| self.list_on(node, end, SEGMENTS_AT_A_TIME);
+        let next = move |last: &Vec<(ShardId, _)>| Some(page(last.last()?.0.segment));
+        std::iter::successors(Some(page(SegmentId::MAX)), next).flatten()
+    }
+
+    /// Up to `limit` of the segments of `group`, oldest first.
+    pub fn list_group(&self, group: &Group, limit: usize) -> Vec<SegmentId> {
+        let table = &self.state.lock().table;
+        table.segments_of(group).take(limit).collect()
     }
 
     pub fn newest(&self) -> Option<SegmentId> {
@@ -149,53 +137,62 @@ impl Catalog {
         self.state.lock().table.lengths.after(id)
     }
 
-    /// The segments, summed up by state. A healthy pool has two groups.
+    /// The segments, summed up by state. A healthy pool has a group for each layout, and one more.
     pub fn groups(&self) -> Vec<Group> {
         self.state.lock().table.groups()
     }
 
-    /// What a node that holds a shard of every segment takes.
-    pub fn shard_bytes(&self) -> u64 {
-        self.groups().iter().map(|group| group.shard_bytes).sum()
+    pub fn before_moves(&self) -> Vec<Segment> {
+        self.state.lock().before_moves.clone()
     }
 
-    /// Likewise for the segments from `first` on. It goes through all those before.
-    pub fn shard_bytes_from(&self, first: SegmentId) -> u64 {
+    /// The bytes of the shards that `nodes` should have.
+    pub fn bytes_on(&self, nodes: NodeSet) -> u64 {
+        let bytes = |it: &Group| it.shard_bytes * (it.state.layout.nodes() & nodes).len() as u64;
+        self.groups().iter().map(bytes).sum()
+    }
+
+    /// The bytes of all shards of the segments before `end`. It goes through all those.
+    pub fn bytes_before(&self, end: SegmentId) -> u64 {
         let table = &self.state.lock().table;
-        let before: u64 = table
-            .lengths
-            .before(first)
-            .map(|(_, len)| len.bytes())
-            .sum();
-        table
-            .groups()
-            .iter()
-            .map(|group| group.shard_bytes)
-            .sum::<u64>()
-            - before
+        let bytes = |(_, it): (_, Segment)| it.len.bytes() * it.layout.width() as u64;
+        table.before(end, |_| true).map(bytes).sum()
     }
 
     /// Whether every segment has enough shards on the nodes that are there, damaged or not.
     pub fn has_enough_shards(&self) -> bool {
         let readable = self.membership.nodes.readable_set();
         self.groups().iter().all(|Group { state, .. }| {
-            let present = (state.holders | state.damaged) & readable;
-            self.membership.quorum.can_read(present)
+            (state.layout).is_readable_on((state.holders | state.damaged) & readable)
         })
     }
 
-    /// The segments in `range` that a checkpoint or an anchor must list.
-    pub(super) fn lengths(&self, range: Range<SegmentId>) -> Vec<(SegmentId, ShardOffset)> {
-        let table = &self.state.lock().table;
-        (table.lengths.within(range))
-            .filter(|(id, len)| !table.with_len(*id, *len).retired)
+    /// The absent nodes of the segments that have too few others. Only their return can help those.
+    pub(super) fn irreplaceable_nodes(&self) -> NodeSet {
+        let readable = self.membership.nodes.readable_set();
+        let layouts = self.groups().into_iter().map(|group| group.state.layout);
+        let unreadable = layouts.filter(|layout| !layout.is_readable_on(readable));
+        unreadable
+            .flat_map(|it| (it.nodes() - readable).iter())
             .collect()
+    }
+
+    /// The segments in `range` that a checkpoint or an anchor must list.
+    pub(super) fn listed(&self, range: Range<SegmentId>) -> Vec<ListedSegment> {
+        let table = &self.state.lock().table;
+        let listed = |(id, len)| {
+            let Segment {
+                layout, retired, ..
+            } = table.with_len(id, len);
+            (!retired).then_some(ListedSegment { id, len, layout })
+        };
+        table.lengths.within(range).filter_map(listed).collect()
     }
 
     /// The segments that `node` lacks, and perhaps a few more.
     pub(super) fn gaps(&self, node: NodeIndex) -> Vec<Range<SegmentId>> {
         let table = &self.state.lock().table;
-        let mut gaps = table.ranges(|state| !state.holders.contains(node));
+        let mut gaps = table.ranges(|state| state.lacking().contains(node));
         if let Some(end) = gaps.last().map(|last| last.end) {
             gaps.truncate(MAX_GAPS);
             gaps.last_mut().into_iter().for_each(|last| last.end = end);
@@ -292,9 +289,10 @@ impl Catalog {
     pub(super) fn trust(&self, node: NodeIndex, copy: Option<&AnchorCopy>) {
         let state = &mut *self.state.lock();
         let Some(copy) = copy else {
-            state.forget_partial(node, None);
+            state.forget_besides_table(node);
             return state.table.update_all(|state| state.holders.remove(node));
         };
+        state.before_moves.iter_mut().for_each(|it| it.forget(node));
         let table = &mut state.table;
         table.update_all(|state| state.believe(node));
         let beyond = copy.anchor.head.segment..SegmentId::MAX;
@@ -310,7 +308,7 @@ impl Catalog {
     /// Records that `node` holds nothing.
     pub(super) fn forget_node(&self, node: NodeIndex) {
         let state = &mut *self.state.lock();
-        state.forget_partial(node, None);
+        state.forget_besides_table(node);
         state.table.update_all(|state| state.forget(node));
     }
 
@@ -318,21 +316,52 @@ impl Catalog {
     pub(super) fn replace_node(
         &self,
         node: NodeIndex,
-        has_all: impl Fn(SegmentId, &Segment) -> bool,
+        has_all: impl Fn(ShardId, &Segment) -> bool,
         switch: impl FnOnce(),
     ) {
         let state = &mut *self.state.lock();
-        state.forget_partial(node, None);
-        for (id, _) in state.table.lengths.from(SegmentId::MIN).collect::<Vec<_>>() {
-            state.table.update(id, |segment| {
-                segment.damaged.remove(node);
-                match has_all(id, segment) {
-                    true => segment.believe(node),
-                    false => segment.holders.remove(node),
-                }
-            });
+        state.forget_besides_table(node);
+        state.table.update_all(|state| {
+            state.damaged.remove(node);
+            state.believe(node);
+        });
+        let placed = state.table.before(SegmentId::MAX, |it| it.layout.has(node));
+        let lacking = placed.filter(|(id, it)| {
+            let shard = it.layout.shard_on(*id, node);
+            !shard.is_some_and(|shard| has_all(shard, it))
+        });
+        for id in lacking.map(|(id, _)| id).collect::<Vec<_>>() {
+            state.table.update(id, |it| it.holders.remove(node));
         }
         switch();
+    }
+
+    /// Records that `to` has a whole `shard`, in place of node `from`. Returns the segment as it was,
+    /// or `None` if things have changed so that this cannot be.
+    pub(super) fn move_shard(
+        &self,
+        shard: ShardId,
+        from: NodeIndex,
+        to: &Arc<Member>,
+    ) -> Option<Segment> {
+        let state = &mut *self.state.lock();
+        let id = shard.segment;
+        let old = state.table.get(id).filter(Segment::is_movable)?;
+        let layout = old.layout.moving(from, to.index)?;
+        if layout.node_of(shard.column) != to.index || !self.membership.nodes.is_current(to) {
+            return None;
+        }
+        state.table.update(id, |segment| {
+            segment.layout = layout;
+            segment.holders.insert(to.index);
+        });
+        state.forget_partial(from, Some(id));
+        state.before_moves.push(old);
+        Some(old)
+    }
+
+    pub(super) fn note_moves_anchored(&self) {
+        self.state.lock().before_moves.clear();
     }
 }
 
@@ -344,14 +373,15 @@ impl Catalog {
         growth: &BTreeMap<SegmentId, Growth>,
         synced: impl Iterator<Item = &'a Arc<Member>>,
     ) {
-        let State { table, partial } = &mut *self.state.lock();
+        let State { table, partial, .. } = &mut *self.state.lock();
         let current = synced.filter(|member| self.membership.nodes.is_current(member));
         let current: NodeSet = current.map(|member| member.index).collect();
         for (id, growth) in growth {
             let old = table.get(*id).unwrap_or(Segment {
                 holders: current,
-                ..Segment::default()
+                ..Segment::new(growth.layout, ShardOffset::ZERO)
             });
+            assert!(growth.layout == old.layout, "L6");
             assert!(growth.len >= old.len, "L4");
             assert!(growth.len == old.len || !old.sealed, "L4");
             let new = Segment {
@@ -383,7 +413,7 @@ impl Catalog {
     }
 
     pub(super) fn remove(&self, ids: &[SegmentId]) {
-        let State { table, partial } = &mut *self.state.lock();
+        let State { table, partial, .. } = &mut *self.state.lock();
         for id in ids {
             assert!(table.get(*id).is_none_or(|segment| segment.retired), "L5");
             table.set(*id, None);
@@ -401,19 +431,18 @@ impl Catalog {
 
     /// Enters a whole segment that was never written.
     #[cfg(feature = "shelf")]
-    pub fn pretend(&self, id: SegmentId, len: ShardOffset) {
+    pub fn pretend(&self, id: SegmentId, layout: Layout, len: ShardOffset) {
         let segment = Segment {
-            len,
             sealed: true,
-            holders: self.membership.all(),
-            ..Segment::default()
+            holders: layout.nodes(),
+            ..Segment::new(layout, len)
         };
         self.restore([(id, segment)]);
     }
 
     /// Takes what an anchor knows of single shards.
     pub(super) fn restore_shards(&self, anchor: &Anchor) {
-        let State { table, partial } = &mut *self.state.lock();
+        let State { table, partial, .. } = &mut *self.state.lock();
         let kept = anchor.partial_shards.iter().take(MAX_PARTIAL_SHARDS);
         *partial = kept.copied().collect();
         for (id, node) in &anchor.damaged_shards {

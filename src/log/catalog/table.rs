@@ -1,7 +1,7 @@
 //! The catalog's data structure. Nothing that is asked of it often goes through all the segments.
 //!
-//! Nodes come and go for stretches of time, so neighbouring segments are nearly always in the same
-//! state. States are therefore kept for *runs* of segments, with running totals for each state.
+//! Nodes come and go for stretches of time, and placement keeps to a layout for as long as it can, so
+//! neighbouring segments are nearly always in the same state. States are therefore kept for *runs* of segments, with running totals for each state.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -70,6 +70,33 @@ impl Table {
             })
         };
         self.totals.iter().filter_map(group).collect()
+    }
+
+    /// The segments in the state of `group`, oldest first.
+    pub fn segments_of(&self, group: &Group) -> impl Iterator<Item = SegmentId> {
+        let starts = self.totals.get(&group.state).into_iter();
+        starts.flat_map(|totals| &totals.starts).flat_map(|start| {
+            let next = self.runs.range(start.next()..).next();
+            let end = next.map_or(SegmentId::MAX, |(start, _)| *start);
+            self.lengths.within(*start..end).map(|(id, _)| id)
+        })
+    }
+
+    /// The segments before `end` whose state is `wanted`, newest first.
+    pub fn before(
+        &self,
+        mut end: SegmentId,
+        wanted: impl Fn(&State) -> bool,
+    ) -> impl Iterator<Item = (SegmentId, Segment)> {
+        let runs = self.runs.range(..end).rev();
+        let runs =
+            runs.map(move |(start, state)| (*start..std::mem::replace(&mut end, *start), state));
+        runs.filter(move |(_, state)| wanted(state))
+            .flat_map(|(ids, state)| {
+                let within = self.lengths.before(ids.end);
+                let within = within.take_while(move |(id, _)| *id >= ids.start);
+                within.map(|(id, len)| (id, Segment { len, ..*state }))
+            })
     }
 
     /// The stretches of segments whose state is `wanted`.
@@ -169,7 +196,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::layout::{Epoch, NodeIndex, NodeSet};
+    use crate::layout::{Epoch, Layout, NodeIndex, NodeSet};
 
     fn assert_same(table: &Table, model: &BTreeMap<SegmentId, Segment>) {
         let listed = table.lengths.from(SegmentId::MIN);
@@ -184,6 +211,10 @@ mod tests {
         for group in table.groups() {
             let alike = model.iter().filter(|(_, it)| state_of(**it) == group.state);
             assert_eq!(group.oldest, *alike.clone().next().unwrap().0);
+            let ids = || alike.clone().map(|(id, _)| *id);
+            assert!(table.segments_of(&group).eq(ids()));
+            let backwards = table.before(SegmentId::MAX, |state| *state == group.state);
+            assert!(backwards.map(|(id, _)| id).eq(ids().rev()));
             assert_eq!(group.segments, alike.clone().count() as u64);
             assert_eq!(
                 group.shard_bytes,
@@ -203,9 +234,11 @@ mod tests {
                 number: rng.random_range(0..12),
             };
             let segment = Segment {
-                len: ShardOffset(rng.random_range(1..100)),
                 holders: NodeSet::first(rng.random_range(0..3)),
-                ..Segment::default()
+                ..Segment::new(
+                    Layout::in_order(1, NodeSet::first(2)),
+                    ShardOffset(rng.random_range(1..100)),
+                )
             };
             let lose_node = |segment: &mut Segment| segment.holders.remove(NodeIndex::new(1));
             match rng.random_range(0..20) {

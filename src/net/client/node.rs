@@ -12,11 +12,11 @@ use super::session::Session;
 use super::window::RemoteWindow;
 use super::writes::Writes;
 use crate::clock::Clock;
-use crate::format::file_names::{ShardDirectory, ShardName};
-use crate::format::{Record, RecordKind};
-use crate::layout::{Position, SegmentId, ShardOffset};
+use crate::format::file_names::ShardDirectory;
+use crate::format::{ChunkFormat, Record, RecordKind};
+use crate::layout::{Column, ShardId, ShardOffset};
 use crate::net::protocol::{Call, Change, Reply, misfit};
-use crate::node::{Advice, Node, Reading, ShardFile, ShardListing, Window};
+use crate::node::{Advice, Node, Reading, ShardFile, ShardListing, Span, Window};
 
 pub(super) struct RemoteNode {
     session: Arc<Session>,
@@ -33,17 +33,17 @@ impl RemoteNode {
         }
     }
 
-    fn change(&self, change: Change, bytes: &[u8]) -> io::Result<()> {
-        self.session
-            .change(Call::Change(change), Bytes::copy_from_slice(bytes))
-            .map(drop)
+    fn change(&self, column: Option<Column>, change: Change, bytes: &[u8]) -> io::Result<()> {
+        let payload = Bytes::copy_from_slice(bytes);
+        let changed = self.session.change(column, Call::Change(change), payload);
+        changed.map(drop)
     }
 
-    /// Makes a change that must follow every write to `segment`.
-    fn change_shard(&self, segment: SegmentId, change: Change) -> io::Result<()> {
-        let written = self.writes.lock().finish(&self.session, segment);
-        let changed = written.and_then(|()| self.change(change, &[]));
-        self.readahead.forget(segment);
+    /// Makes a change that must follow every write to `shard`.
+    fn change_shard(&self, shard: ShardId, change: Change) -> io::Result<()> {
+        let written = self.writes.lock().finish(&self.session, shard);
+        let changed = written.and_then(|()| self.change(Some(shard.column), change, &[]));
+        self.readahead.forget(shard);
         changed
     }
 }
@@ -51,11 +51,11 @@ impl RemoteNode {
 impl Node for RemoteNode {
     fn check(&self) -> io::Result<()> {
         self.session.check_certain()?;
-        self.session.ask(Call::Check).map(drop)
+        self.session.ask(None, Call::Check).map(drop)
     }
 
     fn read_record(&self, kind: RecordKind) -> io::Result<Option<Record>> {
-        match self.session.ask(Call::ReadVersionedRecord(kind))? {
+        match self.session.ask(None, Call::ReadVersionedRecord(kind))? {
             (Reply::VersionedRecord(record), _) => Ok(record.map(Into::into)),
             _ => Err(misfit()),
         }
@@ -67,34 +67,35 @@ impl Node for RemoteNode {
         if !self.writes.lock().finish_all(&self.session) {
             self.session.give_up();
         }
-        self.change(Change::WriteVersionedRecord(kind, version), body)
+        self.change(None, Change::WriteVersionedRecord(kind, version), body)
     }
 
     fn prepare(&self) -> io::Result<()> {
-        self.change(Change::Prepare, &[])
+        self.change(None, Change::Prepare, &[])
     }
 
-    fn read(&self, from: Position, len: usize, reading: Reading) -> io::Result<Vec<u8>> {
-        if let Some(bytes) = self.readahead.read(from, len, Wait::Yes) {
+    fn read(&self, span: Span, reading: Reading) -> io::Result<Vec<u8>> {
+        if let Some(bytes) = self.readahead.read(span, Wait::Yes) {
             return Ok(bytes);
         }
-        let asked = len.try_into().unwrap_or(u32::MAX);
+        let from = span.position();
+        let len = span.len.try_into().unwrap_or(u32::MAX);
         let call = match reading {
-            Reading::Whole => Call::Read { from, len: asked },
-            Reading::Salvage => Call::Salvage { from, len: asked },
+            Reading::Whole => Call::Read { from, len },
+            Reading::Salvage => Call::Salvage { from, len },
         };
-        match self.session.ask(call)? {
-            (Reply::Done, bytes) if bytes.len() <= len => Ok(bytes.into()),
+        match self.session.ask(Some(span.shard.column), call)? {
+            (Reply::Done, bytes) if bytes.len() <= span.len => Ok(bytes.into()),
             _ => Err(misfit()),
         }
     }
 
-    fn read_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
-        self.readahead.read(from, len, Wait::No)
+    fn read_cached(&self, span: Span) -> Option<Vec<u8>> {
+        self.readahead.read(span, Wait::No)
     }
 
-    fn shard_files(&self, segments: &[SegmentId]) -> io::Result<Vec<ShardFile>> {
-        match self.session.ask(Call::ShardFiles(segments.to_vec()))? {
+    fn shard_files(&self, shards: &[ShardId]) -> io::Result<Vec<ShardFile>> {
+        match self.session.ask(None, Call::ShardFiles(shards.to_vec()))? {
             (Reply::ShardFiles(files), _) => Ok(files),
             _ => Err(misfit()),
         }
@@ -107,18 +108,13 @@ impl Node for RemoteNode {
                 subdirectories,
             },
             _,
-        ) = self.session.ask(Call::ListShards(directory.0))?
+        ) = self.session.ask(None, Call::ListShards(directory.0))?
         else {
             return Err(misfit());
         };
-        let name = |(segment, sealed)| ShardName {
-            pool_tag: self.session.pool_tag,
-            segment,
-            sealed,
-        };
         let subdirectories = subdirectories.into_iter().map(ShardDirectory);
         Ok(ShardListing {
-            shards: shards.into_iter().map(name).collect(),
+            shards,
             // Whatever a server says, a walk through its directories must end.
             subdirectories: subdirectories
                 .filter(|sub| directory == ShardDirectory::TOP && *sub != directory)
@@ -127,59 +123,58 @@ impl Node for RemoteNode {
     }
 
     fn close_files(&self) {
-        drop(self.session.ask(Call::CloseFiles));
+        drop(self.session.ask(None, Call::CloseFiles));
     }
 
-    fn advise(&self, segment: SegmentId, range: Range<u64>, advice: Advice) {
+    fn advise(&self, shard: ShardId, range: Range<u64>, advice: Advice) {
         match advice {
-            Advice::Prefetch => self.readahead.want(segment, range),
+            Advice::Prefetch => self.readahead.want(shard, range),
             Advice::Exact => {}
             Advice::Evict => {
-                self.readahead.forget(segment);
-                drop(self.session.ask(Call::Evict {
-                    segment,
+                self.readahead.forget(shard);
+                let call = Call::Evict {
+                    segment: shard.segment,
                     start: range.start,
                     end: range.end,
-                }));
+                };
+                drop(self.session.ask(Some(shard.column), call));
             }
         }
     }
 
-    fn write(&self, at: Position, bytes: &[u8]) -> io::Result<()> {
-        self.writes.lock().start(&self.session, at, bytes)
+    fn write(&self, shard: ShardId, at: ShardOffset, bytes: &[u8]) -> io::Result<()> {
+        self.writes.lock().start(&self.session, shard, at, bytes)
     }
 
-    fn sync(&self, segment: SegmentId) -> io::Result<()> {
-        self.change_shard(segment, Change::Sync(segment))
+    fn sync(&self, shard: ShardId) -> io::Result<()> {
+        self.change_shard(shard, Change::Sync(shard.segment))
     }
 
-    fn seal(&self, segment: SegmentId, len: ShardOffset) -> io::Result<()> {
-        self.change_shard(segment, Change::Seal(segment, len))
+    fn seal(&self, shard: ShardId, len: ShardOffset) -> io::Result<()> {
+        self.change_shard(shard, Change::Seal(shard.segment, len))
     }
 
-    fn unseal(&self, segment: SegmentId) -> io::Result<()> {
-        self.readahead.forget(segment);
-        self.change(Change::Unseal(segment), &[])
+    fn unseal(&self, shard: ShardId) -> io::Result<()> {
+        self.readahead.forget(shard);
+        self.change(Some(shard.column), Change::Unseal(shard.segment), &[])
     }
 
-    fn remove(&self, segment: SegmentId) -> io::Result<()> {
+    fn remove(&self, shard: ShardId) -> io::Result<()> {
         // Whether the shard's last writes worked no longer matters.
-        drop(self.writes.lock().finish(&self.session, segment));
-        self.readahead.forget(segment);
-        self.change(Change::Remove(segment), &[])
+        drop(self.writes.lock().finish(&self.session, shard));
+        self.readahead.forget(shard);
+        self.change(Some(shard.column), Change::Remove(shard.segment), &[])
     }
 
     fn open_window(
         self: Arc<Self>,
-        from: Position,
-        len: usize,
+        span: Span,
+        format: ChunkFormat,
         reading: Reading,
     ) -> io::Result<Arc<dyn Window>> {
-        Ok(Arc::new(RemoteWindow::open(
-            self.session.clone(),
-            from,
-            len,
-            reading,
-        )?))
+        // It must show what has been written. If that failed, the next write or sync says so.
+        drop(self.writes.lock().finish(&self.session, span.shard));
+        let window = RemoteWindow::open(self.session.clone(), span, format, reading)?;
+        Ok(Arc::new(window))
     }
 }

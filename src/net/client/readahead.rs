@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 
 use super::session::Session;
 use crate::clock::Clock;
-use crate::layout::{Position, SegmentId, ShardOffset};
+use crate::layout::{ShardId, ShardOffset};
 use crate::net::Pending;
 use crate::net::protocol::Call;
+use crate::node::Span;
 
 const BLOCK_BYTES: u64 = 512 << 10;
 /// Replies share the link, so with more the block that is needed next would come no sooner than
@@ -48,7 +49,7 @@ struct Entry {
 }
 
 struct Block {
-    segment: SegmentId,
+    shard: ShardId,
     range: Range<u64>,
     /// Locked by whoever waits for it.
     state: Mutex<State>,
@@ -70,16 +71,13 @@ impl Readahead {
         }
     }
 
-    pub fn want(&self, segment: SegmentId, range: Range<u64>) {
+    pub fn want(&self, shard: ShardId, range: Range<u64>) {
         let now = self.clock.uptime();
         let mut blocks = self.blocks.lock();
         let mut start = range.start;
         let end = range.end.min(u32::MAX.into());
         while start < end {
-            if let Some(entry) = blocks
-                .iter()
-                .find(|entry| entry.block.holds(segment, start))
-            {
+            if let Some(entry) = blocks.iter().find(|entry| entry.block.holds(shard, start)) {
                 start = entry.block.range.end;
                 continue;
             }
@@ -89,7 +87,7 @@ impl Readahead {
             let range = start..end.min(start + BLOCK_BYTES);
             start = range.end;
             let block = Arc::new(Block {
-                segment,
+                shard,
                 range,
                 state: Mutex::new(State::Wanted),
             });
@@ -104,10 +102,10 @@ impl Readahead {
     }
 
     /// All of the bytes or none.
-    pub fn read(&self, from: Position, len: usize, wait: Wait) -> Option<Vec<u8>> {
-        let range = from.offset.bytes()..from.offset.bytes() + len as u64;
-        let covering = self.covering(from.segment, &range)?;
-        let mut bytes = Vec::with_capacity(len);
+    pub fn read(&self, span: Span, wait: Wait) -> Option<Vec<u8>> {
+        let range = span.start.bytes()..span.start.bytes() + span.len as u64;
+        let covering = self.covering(span.shard, &range)?;
+        let mut bytes = Vec::with_capacity(span.len);
         for block in covering {
             let mut state = if wait == Wait::Yes {
                 block.state.lock()
@@ -123,13 +121,13 @@ impl Readahead {
     }
 
     /// Call it once a shard has changed.
-    pub fn forget(&self, segment: SegmentId) {
+    pub fn forget(&self, shard: ShardId) {
         self.blocks
             .lock()
-            .retain(|entry| entry.block.segment != segment);
+            .retain(|entry| entry.block.shard != shard);
     }
 
-    fn covering(&self, segment: SegmentId, range: &Range<u64>) -> Option<Vec<Arc<Block>>> {
+    fn covering(&self, shard: ShardId, range: &Range<u64>) -> Option<Vec<Arc<Block>>> {
         let mut blocks = self.blocks.lock();
         self.ask_for_more(&mut blocks);
         let mut covering = Vec::new();
@@ -137,7 +135,7 @@ impl Readahead {
         while at < range.end {
             let entry = blocks
                 .iter_mut()
-                .find(|entry| entry.block.holds(segment, at))?;
+                .find(|entry| entry.block.holds(shard, at))?;
             at = entry.block.range.end;
             entry.read_to_end |= at <= range.end;
             covering.push(entry.block.clone());
@@ -150,7 +148,7 @@ impl Readahead {
     }
 
     fn make_room(&self, blocks: &mut VecDeque<Entry>, now: Duration) -> bool {
-        let budget = POOL_BYTES / self.session.format.data() as u64;
+        let budget = POOL_BYTES / self.session.data as u64;
         let held = |blocks: &VecDeque<Entry>| -> u64 {
             blocks
                 .iter()
@@ -186,8 +184,8 @@ impl Readahead {
 }
 
 impl Block {
-    fn holds(&self, segment: SegmentId, offset: u64) -> bool {
-        self.segment == segment && self.range.contains(&offset)
+    fn holds(&self, shard: ShardId, offset: u64) -> bool {
+        self.shard == shard && self.range.contains(&offset)
     }
 
     /// Asks for the bytes if nobody has yet, and returns them if they are here or it may `wait`.
@@ -201,12 +199,10 @@ impl Block {
         };
         *state = match std::mem::replace(state, State::Wanted) {
             State::Wanted => {
-                let from = Position {
-                    segment: self.segment,
-                    offset: ShardOffset(self.range.start as u32),
-                };
+                let from = self.shard.segment.at(ShardOffset(self.range.start as u32));
                 let len = (self.range.end - self.range.start) as u32;
-                arrive(session.start(Call::Read { from, len }, Bytes::new()))
+                let call = Call::Read { from, len };
+                arrive(session.start(Some(self.shard.column), call, Bytes::new()))
             }
             State::Asked(pending) => arrive(*pending),
             arrived => arrived,

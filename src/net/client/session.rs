@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
-use crate::format::ChunkFormat;
+use crate::layout::Column;
 use crate::net::protocol::{Call, Envelope, Reply, Request, SessionId};
 use crate::net::wire::unreachable;
 use crate::net::{Address, Pending, Wire};
@@ -16,8 +16,8 @@ pub(super) struct Session {
     wire: Arc<dyn Wire>,
     pub address: Address,
     id: SessionId,
-    pub format: ChunkFormat,
-    pub pool_tag: u32,
+    /// How many columns the pool's first code has for data.
+    pub data: usize,
     /// A change went unanswered, so it may yet be made, on top of a later one. Only a new session
     /// rules that out, because the server then refuses whatever comes for this one.
     in_doubt: AtomicBool,
@@ -29,8 +29,7 @@ impl Session {
             wire,
             address,
             id,
-            format: terms.format,
-            pool_tag: terms.owner.pool.tag(),
+            data: terms.format.data(),
             in_doubt: AtomicBool::new(false),
         })
     }
@@ -39,19 +38,19 @@ impl Session {
         self.wire.send(Envelope::bare(request))
     }
 
-    pub fn start(&self, call: Call, payload: Bytes) -> Pending {
-        self.wire.send(Envelope {
-            head: Request::Session(self.id, call),
-            payload,
-        })
+    /// A call that names a segment must have a `column`.
+    pub fn start(&self, column: Option<Column>, call: Call, payload: Bytes) -> Pending {
+        let head = match column {
+            Some(column) => Request::InColumn(self.id, column, call),
+            None => Request::Session(self.id, call),
+        };
+        self.wire.send(Envelope { head, payload })
     }
 
     /// For calls that change nothing.
-    pub fn ask(&self, call: Call) -> io::Result<(Reply, Bytes)> {
-        self.start(call, Bytes::new())
-            .wait()
-            .map_err(unreachable)?
-            .open()
+    pub fn ask(&self, column: Option<Column>, call: Call) -> io::Result<(Reply, Bytes)> {
+        let pending = self.start(column, call, Bytes::new());
+        pending.wait().map_err(unreachable)?.open()
     }
 
     /// From now on it changes nothing, and says that it has been disturbed.
@@ -67,8 +66,14 @@ impl Session {
         }
     }
 
-    pub fn start_change(&self, call: Call, payload: Bytes) -> io::Result<Pending> {
-        self.check_certain().map(|()| self.start(call, payload))
+    pub fn start_change(
+        &self,
+        column: Option<Column>,
+        call: Call,
+        payload: Bytes,
+    ) -> io::Result<Pending> {
+        self.check_certain()
+            .map(|()| self.start(column, call, payload))
     }
 
     pub fn finish_change(&self, pending: Pending) -> io::Result<Reply> {
@@ -79,14 +84,14 @@ impl Session {
         Ok(answer.head?)
     }
 
-    pub fn change(&self, call: Call, payload: Bytes) -> io::Result<Reply> {
-        self.finish_change(self.start_change(call, payload)?)
+    pub fn change(&self, column: Option<Column>, call: Call, payload: Bytes) -> io::Result<Reply> {
+        self.finish_change(self.start_change(column, call, payload)?)
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
         // If this is lost, the lease lapses.
-        self.start(Call::Detach, Bytes::new());
+        self.start(None, Call::Detach, Bytes::new());
     }
 }

@@ -9,19 +9,20 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::session::Session;
-use crate::format::Stripe;
-use crate::layout::{Position, SegmentId};
+use crate::format::{ChunkFormat, Stripe};
+use crate::layout::SegmentId;
 use crate::net::protocol::{
     Acted, Call, Digests, JobOrder, MAX_REPLY_BYTES, Reply, Request, Step, StripeRuns, fingerprint,
     misfit,
 };
 use crate::net::wire::unreachable;
-use crate::node::{Job, Link, Mailbox, Port, Reading, Rebuilt, Ticket, Window};
+use crate::node::{Job, Link, Mailbox, Port, Reading, Rebuilt, Span, Ticket, Window};
 
 pub(super) struct RemoteWindow {
     session: Arc<Session>,
     ticket: Ticket,
     segment: SegmentId,
+    format: ChunkFormat,
     stripes: Vec<Stripe>,
     disk_read_bytes: u64,
 }
@@ -29,14 +30,17 @@ pub(super) struct RemoteWindow {
 impl RemoteWindow {
     pub fn open(
         session: Arc<Session>,
-        from: Position,
-        len: usize,
+        span: Span,
+        format: ChunkFormat,
         reading: Reading,
     ) -> io::Result<Self> {
-        let asked = len.try_into().unwrap_or(u32::MAX);
-        let call = match reading {
-            Reading::Whole => Call::OpenWindow { from, len: asked },
-            Reading::Salvage => Call::SalvageWindow { from, len: asked },
+        let from = span.position();
+        let call = Call::OpenCodedWindow {
+            from,
+            len: span.len.try_into().unwrap_or(u32::MAX),
+            data: format.data() as u8,
+            parity: format.parity() as u8,
+            salvage: reading == Reading::Salvage,
         };
         let (
             Reply::Window {
@@ -45,14 +49,12 @@ impl RemoteWindow {
                 disk_read_bytes,
             },
             _,
-        ) = session.ask(call)?
+        ) = session.ask(Some(span.shard.column), call)?
         else {
             return Err(misfit());
         };
-        let stripes = stripes.expand(from.segment, &session.format)?;
-        let is_inside = |stripe: &Stripe| {
-            stripe.at >= from && session.format.end_of(stripe) <= from.offset.plus(len)
-        };
+        let stripes = stripes.expand(from.segment, &format)?;
+        let is_inside = |stripe: &Stripe| stripe.at >= from && format.end_of(stripe) <= span.end();
         if !stripes.iter().all(is_inside) {
             return Err(misfit());
         }
@@ -60,6 +62,7 @@ impl RemoteWindow {
             session,
             ticket,
             segment: from.segment,
+            format,
             stripes,
             disk_read_bytes: disk_read_bytes.into(),
         })
@@ -80,7 +83,7 @@ impl RemoteWindow {
             number: job.number,
             recipe: job.recipe.clone(),
             fingerprint: fingerprint(&job.plan),
-            stripes: StripeRuns::new(&job.stripes, &self.session.format),
+            stripes: StripeRuns::new(&job.stripes, &self.format),
             mailboxes: from_servers
                 .iter()
                 .map(|link| (link.from, job.mailboxes[&link.from].clone()))
@@ -92,8 +95,8 @@ impl RemoteWindow {
             step,
         };
         let reply = match step {
-            Step::Rebuild => self.session.change(call, Bytes::new())?,
-            _ => self.session.ask(call)?.0,
+            Step::Rebuild => self.session.change(None, call, Bytes::new())?,
+            _ => self.session.ask(None, call)?.0,
         };
         let Reply::Acted(acted) = reply else {
             return Err(misfit());
@@ -126,7 +129,7 @@ impl RemoteWindow {
             };
             Some(
                 self.session
-                    .start(call, Bytes::copy_from_slice(&message.payload)),
+                    .start(None, call, Bytes::copy_from_slice(&message.payload)),
             )
         };
         // A few at a time, because a server takes only so many requests at once.
@@ -181,7 +184,7 @@ impl Window for RemoteWindow {
 
     fn rebuild(&self, job: &Job, port: &Port) -> io::Result<Rebuilt> {
         let acted = self.act(job, Step::Rebuild, port)?;
-        let rejected = acted.rejected.expand(self.segment, &self.session.format)?;
+        let rejected = acted.rejected.expand(self.segment, &self.format)?;
         Ok(Rebuilt {
             bytes: acted.rebuilt_bytes.into(),
             rejected,
@@ -193,6 +196,6 @@ impl Drop for RemoteWindow {
     fn drop(&mut self) {
         // If this is lost, the window expires.
         self.session
-            .start(Call::CloseWindow(self.ticket), Bytes::new());
+            .start(None, Call::CloseWindow(self.ticket), Bytes::new());
     }
 }

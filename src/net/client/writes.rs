@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 
 use super::session::Session;
-use crate::layout::{Position, SegmentId};
+use crate::layout::{ShardId, ShardOffset};
 use crate::net::Pending;
 use crate::net::protocol::{Call, Change};
 
@@ -16,45 +16,50 @@ const MAX_WRITES_IN_FLIGHT: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Writes {
-    gathering: Option<(Position, Vec<u8>)>,
-    in_flight: VecDeque<(SegmentId, usize, Pending)>,
+    gathering: Option<(ShardId, ShardOffset, Vec<u8>)>,
+    in_flight: VecDeque<(ShardId, usize, Pending)>,
     /// The first failure in each shard. It fails every later write and sync of that shard, since
     /// whoever hears of it first may not be the one who wrote.
-    failures: BTreeMap<SegmentId, io::Error>,
+    failures: BTreeMap<ShardId, io::Error>,
 }
 
 impl Writes {
-    pub fn start(&mut self, session: &Session, at: Position, bytes: &[u8]) -> io::Result<()> {
-        let continues = self.gathering.as_ref().is_some_and(|(start, gathered)| {
-            (start.segment, start.offset.plus(gathered.len())) == (at.segment, at.offset)
-                && gathered.len() + bytes.len() <= REQUEST_BYTES
-        });
+    pub fn start(
+        &mut self,
+        session: &Session,
+        shard: ShardId,
+        at: ShardOffset,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        let continues = self
+            .gathering
+            .as_ref()
+            .is_some_and(|(of, start, gathered)| {
+                (*of, start.plus(gathered.len())) == (shard, at)
+                    && gathered.len() + bytes.len() <= REQUEST_BYTES
+            });
         if !continues {
             self.send(session);
         }
-        if self.failures.contains_key(&at.segment) {
-            return self.finish(session, at.segment);
+        if self.failures.contains_key(&shard) {
+            return self.finish(session, shard);
         }
-        let begin = || (at, Vec::with_capacity(REQUEST_BYTES));
+        let begin = || (shard, at, Vec::with_capacity(REQUEST_BYTES));
         self.gathering
             .get_or_insert_with(begin)
-            .1
+            .2
             .extend_from_slice(bytes);
         Ok(())
     }
 
     /// Waits for the writes to a shard, and fails if any has.
-    pub fn finish(&mut self, session: &Session, segment: SegmentId) -> io::Result<()> {
+    pub fn finish(&mut self, session: &Session, shard: ShardId) -> io::Result<()> {
         self.send(session);
-        while self
-            .in_flight
-            .iter()
-            .any(|(written, ..)| *written == segment)
-        {
+        while self.in_flight.iter().any(|(written, ..)| *written == shard) {
             self.finish_oldest(session);
         }
         let copy = |error: &io::Error| Err(io::Error::new(error.kind(), error.to_string()));
-        self.failures.get(&segment).map_or(Ok(()), copy)
+        self.failures.get(&shard).map_or(Ok(()), copy)
     }
 
     /// Waits for every write. False if any has ever failed.
@@ -67,16 +72,17 @@ impl Writes {
     }
 
     fn send(&mut self, session: &Session) {
-        let Some((at, bytes)) = self.gathering.take() else {
+        let Some((shard, at, bytes)) = self.gathering.take() else {
             return;
         };
         while self.oldest_is_done() || self.is_full() {
             self.finish_oldest(session);
         }
         let len = bytes.len();
-        match session.start_change(Call::Change(Change::Write(at)), bytes.into()) {
-            Ok(pending) => self.in_flight.push_back((at.segment, len, pending)),
-            Err(error) => drop(self.failures.entry(at.segment).or_insert(error)),
+        let call = Call::Change(Change::Write(shard.segment.at(at)));
+        match session.start_change(Some(shard.column), call, bytes.into()) {
+            Ok(pending) => self.in_flight.push_back((shard, len, pending)),
+            Err(error) => drop(self.failures.entry(shard).or_insert(error)),
         }
     }
 
@@ -92,10 +98,10 @@ impl Writes {
     }
 
     fn finish_oldest(&mut self, session: &Session) {
-        if let Some((segment, _, pending)) = self.in_flight.pop_front()
+        if let Some((shard, _, pending)) = self.in_flight.pop_front()
             && let Err(error) = session.finish_change(pending)
         {
-            self.failures.entry(segment).or_insert(error);
+            self.failures.entry(shard).or_insert(error);
         }
     }
 }

@@ -13,9 +13,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::session::Session;
 use crate::clock::Clock;
-use crate::code::MAX_NODES;
-use crate::format::{ChunkFormat, RecordKind};
-use crate::layout::{Epoch, home_column};
+use crate::code::is_geometry;
+use crate::format::{ChunkFormat, PoolId, RecordKind};
+use crate::layout::Epoch;
 use crate::net::protocol::{Attach, Claim, SessionId, invalid};
 use crate::net::wire::unreachable;
 use crate::node::{Access, GRACE, Location, Stamp, Terms, superseded};
@@ -188,20 +188,17 @@ impl Sessions {
     }
 }
 
+pub(super) fn chunk_format(pool: PoolId, data: u8, parity: u8) -> io::Result<ChunkFormat> {
+    let [data, parity] = [data, parity].map(usize::from);
+    is_geometry(data, parity)
+        .then(|| ChunkFormat::new(pool, data, parity))
+        .ok_or_else(|| invalid("an impossible geometry"))
+}
+
 fn terms_of(attach: &Attach) -> io::Result<Terms> {
-    let data = usize::from(attach.data);
-    let parity = usize::from(attach.parity);
-    if data == 0
-        || parity == 0
-        || data + parity > MAX_NODES
-        || attach.owner.node.get() >= data + parity
-    {
-        return Err(invalid("an impossible geometry"));
-    }
     Ok(Terms {
         owner: attach.owner,
-        column: home_column(attach.owner.node),
-        format: ChunkFormat::new(attach.owner.pool, data, parity),
+        format: chunk_format(attach.owner.pool, attach.data, attach.parity)?,
         access: attach.access,
         epoch: None,
         open_files: OPEN_FILES_PER_SESSION,

@@ -16,11 +16,11 @@ use super::protocol::{
 use super::{Dialer, Role};
 use crate::clock::Clock;
 use crate::format::file_names::ShardDirectory;
-use crate::layout::{Position, SegmentId};
-use crate::node::{Advice, Location, Node, Reading};
+use crate::layout::{Column, Position, SegmentId, ShardId, home_column};
+use crate::node::{Advice, Location, Node, Reading, Span};
 #[cfg(test)]
 pub(crate) use lease::LEASE;
-use lease::Sessions;
+use lease::{Sessions, chunk_format};
 use repair::RepairWorker;
 
 /// Who sent a request, as the wire has established.
@@ -111,7 +111,12 @@ impl Host {
             Request::Attach(attach) => {
                 Reply::Attached(self.sessions.attach(&attach, caller.connection)?)
             }
-            Request::Session(id, call) => return self.call(caller, id, call, request.payload),
+            Request::Session(id, call) => {
+                return self.call(caller, id, None, call, request.payload);
+            }
+            Request::InColumn(id, column, call) => {
+                return self.call(caller, id, Some(column), call, request.payload);
+            }
         };
         Ok(Envelope::bare(reply))
     }
@@ -120,6 +125,7 @@ impl Host {
         &self,
         caller: Caller,
         id: SessionId,
+        column: Option<Column>,
         call: Call,
         payload: Bytes,
     ) -> io::Result<Envelope<Reply>> {
@@ -132,6 +138,7 @@ impl Host {
         let now = self.clock.uptime();
         session.heard(now, caller.connection);
         let node = &session.node;
+        let column = ShardsIn(column.or(home_column(session.terms.owner.node)));
         let done = |result: io::Result<()>| result.map(|()| Reply::Done);
         // Reads are checksummed, so the holder's current session serves those of its earlier ones.
         let reply = match call {
@@ -143,9 +150,13 @@ impl Host {
             Call::ReadVersionedRecord(kind) => {
                 Reply::VersionedRecord(node.read_record(kind)?.map(Into::into))
             }
-            Call::Read { from, len } => return read(&**node, from, len, Reading::Whole),
-            Call::Salvage { from, len } => return read(&**node, from, len, Reading::Salvage),
-            Call::ShardFiles(segments) => shard_files(&**node, &segments)?,
+            Call::Read { from, len } => {
+                return read(&**node, column.span(from, len)?, Reading::Whole);
+            }
+            Call::Salvage { from, len } => {
+                return read(&**node, column.span(from, len)?, Reading::Salvage);
+            }
+            Call::ShardFiles(shards) => shard_files(&**node, &shards)?,
             Call::ListShards(directory) => list_shards(&**node, directory)?,
             Call::CloseFiles => done(session.check(id).map(|()| node.close_files()))?,
             Call::Evict {
@@ -153,15 +164,30 @@ impl Host {
                 start,
                 end,
             } => {
-                node.advise(segment, start..end.max(start), Advice::Evict);
+                node.advise(column.shard(segment)?, start..end.max(start), Advice::Evict);
                 Reply::Done
             }
-            Call::Change(change) => done(session.change(id, || make(&**node, change, &payload)))?,
-            Call::OpenWindow { from, len } => {
-                session.open_window(from, span(len as usize)?, Reading::Whole, now)?
+            Call::Change(change) => {
+                done(session.change(id, || make(&**node, change, column, &payload)))?
             }
-            Call::SalvageWindow { from, len } => {
-                session.open_window(from, span(len as usize)?, Reading::Salvage, now)?
+            Call::OpenWindow { from, len } => {
+                let format = session.terms.format;
+                session.open_window(column.span(from, len)?, format, Reading::Whole, now)?
+            }
+            Call::OpenCodedWindow {
+                from,
+                len,
+                data,
+                parity,
+                salvage,
+            } => {
+                let format = chunk_format(session.terms.owner.pool, data, parity)?;
+                let reading = if salvage {
+                    Reading::Salvage
+                } else {
+                    Reading::Whole
+                };
+                session.open_window(column.span(from, len)?, format, reading, now)?
             }
             Call::CloseWindow(ticket) => {
                 session.close_window(ticket);
@@ -185,49 +211,62 @@ impl Host {
     }
 }
 
-fn read(
-    node: &dyn Node,
-    from: Position,
-    len: u32,
-    reading: Reading,
-) -> io::Result<Envelope<Reply>> {
+/// The column that a call is about, if it has one.
+#[derive(Clone, Copy)]
+struct ShardsIn(Option<Column>);
+
+impl ShardsIn {
+    fn shard(self, segment: SegmentId) -> io::Result<ShardId> {
+        let column = self.0.ok_or_else(|| invalid("a shard without a column"))?;
+        Ok(segment.shard(column))
+    }
+
+    fn span(self, from: Position, len: u32) -> io::Result<Span> {
+        Ok(Span {
+            shard: self.shard(from.segment)?,
+            start: from.offset,
+            len: bounded(len as usize)?,
+        })
+    }
+}
+
+fn read(node: &dyn Node, span: Span, reading: Reading) -> io::Result<Envelope<Reply>> {
     Ok(Envelope {
         head: Reply::Done,
-        payload: node.read(from, span(len as usize)?, reading)?.into(),
+        payload: node.read(span, reading)?.into(),
     })
 }
 
-fn shard_files(node: &dyn Node, segments: &[SegmentId]) -> io::Result<Reply> {
-    if segments.len() > MAX_SHARDS_ASKED {
+fn shard_files(node: &dyn Node, shards: &[ShardId]) -> io::Result<Reply> {
+    if shards.len() > MAX_SHARDS_ASKED {
         return Err(invalid("too many shards at a time"));
     }
-    node.shard_files(segments).map(Reply::ShardFiles)
+    node.shard_files(shards).map(Reply::ShardFiles)
 }
 
 fn list_shards(node: &dyn Node, directory: u32) -> io::Result<Reply> {
     let listing = node.list_shards(ShardDirectory(directory))?;
-    let shards = listing.shards.iter();
     Ok(Reply::Shards {
-        shards: shards.map(|shard| (shard.segment, shard.sealed)).collect(),
+        shards: listing.shards,
         subdirectories: listing.subdirectories.iter().map(|it| it.0).collect(),
     })
 }
 
-fn make(node: &dyn Node, change: Change, bytes: &[u8]) -> io::Result<()> {
-    span(bytes.len())?;
+fn make(node: &dyn Node, change: Change, column: ShardsIn, bytes: &[u8]) -> io::Result<()> {
+    bounded(bytes.len())?;
     match change {
         Change::WriteRecord(kind) => node.write_record(kind, 1, bytes),
         Change::WriteVersionedRecord(kind, version) => node.write_record(kind, version, bytes),
         Change::Prepare => node.prepare(),
-        Change::Write(at) => node.write(at, bytes),
-        Change::Sync(segment) => node.sync(segment),
-        Change::Seal(segment, len) => node.seal(segment, len),
-        Change::Unseal(segment) => node.unseal(segment),
-        Change::Remove(segment) => node.remove(segment),
+        Change::Write(at) => node.write(column.shard(at.segment)?, at.offset, bytes),
+        Change::Sync(segment) => node.sync(column.shard(segment)?),
+        Change::Seal(segment, len) => node.seal(column.shard(segment)?, len),
+        Change::Unseal(segment) => node.unseal(column.shard(segment)?),
+        Change::Remove(segment) => node.remove(column.shard(segment)?),
     }
 }
 
-fn span(len: usize) -> io::Result<usize> {
+fn bounded(len: usize) -> io::Result<usize> {
     if len <= MAX_SPAN_BYTES {
         Ok(len)
     } else {

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::session::{Session, window_gone};
 use crate::code::{MAX_NODES, Plan};
-use crate::format::encoding;
-use crate::layout::{Column, ColumnSet, SegmentId};
+use crate::format::{ChunkFormat, encoding};
+use crate::layout::{Column, ColumnSet, MAX_POOL_NODES, SegmentId, ShardId};
 use crate::net::protocol::{
     Acted, Digests, Envelope, JobOrder, Reply, Request, SessionId, Step, StripeRuns, fingerprint,
     invalid,
@@ -22,7 +22,7 @@ use crate::node::{
 };
 
 const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-const CACHED_PEERS: NonZeroUsize = NonZeroUsize::new(MAX_NODES).unwrap();
+const CACHED_PEERS: NonZeroUsize = NonZeroUsize::new(MAX_POOL_NODES).unwrap();
 /// The most that one job may have a window send and receive.
 const MAX_MESSAGE_BYTES: u64 = 64 << 20;
 
@@ -30,6 +30,7 @@ pub(super) struct OpenWindow {
     pub ticket: Ticket,
     column: Column,
     segment: SegmentId,
+    format: ChunkFormat,
     window: Arc<dyn Window>,
     /// The latest job's number and messages.
     job: Mutex<Option<(u32, Arc<Channel>)>>,
@@ -38,14 +39,15 @@ pub(super) struct OpenWindow {
 impl OpenWindow {
     pub fn new(
         ticket: Ticket,
-        column: Column,
-        segment: SegmentId,
+        shard: ShardId,
+        format: ChunkFormat,
         window: Arc<dyn Window>,
     ) -> Self {
         Self {
             ticket,
-            column,
-            segment,
+            column: shard.column,
+            segment: shard.segment,
+            format,
             window,
             job: Mutex::new(None),
         }
@@ -139,7 +141,7 @@ impl RepairWorker {
         order: JobOrder,
         step: Step,
     ) -> io::Result<Acted> {
-        let job = self.accept(session, open, order, step)?;
+        let job = self.accept(open, order, step)?;
         let channel = open.channel(job.number)?;
         let mut acted = Acted::default();
         if let Some(round) = step.awaits(job.plan.rounds()) {
@@ -152,21 +154,15 @@ impl RepairWorker {
             Step::Rebuild => {
                 let rebuilt = session.change(id, || open.window.rebuild(&job, &port))?;
                 acted.rebuilt_bytes = rebuilt.bytes as u32;
-                acted.rejected = StripeRuns::new(&rebuilt.rejected, &session.terms.format);
+                acted.rejected = StripeRuns::new(&rebuilt.rejected, &open.format);
             }
         }
         Ok(acted)
     }
 
     /// Checks everything that the roles take for granted.
-    fn accept(
-        &self,
-        session: &Session,
-        open: &OpenWindow,
-        order: JobOrder,
-        step: Step,
-    ) -> io::Result<Job> {
-        let format = &session.terms.format;
+    fn accept(&self, open: &OpenWindow, order: JobOrder, step: Step) -> io::Result<Job> {
+        let format = &open.format;
         let code = &order.recipe.code;
         if (code.data.into(), code.parity.into()) != (format.data(), format.parity()) {
             return Err(invalid("a job for another geometry"));

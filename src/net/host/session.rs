@@ -9,12 +9,13 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::repair::OpenWindow;
-use crate::layout::Position;
+use crate::format::ChunkFormat;
 use crate::net::protocol::{Reply, SessionId, StripeRuns};
 use crate::net::wire::unreachable;
-use crate::node::{Access, Advice, GRACE, Node, Reading, Terms, Ticket, disturbed};
+use crate::node::{Access, Advice, GRACE, Node, Reading, Span, Terms, Ticket, disturbed};
 
-const MAX_WINDOWS: usize = 4;
+/// A healer has up to eight in use, and closes each as it opens the next.
+const MAX_WINDOWS: usize = 20;
 const WINDOW_LIFE: Duration = Duration::from_secs(120);
 
 pub(super) struct Session {
@@ -92,28 +93,25 @@ impl Session {
 
     pub fn open_window(
         &self,
-        from: Position,
-        len: usize,
+        span: Span,
+        format: ChunkFormat,
         reading: Reading,
         now: Duration,
     ) -> io::Result<Reply> {
-        let window = self.node.clone().open_window(from, len, reading)?;
-        if len > 0 {
+        let window = self.node.clone().open_window(span, format, reading)?;
+        if span.len > 0 {
             // The drive reads the next window while the network carries this one.
-            let end = from.offset.plus(len);
-            self.node.advise(
-                from.segment,
-                end.bytes()..end.bytes() + len as u64,
-                Advice::Prefetch,
-            );
+            let end = span.end().bytes();
+            let next = end..end + span.len as u64;
+            self.node.advise(span.shard, next, Advice::Prefetch);
         }
         let ticket = Ticket(crate::net::random()?);
         let reply = Reply::Window {
             ticket,
-            stripes: StripeRuns::new(window.stripes(), &self.terms.format),
+            stripes: StripeRuns::new(window.stripes(), &format),
             disk_read_bytes: window.disk_read_bytes() as u32,
         };
-        let open = OpenWindow::new(ticket, self.terms.column, from.segment, window);
+        let open = OpenWindow::new(ticket, span.shard, format, window);
         let mut windows = self.windows.lock();
         if windows.len() == MAX_WINDOWS {
             windows.pop_front();

@@ -55,6 +55,7 @@ impl SiteReport {
             path: on_host(&self.path),
             mount_point: on_host(&self.mount_point),
             device: self.device ^ self.kernel ^ our_kernel,
+            host: self.kernel ^ our_kernel,
             read_only: self.read_only,
             total_bytes: self.total_bytes,
             free_bytes: self.free_bytes,

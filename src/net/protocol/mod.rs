@@ -19,7 +19,7 @@ pub(crate) use listing::{Description, Listing, SiteReport, VersionedRecord};
 pub(crate) use stripes::StripeRuns;
 
 use crate::format::{MAX_RECORD_BYTES, Owner, Record, RecordKind};
-use crate::layout::{Column, Epoch, Position, SegmentId, ShardOffset};
+use crate::layout::{Column, Epoch, Position, SegmentId, ShardId, ShardOffset};
 use crate::node::{Access, Link, LinkBytes, Message, ShardFile, Ticket};
 
 pub(crate) const VERSION: u32 = 2;
@@ -62,6 +62,7 @@ pub(crate) enum Request {
     Inspect,
     Create,
     Attach(Attach),
+    /// A shard that it names is in the column that has the node's number.
     Session(SessionId, Call),
     /// Fetches what a window has sent on a link. The only request that a server may make.
     Pull {
@@ -70,6 +71,8 @@ pub(crate) enum Request {
         link: Link,
     },
     Describe,
+    /// A call about a shard in this column.
+    InColumn(SessionId, Column, Call),
 }
 
 impl Request {
@@ -163,11 +166,15 @@ pub(crate) enum Call {
         from: Position,
         len: u32,
     },
-    SalvageWindow {
+    /// A window on a segment of any code. `OpenWindow` has the one that the session began with.
+    OpenCodedWindow {
         from: Position,
         len: u32,
+        data: u8,
+        parity: u8,
+        salvage: bool,
     },
-    ShardFiles(Vec<SegmentId>),
+    ShardFiles(Vec<ShardId>),
     ListShards(u32),
     CloseFiles,
 }
@@ -237,7 +244,7 @@ pub(crate) enum Reply {
     ShardFiles(Vec<ShardFile>),
     Shards {
         /// Each with whether it is sealed.
-        shards: Vec<(SegmentId, bool)>,
+        shards: Vec<(ShardId, bool)>,
         subdirectories: Vec<u32>,
     },
 }

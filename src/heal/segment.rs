@@ -1,0 +1,202 @@
+//! Takes one segment through its repair, window by window.
+
+use std::ops::Range;
+
+use super::choice::{Move, Rebuild};
+use super::copy::ShardCopy;
+use super::job::helpers_of;
+use super::plans::Plans;
+use super::window::{WindowReport, repair_window};
+use crate::code::Strategy;
+use crate::layout::{Layout, NodeSet, Position, SegmentId, ShardOffset};
+use crate::log::{Arrival, Log, Segment};
+use crate::membership::Members;
+use crate::node::{Advice, Lane};
+
+const READ_AHEAD_BYTES: u64 = 4 << 20;
+
+pub(super) struct SegmentRepair {
+    /// The segment's layout as it is, and as it will be.
+    pub before: Layout,
+    pub after: Layout,
+    /// What lies before this is taken to be sound, for as long as the catalog says so.
+    start: ShardOffset,
+    pub at: Position,
+    end: ShardOffset,
+    pub targets: Members,
+    arrivals: Vec<Arrival>,
+    /// By arrival. A stripe may need the sound chunks of the old shard, so those are copied first.
+    salvages: Vec<(usize, ShardCopy)>,
+    lost: Vec<Range<ShardOffset>>,
+}
+
+/// What became of a segment.
+pub(super) enum Repaired {
+    Whole,
+    Except(Vec<Range<ShardOffset>>),
+}
+
+impl SegmentRepair {
+    /// Finds out what the nodes that seem to lack a segment really have of it. `None` if it is gone.
+    pub fn begin(log: &Log, rebuild: Rebuild) -> Option<Self> {
+        let id = rebuild.id;
+        let asked = log.nodes().writable().among(rebuild.in_place);
+        log.audit_segment(&asked, id);
+        let segment = log.catalog.get(id)?;
+        let in_place = asked.among(segment.lacking());
+
+        let mut after = segment.layout;
+        let mut begin_move = |Move { from, to, .. }| {
+            let arrival = log.begin_move(after.shard_on(id, from)?, from, to)?;
+            after = after.moving(from, to)?;
+            Some(arrival)
+        };
+        let arrivals: Vec<_> = rebuild
+            .elsewhere
+            .into_iter()
+            .filter_map(&mut begin_move)
+            .collect();
+        let newcomers = arrivals.iter().map(|arrival| &arrival.to);
+        let targets: Members = in_place.iter().chain(newcomers).cloned().collect();
+        let readable = log.nodes().readable_set();
+        let salvages = (0..arrivals.len()).filter(|at| readable.contains(arrivals[*at].from));
+
+        let sound_starts = targets
+            .iter()
+            .map(|it| log.catalog.sound_start(id, it.index));
+        let start = sound_starts.min().unwrap_or_default();
+        Some(Self {
+            before: segment.layout,
+            after,
+            start,
+            at: id.at(start.min(segment.len)),
+            end: segment.len,
+            targets,
+            salvages: salvages.map(|at| (at, ShardCopy::default())).collect(),
+            arrivals,
+            lost: Vec::new(),
+        })
+    }
+
+    pub fn id(&self) -> SegmentId {
+        self.at.segment
+    }
+
+    /// The nodes whose shards it rebuilds.
+    pub fn lost_nodes(&self) -> NodeSet {
+        (self.before).nodes_of(self.after.columns_on(self.targets.set()))
+    }
+
+    /// Drops the targets that have gone. False if what was begun is of no use any more.
+    pub fn is_still_wanted(&mut self, log: &Log) -> bool {
+        let id = self.id();
+        self.targets = self.targets.also_in(&log.nodes().writable());
+        let is_doubted = |node| log.catalog.sound_start(id, node) < self.start;
+        let is_unchanged = |segment: Segment| segment.layout == self.before;
+        !self.targets.is_empty()
+            && !self.targets.set().iter().any(is_doubted)
+            && self.arrivals.iter().all(|it| self.targets.has(&it.to))
+            && log.catalog.get(id).is_some_and(is_unchanged)
+    }
+
+    pub fn is_through(&self) -> bool {
+        self.at.offset >= self.end
+    }
+
+    pub fn advance(&mut self, log: &Log, plans: &Plans, strategy: Strategy) -> WindowReport {
+        if let Some(read_bytes) = self.salvage(log) {
+            return WindowReport::read_only(read_bytes);
+        }
+        if self.is_through() {
+            return WindowReport::read_only(0);
+        }
+        let rest = self.at..self.at.at(self.end);
+        let mut report = repair_window(log, plans, strategy, &self.after, &self.targets, rest);
+        if !report.interrupted {
+            self.read_ahead(log, &report);
+            self.at.offset = report.next;
+            self.lost.append(&mut report.lost);
+        }
+        report
+    }
+
+    /// Copies one window from an old shard, if there is any left to copy.
+    fn salvage(&mut self, log: &Log) -> Option<u64> {
+        let (at, mut copy) = self.salvages.pop()?;
+        let arrival = &self.arrivals[at];
+        let Some(source) = log.nodes().readable().get(arrival.from).cloned() else {
+            return Some(0);
+        };
+        let copied = copy.advance(log, arrival.shard(), self.end, &source, &arrival.to);
+        let copied = copied.inspect_err(|error| log.nodes().write_failed(&arrival.to, error));
+        self.salvages
+            .extend((copy.until < self.end).then_some((at, copy)));
+        Some(copied.unwrap_or(0))
+    }
+
+    /// Keeps the helpers' drives busy with what comes next, if a window that has just been healed
+    /// suggests that the targets have nothing. A server does so for itself.
+    fn read_ahead(&self, log: &Log, report: &WindowReport) {
+        let [job] = &report.jobs[..] else { return };
+        let from = self.at.offset.bytes();
+        let block = report.next.bytes() / READ_AHEAD_BYTES;
+        let is_new_block = from == 0 || block > from / READ_AHEAD_BYTES;
+        if !is_new_block || job.width < (report.next.bytes() - from) / 2 {
+            return;
+        }
+        let mut id = self.id();
+        let mut start = (block + 1) * READ_AHEAD_BYTES;
+        if start >= self.end.bytes() {
+            let next = log.catalog.list_after(Some(id), 1).pop();
+            let is_alike = |(_, it): &(_, Segment)| {
+                it.layout == self.before && it.lacking().covers(self.targets.set())
+            };
+            let Some((next, _)) = next.filter(is_alike) else {
+                return;
+            };
+            id = next;
+            start = 0;
+        }
+        let helpers = (log.nodes().readable()).among(self.after.nodes_of(helpers_of(&job.plan)));
+        let helpers = helpers.shards_of(id, &self.after);
+        for (helper, &shard) in helpers.iter().filter(|(helper, _)| !helper.is_remote()) {
+            helper.post(Lane::Repair, move |node| {
+                node.advise(shard, start..start + READ_AHEAD_BYTES, Advice::Prefetch)
+            });
+        }
+    }
+
+    /// Seals the shards, and has them count.
+    pub fn finish(mut self, log: &Log) -> Repaired {
+        let end = self.end;
+        let is_whole = self.lost.is_empty();
+        let targets = self.targets.shards_of(self.id(), &self.after);
+        let answers =
+            targets.call_each(
+                Lane::Repair,
+                self.targets.len(),
+                move |shard, node| match is_whole {
+                    true => node.seal(shard, end),
+                    false => node.unseal(shard),
+                },
+            );
+        let written = log.nodes().keep_written(answers);
+        if !is_whole {
+            let lost = std::mem::take(&mut self.lost);
+            self.abandon(log);
+            return Repaired::Except(lost);
+        }
+        for member in written.among(self.before.nodes()).iter() {
+            log.catalog.mark_whole(member, self.id());
+        }
+        for arrival in self.arrivals.extract_if(.., |it| written.has(&it.to)) {
+            log.finish_move(arrival);
+        }
+        self.abandon(log);
+        Repaired::Whole
+    }
+
+    pub fn abandon(self, log: &Log) {
+        (self.arrivals.into_iter()).for_each(|arrival| log.abandon_move(arrival));
+    }
+}
