@@ -2,9 +2,10 @@
 # Measures mendfs against its peers, interleaved, and prints medians and ratios. Run it as root on
 # a quiet machine: it empties the kernel's caches.
 #
-# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale] [shelf] [shards]    (default: the first five)
+# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale] [shelf] [shards] [snapshots] [instant]
+#   The first five are the default.
 #   ROUNDS=3 MIB=1024        rounds, and the size of the big file; drives takes eight times that
-#   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth
+#   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth. For instant, GIB is 10
 #   SHARD_MIB=256            the size of the shards that fill the shelf; format 1 made them 4 MiB
 #   SHARDS=40000             the real shard files on each drive, in the larger of two runs
 #   TMPDIR                   the drive to measure on
@@ -18,7 +19,7 @@ need_packages bindfs:bindfs mkfs.ext4:e2fsprogs
 
 SCRATCH=$(mktemp -d)
 export SCRATCH
-trap 'umount -l "$SCRATCH"/{mendfs,bindfs,drives/mendfs,drives/pool/*} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
+trap 'umount -l "$SCRATCH"/{mendfs,mendfs/mendfs,no-snapshots/mendfs,bindfs,drives/mendfs,drives/pool/*} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
 for part; do
   case $part in
     kernel) scripts/bench-kernel.sh ;;

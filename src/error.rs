@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use crate::code::CodeError;
-use crate::fs::FsError;
+use crate::fs::{FsError, SnapshotError};
 use crate::heal::{LedgerError, ScrubError};
 use crate::log::{LogError, ShapeError};
 use crate::membership::{OpenError, RelocateError};
@@ -34,6 +34,8 @@ pub(crate) enum Error {
     Meta(#[from] MetaError),
     #[error(transparent)]
     Fs(#[from] FsError),
+    #[error(transparent)]
+    Snapshot(#[from] SnapshotError),
     #[error(transparent)]
     Io(#[from] io::Error),
 }

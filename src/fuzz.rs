@@ -7,8 +7,8 @@ use crate::format::keys::{Key, Space};
 use crate::format::ledger::LedgerRecord;
 use crate::format::{
     AnchorCopy, CatalogPage, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry, MapNode,
-    PoolId, Rank, RankingTotals, Record, RecordBody, RecordKind, Root, SegmentRun, StoredRun,
-    TreeRoot,
+    PoolId, Rank, RankingTotals, Record, RecordBody, RecordKind, Root, SavedValue, SegmentRun,
+    Snapshot, StoredRun, TreeRoot,
 };
 use crate::heal::Repair;
 use crate::layout::{Column, Position};
@@ -99,7 +99,9 @@ fn decode_values(bytes: &[u8]) {
     decode::<Inode>(bytes);
     decode::<Entry>(bytes);
     decode::<ListedEntry>(bytes);
-    decode::<StoredRun>(bytes);
+    drop(StoredRun::decode_with_tag(bytes));
+    decode::<Snapshot>(bytes);
+    decode::<SavedValue>(bytes);
     decode::<MapNode>(bytes);
     decode::<Rank>(bytes).map(Rank::fullness);
     decode::<RankingTotals>(bytes);

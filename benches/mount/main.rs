@@ -10,6 +10,7 @@ mod report;
 mod scale;
 mod seeking;
 mod shards;
+mod snapshots;
 mod work;
 
 use std::path::PathBuf;
@@ -36,6 +37,10 @@ fn main() {
             "drives" => seeking::run(&scratch, 8 * bytes),
             "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),
             "shards" => shards::run(&scratch, setting("SHARDS", 40_000)),
+            "snapshots" => snapshots::cost_to_the_live_tree(&scratch, rounds, bytes / 2),
+            "instant" => {
+                snapshots::at_scale(&scratch, setting("FILES", 1_000_000), setting("GIB", 10))
+            }
             other => panic!("there is no benchmark {other:?}"),
         }
     }

@@ -12,7 +12,7 @@ use crate::pool::Pool;
 
 /// Verify that the metadata is consistent, without writing to the pool
 ///
-/// Checks names, link counts, extents and space accounting against each other and against the log.
+/// Checks names, link counts, extents, snapshots and space accounting against each other and against the log.
 /// It does not read the contents of files; scrub does. Exits 4 if anything is wrong.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -66,7 +66,12 @@ fn render(Report { inodes, problems }: &Report) -> String {
     ) + "\n";
     for Problem { inode, message } in problems {
         let subject = inode
-            .map(|ino| format!("inode {}: ", ino.0))
+            .map(|ino| match ino.snapshot() {
+                Some(generation) => {
+                    format!("inode {} of snapshot #{}: ", ino.live().0, generation.0)
+                }
+                None => format!("inode {}: ", ino.0),
+            })
             .unwrap_or_default();
         text += &format!("  {subject}{}\n", printable(message));
     }

@@ -26,13 +26,14 @@ const EXAMPLES_SHOWN: usize = 3;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs extract pool /backup/all
-  mendfs extract pool.toml rescued photos/2024 notes.txt")]
+  mendfs extract pool.toml rescued photos/2024 notes.txt
+  mendfs extract pool.toml rescued .snapshots/monday")]
 pub(super) struct Extract {
     #[command(flatten)]
     target: Target,
     /// A new or empty directory to copy into
     dir: PathBuf,
-    /// Files or directories, by their paths from the root of the pool [default: everything]
+    /// Files or directories, by their paths from the root of the pool [default: all but the snapshots]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// If the newest changes cannot be read, extract the state before them

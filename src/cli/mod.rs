@@ -25,6 +25,7 @@ mod replace;
 mod resize;
 mod scrub;
 mod serve;
+mod snapshot;
 mod status;
 mod target;
 mod unmount;
@@ -78,6 +79,7 @@ enum Command {
     Add(resize::Add),
     Remove(resize::Remove),
     Reshape(resize::Reshape),
+    Snapshot(snapshot::Snapshot),
     Check(check::Check),
     Extract(extract::Extract),
     Plan(plan::Plan),
@@ -121,6 +123,7 @@ impl Command {
             Self::Add(command) => child::run(|| command.run()),
             Self::Remove(command) => child::run(|| command.run()),
             Self::Reshape(command) => child::run(|| command.run()),
+            Self::Snapshot(command) => child::run(|| command.run()),
             Self::Check(command) => child::run(|| command.run()),
             Self::Extract(command) => child::run(|| command.run()),
             Self::Plan(command) => command.run(),

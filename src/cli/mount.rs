@@ -35,6 +35,7 @@ Settings, in the pool file or as -o KEY=VALUE:
   spare_after      time away until a node is rebuilt elsewhere, or never; default 15min
   drive_timeout    longest wait for a node that cannot be done without; default 60s
   segment_size     data in a new segment, or auto (default)
+  snapshots        what to take and keep, such as 24 hourly + 7 daily; default off
   metrics_listen   address for Prometheus, such as 127.0.0.1:9633; default off
   on_event         shell command to run when health changes")]
 pub(super) struct Mount {

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use super::child;
 use super::progress::Bar;
 use crate::daemon::{
-    Activity, Address, Client, MountRequest, Reply, Request, Service, Status, Workers,
+    Activity, Address, Client, MountRequest, Reply, Request, Service, SnapshotRequest, Status,
+    Workers, list_snapshots,
 };
 use crate::error::{Error, Result, fail};
 use crate::fuse;
+use crate::log::IfUnreadable;
 use crate::node::{Access, resolve};
 use crate::pool::{OpenOptions, Pool, PoolSpec};
 
@@ -108,6 +110,10 @@ fn ask_at_rest(
             )));
         }
         Request::Repairs => return Pool::repairs_at_rest(spec).map(Reply::Repairs),
+        Request::Snapshot(SnapshotRequest::List) => {
+            let pool = Pool::open_to_read(spec, IfUnreadable::Fail)?;
+            return list_snapshots(&pool).map(Reply::Snapshots);
+        }
         _ => {}
     }
     child::note_locking();

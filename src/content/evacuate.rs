@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::mapping::Map;
 use super::{Content, Extents, Need, Piece};
 use crate::format::{CHUNK_BYTES, Extent, Ino};
 use crate::layout::{Position, SegmentId};
@@ -54,11 +55,10 @@ impl Evacuation {
         let mut pieces = Vec::new();
         // The last stretch may have ended within a piece, or right before one.
         if let Some((ino, offset)) = self.reached {
-            let found = extents.pieces(ino, offset..offset.saturating_add(1))?;
-            let here = found
-                .iter()
-                .filter(|piece| piece.extent.segment() == self.id);
-            pieces.extend(here.map(|piece| (ino, content.clip(piece, offset..u64::MAX))));
+            let found = Map::Live(ino).overlapping(view, offset..offset.saturating_add(1), 1)?;
+            let rest = found.first().map(|it| it.clip(view, offset..u64::MAX));
+            let here = rest.and_then(|it| it.extent().filter(|it| it.segment() == self.id));
+            pieces.extend(here.map(|extent| (ino, Piece { offset, extent })));
         }
         pieces.extend(extents.references(self.id, self.reached, REFERENCES_AT_A_TIME)?);
 
@@ -139,18 +139,21 @@ fn move_pieces(content: &Content, pieces: Vec<(Ino, Piece)>) -> Result<()> {
     append_again(content, &batch)
 }
 
-/// Leaves out the bytes that have been overwritten since they were read.
+/// Leaves out the bytes that have been overwritten or shared since they were read. A snapshot that
+/// sees the others goes on seeing them, since they keep their tags.
 fn append_again(content: &Content, batch: &[Read]) -> Result<()> {
     let bytes = batch.iter().map(|read| read.bytes.len() as u64).sum();
     content.update(Need::Moving(bytes), |txn| {
         for Read { ino, piece, bytes } in batch {
-            for current in txn.extents().pieces(*ino, piece.range())? {
-                let current = content.clip(&current, piece.range());
-                if current == content.clip(piece, current.range()) {
-                    txn.unmap(*ino, current.range(), usize::MAX)?;
+            let map = Map::Live(*ino);
+            for current in map.overlapping(txn.view(), piece.range(), usize::MAX)? {
+                let current = current.clip(txn.view(), piece.range());
+                if current.extent() == Some(content.clip(piece, current.range()).extent) {
+                    txn.take(map, current.range(), usize::MAX)?;
+                    txn.release(&current)?;
                     let skip = (current.offset - piece.offset) as usize;
-                    let len = current.extent.len as usize;
-                    txn.fill(*ino, current.offset, &bytes[skip..][..len])?;
+                    let bytes = &bytes[skip..][..current.len() as usize];
+                    txn.append(*ino, current.offset, current.tag, bytes)?;
                 }
             }
         }

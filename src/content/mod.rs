@@ -1,26 +1,34 @@
-//! The bytes of files: where each lies in the log, the room for more, and reclaiming space.
+//! The bytes of files: where each lies in the log, sharing them, the room for more, and reclaiming space.
 
 mod check;
+mod damage;
+mod deletion;
 mod evacuate;
 mod extents;
+mod mapping;
 mod ranking;
 mod reclaim;
 mod reshape;
+mod restore;
 mod room;
 mod round;
+mod sharing;
 mod txn;
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub(crate) use damage::Damage;
 pub(crate) use extents::{Extents, Piece, Run};
 pub(crate) use reclaim::{Reclaimed, Urgency};
 pub(crate) use room::Need;
+pub(crate) use sharing::copy;
 pub(crate) use txn::Txn;
 
-use crate::format::Ino;
+use crate::format::{Generation, Ino};
 use crate::heal::LostStripes;
 use crate::layout::SegmentId;
 use crate::log::{Log, LogError, Replay};
@@ -28,8 +36,10 @@ use crate::membership::{Depth, WriteError};
 use crate::meta::{Meta, MetaError, Problem, Result, View};
 use reclaim::Reclaimer;
 use room::Room;
+use txn::Carried;
 
-const REFERENCES_AT_A_TIME: usize = 1024;
+/// What one step of going through the metadata takes on. Tests make it small, so that there are many.
+const KEYS_AT_A_TIME: usize = if cfg!(test) { 4 } else { 1024 };
 
 pub(crate) struct Content {
     log: Arc<Log>,
@@ -37,29 +47,23 @@ pub(crate) struct Content {
     reclaimer: Reclaimer,
     /// Changes only with a transaction, and is read only under the metadata's lock.
     carried: Mutex<Carried>,
-}
-
-/// What one transaction passes on to the next, to save it a look into the tree.
-#[derive(Clone, Copy)]
-struct Carried {
-    /// Where in which file the latest data ended.
-    last_filled: Option<(Ino, u64)>,
-    /// The bytes that are preallocated in all files.
-    preallocated: u64,
+    /// Held for a step of restoring. Its purpose is one step at a time.
+    restoring: Mutex<restore::Cursor>,
 }
 
 impl Content {
     pub fn open(log: Arc<Log>, replay: Replay) -> Result<Self> {
         let meta = Arc::new(Meta::open(log.clone(), replay)?);
         let carried = Carried {
-            last_filled: None,
             preallocated: meta.read(|view| Extents(view).preallocated())?,
+            ..Carried::default()
         };
         Ok(Self {
             log,
             meta,
             reclaimer: Reclaimer::default(),
             carried: Mutex::new(carried),
+            restoring: Mutex::default(),
         })
     }
 
@@ -83,7 +87,7 @@ impl Content {
     }
 
     /// The part of `piece` that lies in `range`, which must overlap it.
-    pub fn clip(&self, piece: &Piece, range: std::ops::Range<u64>) -> Piece {
+    fn clip(&self, piece: &Piece, range: Range<u64>) -> Piece {
         piece.clip(&self.log.geometry(piece.extent.segment()), range)
     }
 
@@ -175,32 +179,45 @@ impl Content {
     }
 
     /// The files that have bytes in the `lost` stripes.
-    pub fn files_in(&self, lost: &LostStripes) -> Result<BTreeSet<Ino>> {
-        let mut hit = BTreeSet::new();
-        for (segment, ranges) in &lost.0 {
-            let mut after = None;
-            loop {
-                let find = |view: View<'_>| {
-                    Extents(view).references(*segment, after, REFERENCES_AT_A_TIME)
-                };
-                let references = self.meta.read(find)?;
-                let Some((ino, piece)) = references.last() else {
-                    break;
-                };
-                after = Some((*ino, piece.offset));
-                for (ino, piece) in references {
-                    let first = piece.extent.stripe.offset;
-                    let last = self.log.geometry(*segment).last_stripe(piece.extent).offset;
-                    if ranges
-                        .iter()
-                        .any(|lost| first < lost.end && lost.start <= last)
-                    {
-                        hit.insert(ino);
-                    }
-                }
-            }
+    pub fn files_in(&self, lost: &LostStripes) -> Result<Damage> {
+        damage::find(self, lost)
+    }
+
+    /// The bytes of files that deleting a snapshot would free.
+    pub fn bytes_only_in(&self, snapshot: Generation) -> Result<u64> {
+        deletion::bytes_only_in(self, snapshot)
+    }
+
+    /// Takes one step of freeing what deleted snapshots held.
+    pub fn free_some_deleted(&self) -> Result<()> {
+        self.update(Need::Nothing, deletion::step)
+    }
+
+    /// Takes one step of restoring a snapshot, if that is under way.
+    pub fn restore_some(&self) -> Result<()> {
+        let cursor = &mut *self.restoring.lock();
+        // If the step fails, it is safe to begin again.
+        let from = std::mem::take(cursor);
+        *cursor = self.update(Need::Little, |txn| restore::step(txn, from))?;
+        Ok(())
+    }
+
+    /// Calls `visit` for each inode that has a layer in one of the `generations`, with no lock held.
+    pub fn for_each_layer(
+        &self,
+        generations: Range<Generation>,
+        mut visit: impl FnMut(Generation, Ino) -> Result<()>,
+    ) -> Result<()> {
+        let mut from = Some((generations.start, Ino::ROOT));
+        while let Some(first) = from {
+            let mut layers =
+                (self.meta).read(|view| view.saved_inodes(first, KEYS_AT_A_TIME + 1))?;
+            layers.retain(|(generation, _)| generations.contains(generation));
+            from = layers.get(KEYS_AT_A_TIME).copied().filter(|it| *it > first);
+            let mut layers = layers.into_iter().take(KEYS_AT_A_TIME);
+            layers.try_for_each(|(generation, ino)| visit(generation, ino))?;
         }
-        Ok(hit)
+        Ok(())
     }
 
     /// Every inconsistency in the metadata, up to a limit. Changes wait meanwhile. The bytes of

@@ -23,6 +23,8 @@ pub(crate) enum Need {
     Little,
     /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
     Moving(u64),
+    /// It removes something. That frees space, unless a snapshot keeps it: then it is [`Need::Little`].
+    Removing,
     /// It leads to space being freed, so it is never refused.
     Nothing,
 }
@@ -44,6 +46,7 @@ pub(super) struct Room {
     held: u64,
     segment: u64,
     checkpoint: u64,
+    has_snapshots: bool,
 }
 
 impl Room {
@@ -53,6 +56,7 @@ impl Room {
             held: room_held_for(preallocated),
             segment: log.segment_bytes(),
             checkpoint: view.checkpoint_bytes(),
+            has_snapshots: view.timeline().newest().is_some(),
         }
     }
 
@@ -77,6 +81,7 @@ impl Room {
             Need::Preallocated(bytes) => self.suffices_for(Need::Moving(self.segment + bytes)),
             Need::Little => self.unpromised() >= self.reserve() / 2,
             Need::Moving(bytes) => self.free >= self.checkpoint + bytes,
+            Need::Removing => !self.has_snapshots || self.suffices_for(Need::Little),
             Need::Nothing => true,
         }
     }

@@ -1,21 +1,45 @@
 //! Changing which bytes a file has. Keeps the index of each segment's extents up to date too.
 
-use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 
-use super::extents::reference_key;
-use super::{Carried, Content, Extents, Piece, Run, ranking};
-use crate::format::keys::{Key, Part, Space};
+use super::extents::Reach;
+use super::mapping::{Map, Mapping};
+use super::{Content, Extents, Piece, ranking, sharing};
+use crate::format::keys::{Key, Space};
 use crate::format::{CHUNK_BYTES, Ino, StoredRun};
 use crate::layout::SegmentId;
 use crate::log::Alignment;
 use crate::meta::{self, Result};
 
+/// A write may go to a file, to what is saved of it and to the shared file, and a copy has a source too.
+const MAPS_REMEMBERED: usize = 4;
+
+/// What one transaction passes on to the next, to save it a look into the tree.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Carried {
+    /// The bytes that are preallocated in all files.
+    pub preallocated: u64,
+    /// Where the shared file ends, once that has been looked up.
+    pub shared_end: Option<u64>,
+    /// What was last inserted into each of a few maps, the latest first.
+    pub latest: [Option<(Map, Mapping)>; MAPS_REMEMBERED],
+}
+
+impl Carried {
+    fn replace_latest(&mut self, map: Map, mapping: Mapping) -> Option<Mapping> {
+        let is_its = |entry: &Option<(Map, _)>| entry.is_some_and(|(other, _)| other == map);
+        let at = self.latest.iter().position(is_its);
+        self.latest[..=at.unwrap_or(MAPS_REMEMBERED - 1)].rotate_right(1);
+        let replaced = self.latest[0].replace((map, mapping));
+        at.and(replaced).map(|(_, mapping)| mapping)
+    }
+}
+
 /// A transaction of the metadata that can also give files bytes, and take them away.
 pub(crate) struct Txn<'a> {
     content: &'a Content,
     meta: meta::Txn<'a>,
-    carried: Carried,
+    pub(super) carried: Carried,
 }
 
 impl<'a> Deref for Txn<'a> {
@@ -48,8 +72,8 @@ impl<'a> Txn<'a> {
     }
 
     pub(super) fn finish(self) -> Result<()> {
-        *self.content.carried.lock() = self.carried;
-        self.meta.finish()
+        let Self { content, meta, .. } = self;
+        meta.finish_with(|| *content.carried.lock() = self.carried)
     }
 
     pub fn extents(&self) -> Extents<'_> {
@@ -61,7 +85,10 @@ impl<'a> Txn<'a> {
     /// Appending within the transaction means that no segment ever holds wanted bytes that the
     /// metadata does not know of yet, so an empty segment can always be dropped.
     pub fn fill(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        let log = &self.content.log;
+        self.append(ino, offset, self.new_tag(), bytes)
+    }
+
+    pub(super) fn append(&mut self, ino: Ino, offset: u64, tag: u64, bytes: &[u8]) -> Result<()> {
         let is_whole_chunks =
             offset.is_multiple_of(CHUNK_BYTES as u64) && bytes.len().is_multiple_of(CHUNK_BYTES);
         let alignment = if is_whole_chunks {
@@ -69,40 +96,31 @@ impl<'a> Txn<'a> {
         } else {
             Alignment::Packed
         };
-        // Only the latest data can lie right before this in the log, and so be joined with it.
-        let end = (ino, offset + bytes.len() as u64);
-        let mut before = None;
-        if self.carried.last_filled.replace(end) == Some((ino, offset)) {
-            let run = self.extents().run_before(ino, offset)?;
-            before = run.and_then(|run| run.written());
-        }
-        let extent = log.append(bytes, alignment)?;
-        let joined = |before: Piece| {
-            let extent = log.geometry(extent.segment()).join(before.extent, extent)?;
-            (before.end() == offset).then_some(Piece { extent, ..before })
-        };
-        match before.and_then(joined) {
-            Some(longer) => self.put_piece(ino, &longer),
-            None => self.add_piece(ino, &Piece { offset, extent }),
-        }
-        self.add_usage(extent.segment(), extent.len.into())
+        let extent = self.content.log.append(bytes, alignment)?;
+        self.adopt(ino, &Piece { offset, extent }, tag)
     }
 
     /// Gives a file bytes that were never written.
     #[cfg(feature = "shelf")]
     pub fn pretend(&mut self, ino: Ino, piece: &Piece) -> Result<()> {
-        self.add_piece(ino, piece);
-        self.add_usage(piece.extent.segment(), piece.extent.len.into())
+        self.adopt(ino, piece, self.new_tag())
+    }
+
+    fn adopt(&mut self, ino: Ino, &Piece { offset, extent }: &Piece, tag: u64) -> Result<()> {
+        let run = StoredRun::Plain(extent);
+        self.insert(Map::Live(ino), Mapping { offset, run, tag })?;
+        self.add_usage(extent.segment(), extent.len.into())
     }
 
     /// Holds room for `range`, where the file must have a hole.
-    pub fn preallocate(&mut self, ino: Ino, range: Range<u64>) {
-        if !range.is_empty() {
-            let len = range.end - range.start;
-            let key = Key::part(ino, Part::Extent).number(range.start);
-            self.put(key, &StoredRun::Preallocated { len });
-            self.set_preallocated(self.carried.preallocated.saturating_add(len));
-        }
+    pub fn preallocate(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
+        let len = range.end - range.start;
+        let mapping = Mapping {
+            offset: range.start,
+            run: StoredRun::Preallocated { len },
+            tag: self.new_tag(),
+        };
+        self.insert(Map::Live(ino), mapping)
     }
 
     /// Whether any file has preallocated bytes.
@@ -110,73 +128,109 @@ impl<'a> Txn<'a> {
         self.carried.preallocated > 0
     }
 
-    /// Makes a hole of `range`, or of as much of its start as `limit` runs cover.
+    /// Makes a hole of `range`, or of as much of its start as `limit` runs cover. What a snapshot
+    /// sees there is saved for it.
     pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Unmapped> {
-        let runs = self.extents().runs(ino, range.clone(), limit)?;
-        let mut freed: BTreeMap<SegmentId, u64> = BTreeMap::new();
-        let mut bytes = 0u64;
-        for run in &runs {
-            let whole = run.range();
-            let cut = whole.end.min(range.end) - whole.start.max(range.start);
-            bytes = bytes.saturating_add(cut);
-            match run {
-                Run::Written(piece) => {
-                    self.cut_piece(ino, piece, &range);
-                    *freed.entry(piece.extent.segment()).or_default() += cut;
+        let (taken, runs) = self.take(Map::Live(ino), range, limit)?;
+        let newest = self.view().timeline().newest().map(|it| it.generation);
+        let bytes = taken.iter().map(Mapping::len).fold(0, u64::saturating_add);
+        for mapping in taken {
+            match newest.filter(|snapshot| mapping.is_older_than(*snapshot)) {
+                Some(snapshot) => {
+                    let shared = sharing::make_shareable(self, mapping)?;
+                    self.insert(Map::Saved(ino, snapshot), shared)?;
                 }
-                Run::Preallocated(_) => {
-                    self.delete(Key::part(ino, Part::Extent).number(whole.start));
-                    self.set_preallocated(
-                        self.carried
-                            .preallocated
-                            .saturating_sub(whole.end - whole.start),
-                    );
-                    self.preallocate(ino, whole.start..range.start);
-                    self.preallocate(ino, range.end..whole.end);
-                }
+                None => self.release(&mapping)?,
             }
         }
-        for (segment, bytes) in &freed {
-            self.add_usage(*segment, -(*bytes as i64))?;
-        }
-        Ok(Unmapped {
-            bytes,
-            runs: runs.len(),
-        })
+        Ok(Unmapped { bytes, runs })
     }
 
-    /// Keeps only the parts of `piece` that lie outside `range`.
-    fn cut_piece(&mut self, ino: Ino, piece: &Piece, range: &Range<u64>) {
-        let geometry = &self.content.log.geometry(piece.extent.segment());
-        if piece.offset < range.start {
-            self.put_piece(ino, &piece.clip(geometry, 0..range.start));
+    /// That of a mapping which no snapshot so far sees.
+    pub(super) fn new_tag(&self) -> u64 {
+        self.view().timeline().taken().0
+    }
+
+    /// Takes `range` out of a map, or as much of its start as `limit` runs cover. Returns what was
+    /// there, which must be [inserted](Self::insert) or [released](Self::release), and how many runs.
+    pub(super) fn take(
+        &mut self,
+        map: Map,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<(Vec<Mapping>, usize)> {
+        let mut found = map.overlapping(self.view(), range.clone(), limit)?;
+        let Reach { end, runs } = self.extents().reach(&found, range.clone(), limit)?;
+        found.retain(|mapping| mapping.offset < end);
+        for mapping in &mut found {
+            *mapping = self.cut(map, mapping, range.start..end);
+        }
+        Ok((found, runs))
+    }
+
+    /// Keeps only the parts of `whole` that lie outside `range`, and returns the other.
+    fn cut(&mut self, map: Map, whole: &Mapping, range: Range<u64>) -> Mapping {
+        if whole.offset < range.start {
+            self.put_mapping(map, &whole.clip(self.view(), 0..range.start));
         } else {
-            self.delete(Key::part(ino, Part::Extent).number(piece.offset));
-            self.delete(reference_key(ino, piece));
+            self.delete(map.prefix().number(whole.offset));
+            (map.reference_key(whole).into_iter()).for_each(|key| self.delete(key));
         }
-        if piece.end() > range.end {
-            self.add_piece(ino, &piece.clip(geometry, range.end..u64::MAX));
+        if whole.end() > range.end {
+            self.add_mapping(map, &whole.clip(self.view(), range.end..u64::MAX));
+        }
+        let cut = whole.clip(self.view(), range);
+        self.count_preallocated(map, &cut, u64::saturating_sub);
+        cut
+    }
+
+    /// Puts a mapping where `map` has a hole. It is joined to the one before, if that is recent.
+    pub(super) fn insert(&mut self, map: Map, mapping: Mapping) -> Result<()> {
+        let view = self.meta.view();
+        let latest = self.carried.replace_latest(map, mapping);
+        let mut joined = None;
+        // That saves looking in vain. The latest may have changed since, so it cannot be relied on.
+        if latest.is_some_and(|latest| latest.join(view, &mapping).is_some()) {
+            let before = map.before(view, mapping.offset)?;
+            joined = before.and_then(|before| before.join(view, &mapping));
+        }
+        match joined {
+            Some(longer) => self.put_mapping(map, &longer),
+            None => self.add_mapping(map, &mapping),
+        }
+        self.count_preallocated(map, &mapping, u64::saturating_add);
+        if let Map::Saved(ino, generation) = map {
+            self.note_layer(ino, generation);
+        }
+        Ok(())
+    }
+
+    /// Gives up the bytes of a mapping that has been taken out.
+    pub(super) fn release(&mut self, mapping: &Mapping) -> Result<()> {
+        match mapping.extent() {
+            Some(extent) => self.add_usage(extent.segment(), -i64::from(extent.len)),
+            None => sharing::count_reference(self, mapping, -1),
         }
     }
 
-    fn set_preallocated(&mut self, bytes: u64) {
-        self.carried.preallocated = bytes;
-        match bytes {
-            0 => self.delete(Key::new(Space::Preallocated)),
-            _ => self.put(Key::new(Space::Preallocated), &bytes),
+    fn count_preallocated(&mut self, map: Map, mapping: &Mapping, count: fn(u64, u64) -> u64) {
+        if mapping.is_preallocated() && matches!(map, Map::Live(_)) {
+            self.carried.preallocated = count(self.carried.preallocated, mapping.len());
+            match self.carried.preallocated {
+                0 => self.delete(Key::new(Space::Preallocated)),
+                bytes => self.put(Key::new(Space::Preallocated), &bytes),
+            }
         }
     }
 
-    fn add_piece(&mut self, ino: Ino, piece: &Piece) {
-        self.put_piece(ino, piece);
-        self.put(reference_key(ino, piece), &());
+    fn add_mapping(&mut self, map: Map, mapping: &Mapping) {
+        self.put_mapping(map, mapping);
+        (map.reference_key(mapping).into_iter()).for_each(|key| self.put(key, &()));
     }
 
-    fn put_piece(&mut self, ino: Ino, piece: &Piece) {
-        self.put(
-            Key::part(ino, Part::Extent).number(piece.offset),
-            &StoredRun::Plain(piece.extent),
-        );
+    fn put_mapping(&mut self, map: Map, mapping: &Mapping) {
+        let value = mapping.run.encode_with(mapping.tag);
+        self.put_bytes(map.prefix().number(mapping.offset), value);
     }
 
     fn add_usage(&mut self, segment: SegmentId, change: i64) -> Result<()> {

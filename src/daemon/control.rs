@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::mounted::{MountRequest, Mounted};
+use super::mounted::MountRequest;
 use super::protocol::{self, Activity, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 use super::{Service, namespaces, processes};
 use crate::error::{Result, fail};
@@ -54,13 +54,6 @@ enum AnyRequest {
     Mount(MountRequest),
 }
 
-/// Who answers each kind of request.
-#[derive(Clone)]
-pub(super) struct Handlers {
-    pub service: Arc<Service>,
-    pub mounted: Arc<Mounted>,
-}
-
 pub(super) struct Server {
     listener: UnixListener,
     /// Each client's thread holds a clone.
@@ -68,7 +61,7 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn start(handlers: Handlers, addresses: &[Address]) -> io::Result<Self> {
+    pub fn start(service: Arc<Service>, addresses: &[Address]) -> io::Result<Self> {
         let mut random = [0; 8];
         rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
         let addresses: String = addresses.iter().map(|address| &address.0[..]).collect();
@@ -81,7 +74,7 @@ impl Server {
         let clients = Arc::downgrade(&server.clients);
         std::thread::Builder::new()
             .name("control".into())
-            .spawn(move || accept(&listener, &handlers, &clients))?;
+            .spawn(move || accept(&listener, &service, &clients))?;
         Ok(server)
     }
 
@@ -100,17 +93,13 @@ impl Server {
 }
 
 /// Gives each client a thread, until the listener is shut down.
-fn accept(listener: &UnixListener, handlers: &Handlers, clients: &Weak<()>) {
+fn accept(listener: &UnixListener, service: &Arc<Service>, clients: &Weak<()>) {
     let is_open = |accepted: &io::Result<_>| {
         !accepted
             .as_ref()
             .is_err_and(|error| error.kind() == io::ErrorKind::InvalidInput)
     };
-    let trusted = [
-        0,
-        rustix::process::geteuid().as_raw(),
-        handlers.service.owner,
-    ];
+    let trusted = [0, rustix::process::geteuid().as_raw(), service.owner];
     for mut stream in listener.incoming().take_while(is_open).flatten() {
         let Some(client) = clients.upgrade() else {
             return;
@@ -123,8 +112,8 @@ fn accept(listener: &UnixListener, handlers: &Handlers, clients: &Weak<()>) {
                 "the mount is busy with other commands; try again"
             }
             Ok(_) => {
-                let handlers = handlers.clone();
-                drop(std::thread::Builder::new().spawn(move || (serve(&handlers, stream), client)));
+                let service = service.clone();
+                drop(std::thread::Builder::new().spawn(move || (serve(&service, stream), client)));
                 continue;
             }
             Err(_) => continue,
@@ -133,7 +122,7 @@ fn accept(listener: &UnixListener, handlers: &Handlers, clients: &Weak<()>) {
     }
 }
 
-fn serve(handlers: &Handlers, mut stream: UnixStream) -> io::Result<()> {
+fn serve(service: &Service, mut stream: UnixStream) -> io::Result<()> {
     stream.set_read_timeout(Some(SILENCE))?;
     stream.set_write_timeout(Some(SILENCE))?;
     let Ok(request) = protocol::receive(&mut BufReader::new(&stream), MAX_REQUEST_BYTES) else {
@@ -143,10 +132,10 @@ fn serve(handlers: &Handlers, mut stream: UnixStream) -> io::Result<()> {
     };
     protocol::send(&mut stream, &Reply::Working(None))?;
     let reply = match request {
-        AnyRequest::Pool(request) => handlers.service.handle(&request, |activity| {
+        AnyRequest::Pool(request) => service.handle(&request, |activity| {
             protocol::send(&mut stream, &Reply::Working(activity)).is_ok()
         }),
-        AnyRequest::Mount(request) => match handlers.mounted.handle(&request) {
+        AnyRequest::Mount(request) => match service.handle_for_mount(&request) {
             Ok(()) => Reply::Done,
             Err(error) => Reply::Failed(error.to_string()),
         },

@@ -12,16 +12,16 @@ mod replace;
 mod resize;
 mod scrub;
 mod service;
+mod snapshots;
 mod spares;
 mod systemd;
 mod throttle;
 mod workers;
 
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -30,17 +30,16 @@ pub(crate) use control::{Address, Client};
 pub(crate) use mounted::MountRequest;
 pub(crate) use processes::{has_ended, has_stuck_thread};
 pub(crate) use protocol::{
-    Activity, ReplaceReport, Reply, Request, ResizeReport, ScrubReport, Status,
+    Activity, ReplaceReport, Reply, Request, ResizeReport, ScrubReport, SnapshotOrigin,
+    SnapshotReport, SnapshotRequest, Status,
 };
 pub(crate) use service::Service;
+pub(crate) use snapshots::list_snapshots;
 pub(crate) use workers::Workers;
 
 use crate::error::{Error, Result};
-use crate::fuse::{Mount, MountOptions, View};
-use crate::node::GRACE;
+use crate::fuse::{Mount, MountOptions};
 use crate::pool::{Pool, PoolSpec};
-use control::Handlers;
-use mounted::Mounted;
 
 /// Set for the process that `--daemon` starts.
 pub(crate) const IS_DAEMON: &str = "MENDFS_IS_DAEMON";
@@ -69,19 +68,10 @@ pub(crate) fn run(
         .map(|node| node.location.into())
         .collect();
     let service = Arc::new(Service::new(pool, spec, Some(mount_point)));
-    let mounted = Arc::new(Mounted {
-        fs: service.pool.fs.clone(),
-        settings: spec.settings.clone(),
-        mount: OnceLock::new(),
-    });
     let (sender, endings) = mpsc::channel();
     forward_signals(sender.clone())?;
-    let handlers = Handlers {
-        service: service.clone(),
-        mounted: mounted.clone(),
-    };
     let addresses = [Address::of_pool(&spec.path), Address::of_nodes(&nodes)];
-    let server = control::Server::start(handlers, &addresses)?;
+    let server = control::Server::start(service.clone(), &addresses)?;
     let workers = Workers::for_mount(&service)?;
 
     let served = (|| {
@@ -89,12 +79,18 @@ pub(crate) fn run(
             metrics::start(&service, address)?;
         }
         let ended = move || drop(sender.send(Ending::Unmounted));
-        let mount = Mount::new(mounted.fs.clone(), &spec.path, mount_point, options, ended)
-            .map_err(Error::on("mount at", mount_point))?;
-        let mount = mounted.mount.get_or_init(|| mount);
+        let mount = Mount::new(
+            service.pool.fs.clone(),
+            &spec.path,
+            mount_point,
+            options,
+            ended,
+        )
+        .map_err(Error::on("mount at", mount_point))?;
+        let mount = service.mount.get_or_init(|| mount);
         let announced = announce(&spec.path, mount_point, ready);
         if announced.is_err() || matches!(endings.recv(), Ok(Ending::Signalled)) {
-            write_back_mapped_pages(mount);
+            service.write_back_mapped_pages();
             mount.detach();
             drop(endings.recv_timeout(LET_GO_WITHIN));
         } else {
@@ -144,24 +140,4 @@ fn is_ignored(signal: i32) -> bool {
     let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
     let mask = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok());
     mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
-}
-
-/// Has the kernel send us what programs have written through `mmap`. Another process must ask:
-/// were we to exit while waiting for our own mount, we could never finish exiting.
-fn write_back_mapped_pages(mount: &Mount) {
-    let Some(view) = mount.views().into_iter().find(View::is_uncovered) else {
-        return;
-    };
-    let Ok(mut sync) = Command::new("sync")
-        .arg("-f")
-        .arg(view.point)
-        .stderr(Stdio::null())
-        .spawn()
-    else {
-        return;
-    };
-    let deadline = Instant::now() + GRACE;
-    while matches!(sync.try_wait(), Ok(None)) && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(2));
-    }
 }

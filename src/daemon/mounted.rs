@@ -1,13 +1,14 @@
 //! Requests about the mount itself, as opposed to its pool.
 
-use std::sync::{Arc, OnceLock};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::Service;
 use crate::error::{Error, Result, fail};
-use crate::fs::Fs;
-use crate::fuse::{Mount, MountOptions};
-use crate::pool::Settings;
+use crate::fuse::{Mount, MountOptions, View};
+use crate::node::GRACE;
 
 /// Each is answered with `Done` or `Failed`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,15 +22,8 @@ pub(crate) enum MountRequest {
     Remounted(Vec<String>),
 }
 
-pub(super) struct Mounted {
-    pub fs: Arc<Fs>,
-    pub settings: Settings,
-    /// Empty until the pool has been mounted.
-    pub mount: OnceLock<Mount>,
-}
-
-impl Mounted {
-    pub fn handle(&self, request: &MountRequest) -> Result<()> {
+impl Service {
+    pub(super) fn handle_for_mount(&self, request: &MountRequest) -> Result<()> {
         match request {
             MountRequest::CheckConnected if self.mount.get().is_some_and(Mount::is_connected) => {
                 Ok(())
@@ -43,9 +37,9 @@ impl Mounted {
     }
 
     fn check_setting(&self, key: &str, value: &str) -> Result<()> {
-        let mut wanted = self.settings.clone();
+        let mut wanted = self.spec.settings.clone();
         wanted.set(key, value).map_err(Error::Message)?;
-        if wanted != self.settings {
+        if wanted != self.spec.settings {
             fail!("{key} cannot change while the pool is mounted; leave it out, or unmount first");
         }
         Ok(())
@@ -56,8 +50,36 @@ impl Mounted {
         if let Some(unknown) = words.iter().find(|word| !options.set(word)) {
             fail!("the mount does not know {unknown:?}; mount again with this version of mendfs");
         }
-        self.fs.reconfigure(options.fs())?;
+        self.pool.fs.reconfigure(options.fs())?;
         log::info!("remounted with {}", words.join(","));
         Ok(())
+    }
+
+    /// Has the kernel send us what programs have written through `mmap`. Another process must ask:
+    /// were we to exit while waiting for our own mount, we could never finish exiting.
+    pub(super) fn write_back_mapped_pages(&self) {
+        let mount = self
+            .mount
+            .get()
+            .filter(|_| self.pool.fs.may_have_mapped_writes());
+        let Some(view) = mount
+            .into_iter()
+            .flat_map(Mount::views)
+            .find(View::is_uncovered)
+        else {
+            return;
+        };
+        let Ok(mut sync) = Command::new("sync")
+            .arg("-f")
+            .arg(view.point)
+            .stderr(Stdio::null())
+            .spawn()
+        else {
+            return;
+        };
+        let deadline = Instant::now() + GRACE;
+        while matches!(sync.try_wait(), Ok(None)) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 }

@@ -34,9 +34,19 @@ pub(crate) enum Request {
         data: Option<usize>,
         parity: Option<usize>,
     },
+    Snapshot(SnapshotRequest),
     Sync,
     /// Answered when the mount has ended and all is durable.
     AwaitEnd,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum SnapshotRequest {
+    List,
+    Create(Option<String>),
+    Delete(String),
+    Restore(String),
 }
 
 /// Any number of `Working`, and then one of the others.
@@ -62,6 +72,7 @@ pub(crate) enum Reply {
         report: ResizeReport,
         status: Status,
     },
+    Snapshots(SnapshotReport),
     Done,
     Failed(String),
 }
@@ -138,6 +149,32 @@ pub(crate) struct ResizeReport {
 pub(crate) struct Placed {
     pub node: NodeIndex,
     pub location: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotReport {
+    /// The name in the pool's root that leads to them.
+    pub directory: String,
+    /// All of them, oldest first, or the one that was made or deleted.
+    pub snapshots: Vec<ListedSnapshot>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ListedSnapshot {
+    pub name: String,
+    pub created_unix_seconds: u64,
+    pub origin: SnapshotOrigin,
+    /// The bytes of files that deleting it would free. Only a list has that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unique_bytes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum SnapshotOrigin {
+    Command,
+    Schedule,
+    Restore,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
@@ -12,6 +13,7 @@ use super::events;
 use super::protocol::{Activity, ReplaceReport, Reply, Request, Status};
 use super::throttle::Throttle;
 use crate::error::{Result, fail};
+use crate::fuse::Mount;
 use crate::membership::{Depth, IfMissing};
 use crate::pool::{Pool, PoolSpec};
 use crate::signal::Signal;
@@ -24,6 +26,8 @@ pub(crate) struct Service {
     pub(super) spec: PoolSpec,
     /// `None` if a command has the pool open.
     pub(super) mount_point: Option<PathBuf>,
+    /// Empty until the pool has been mounted there.
+    pub(super) mount: OnceLock<Mount>,
     /// The user who owns the pool's directory or file.
     pub(super) owner: u32,
     /// Raised when the pool is about to be closed.
@@ -33,6 +37,8 @@ pub(crate) struct Service {
     pub(super) closed: Signal,
     /// Held while a node is moved, and while the pool's nodes or code change.
     pub(super) replacing: Mutex<()>,
+    /// Held while a snapshot is taken, deleted or restored.
+    pub(super) snapshotting: Mutex<()>,
     /// Each keeps to `heal_rate`. They are two, so that a repair never waits for what was moved.
     pub(super) healing: Throttle,
     pub(super) moving: Throttle,
@@ -46,11 +52,13 @@ impl Service {
             pool,
             spec: spec.clone(),
             mount_point: mount_point.map(Path::to_owned),
+            mount: OnceLock::new(),
             owner,
             stopping: Signal::default(),
             outcome: Mutex::new(None),
             closed: Signal::default(),
             replacing: Mutex::new(()),
+            snapshotting: Mutex::new(()),
             healing: Throttle::new(),
             moving: Throttle::new(),
             events: events::Queue::new(),
@@ -149,6 +157,7 @@ impl Service {
             Request::Reshape { data, parity } => {
                 self.resize(|| self.reshape(*data, *parity, proceed).map(|()| Vec::new()))?
             }
+            Request::Snapshot(request) => Reply::Snapshots(self.snapshot(request)?),
             Request::Sync => self.pool.fs.sync().map(|()| Reply::Done)?,
             Request::AwaitEnd => {
                 while !self.closed.wait(REPORT_EVERY) && !abandoned.load(Ordering::SeqCst) {}

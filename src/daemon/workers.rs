@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::scrub::ScheduledScrub;
+use super::snapshots::Scheduler;
 use super::throttle::Throttle;
 use super::{Service, events, spares};
 use crate::error::Result;
@@ -58,6 +59,7 @@ impl Workers {
                 ("move", move_shards),
                 ("reshape", reshape),
                 ("removals", finish_removals),
+                ("snapshots", keep_to_schedule),
                 ("spares", spares::make_up_for_absent_nodes),
                 ("events", events::notice_changes),
                 ("on-event", events::run_commands),
@@ -252,6 +254,16 @@ fn finish_removals(service: &Service) {
     let mut complaints = Complaints::default();
     while !service.stopping.wait(UPKEEP_EVERY) {
         complaints.note("finish removing a node", service.finish_removing());
+    }
+}
+
+fn keep_to_schedule(service: &Service) {
+    let mut scheduler = Scheduler::default();
+    let mut complaints = Complaints::default();
+    let mut rest = UPKEEP_EVERY;
+    while !service.spec.settings.snapshots.is_off() && !service.stopping.wait(rest) {
+        let kept = complaints.note("take a snapshot", scheduler.take_and_prune(service));
+        rest = kept.map_or(REST_AFTER_ERROR, |()| UPKEEP_EVERY);
     }
 }
 

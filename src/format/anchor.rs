@@ -75,7 +75,8 @@ impl AnchorCopy {
     pub fn newest<'a>(records: impl Iterator<Item = &'a Record>) -> Option<Self> {
         let mut records = Vec::from_iter(records.filter(|record| record.kind == Self::KIND));
         // Every version begins with its rank.
-        records.sort_by_cached_key(|record| encoding::decode_start::<AnchorRank>(&record.body));
+        let rank = |record: &&Record| Some(encoding::decode_start::<AnchorRank>(&record.body)?.0);
+        records.sort_by_cached_key(rank);
         records.iter().rev().find_map(|record| record.decode().ok())
     }
 

@@ -67,10 +67,10 @@ pub(crate) fn decode<T: DeserializeOwned>(
     value.ok_or(DecodeError::Damaged(name))
 }
 
-/// Decodes only the first fields of a structure. They must be of fixed size.
-pub(super) fn decode_start<T: DeserializeOwned + Copy>(bytes: &[u8]) -> Option<T> {
+/// Decodes only the first fields of a structure. They must be of fixed size. Returns the rest too.
+pub(super) fn decode_start<T: DeserializeOwned + Copy>(bytes: &[u8]) -> Option<(T, &[u8])> {
     let decoded = bincode::serde::decode_from_slice(bytes, bincode::config::standard());
-    decoded.ok().map(|(value, _)| value)
+    decoded.ok().map(|(value, used)| (value, &bytes[used..]))
 }
 
 fn decode_within<T: DeserializeOwned, const LIMIT: usize>(bytes: &[u8]) -> Option<T> {

@@ -5,7 +5,7 @@ use std::ops::Deref;
 
 use smallvec::SmallVec;
 
-use super::{DecodeError, Ino};
+use super::{DecodeError, Generation, Ino};
 use crate::layout::{Epoch, SegmentId};
 
 type Result<T> = std::result::Result<T, DecodeError>;
@@ -31,6 +31,16 @@ pub(crate) enum Space {
     Ranked = 7,
     /// How far the segments have been ranked, and the waste in them.
     Ranking = 8,
+    /// How many snapshots there have ever been, and whether one is being restored.
+    Generations = 9,
+    /// A generation: that snapshot.
+    Snapshot = 10,
+    /// A generation: that snapshot is deleted, and what was saved for it has yet to go.
+    DeletedSnapshot = 11,
+    /// An inode number, a generation, a [`Part`] and what that takes: what that snapshot saw there.
+    Saved = 12,
+    /// A generation and an inode number: something of that inode may be saved for that snapshot.
+    SavedInode = 13,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +81,19 @@ impl Key {
 
     pub fn part(ino: Ino, part: Part) -> Self {
         Self::inode(ino).bytes(&[part as u8])
+    }
+
+    /// What follows the inode's number in the key of one of its parts.
+    pub fn of(part: Part) -> Self {
+        Self::from(&[part as u8][..])
+    }
+
+    pub fn saved(ino: Ino, generation: Generation) -> Self {
+        Self::new(Space::Saved).number(ino.0).number(generation.0)
+    }
+
+    pub fn saved_inodes(generation: Generation) -> Self {
+        Self::new(Space::SavedInode).number(generation.0)
     }
 
     pub fn usage(id: SegmentId) -> Self {
@@ -122,6 +145,11 @@ impl Key {
 
     /// The `N` numbers that follow this prefix in `key`.
     pub fn numbers_in<const N: usize>(&self, key: &[u8]) -> Result<[u64; N]> {
+        self.split(key).map(|(numbers, _)| numbers)
+    }
+
+    /// Likewise, and what follows those.
+    pub fn split<'k, const N: usize>(&self, key: &'k [u8]) -> Result<([u64; N], &'k [u8])> {
         let damaged = || DecodeError::Damaged("metadata key");
         let mut rest = key.strip_prefix(&*self.0).ok_or_else(damaged)?;
         let mut numbers = [0; N];
@@ -136,7 +164,7 @@ impl Key {
                 .iter()
                 .fold(0, |number, digit| number << 8 | u64::from(*digit));
         }
-        Ok(numbers)
+        Ok((numbers, rest))
     }
 }
 

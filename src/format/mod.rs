@@ -15,6 +15,7 @@ pub(crate) mod keys;
 pub(crate) mod ledger;
 mod record;
 mod shape;
+mod snapshot;
 mod tree;
 mod values;
 
@@ -28,6 +29,7 @@ pub(crate) use record::{
     Identity, MAX_RECORD_BYTES, Owner, PoolId, Record, RecordBody, RecordKind,
 };
 pub(crate) use shape::{AnchorRank, Shape, StoredNode, Voters};
+pub(crate) use snapshot::{Generation, Generations, Origin, SavedValue, Snapshot};
 pub(crate) use tree::{MapNode, PAGE_BYTES, PageMapRoot, TreeRoot};
 pub(crate) use values::{
     Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, Rank, RankingTotals, StoredRun, Timestamp,

@@ -5,15 +5,48 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::Extent;
+use super::encoding::{self, DecodeError};
+use super::{Extent, Generation};
 use crate::layout::SegmentId;
 
-/// Never reused.
+/// An inode's number, which is never reused. Above that are the bits that say which snapshot it is
+/// seen in, if any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Ino(pub u64);
 
 impl Ino {
+    pub(super) const NUMBER_BITS: u32 = 40;
+    /// A file without attributes or a name, which holds the bytes that others share.
+    pub const SHARED: Self = Self(0);
     pub const ROOT: Self = Self(1);
+    /// The directory that has each snapshot's root. It is in no snapshot, and no directory lists it.
+    pub const SNAPSHOTS: Self = Self((1 << Self::NUMBER_BITS) - 1);
+
+    /// Whether it is an ordinary inode of the live tree.
+    pub fn can_change(self) -> bool {
+        (Self::ROOT..Self::SNAPSHOTS).contains(&self)
+    }
+
+    pub fn snapshot(self) -> Option<Generation> {
+        Some(Generation(self.0 >> Self::NUMBER_BITS)).filter(|it| it.0 > 0)
+    }
+
+    pub fn live(self) -> Self {
+        Self(self.0 & Self::SNAPSHOTS.0)
+    }
+
+    pub fn in_snapshot(self, generation: Generation) -> Self {
+        Self(self.live().0 | generation.0 << Self::NUMBER_BITS)
+    }
+
+    /// As it is seen from `other`.
+    pub fn beside(self, other: Self) -> Self {
+        other.snapshot().map_or(self, |it| self.in_snapshot(it))
+    }
+
+    pub fn is_root_of_snapshot(self) -> bool {
+        self.live() == Self::ROOT && self != Self::ROOT
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +124,10 @@ impl Inode {
         }
     }
 
+    pub fn is_removed_directory(&self) -> bool {
+        self.kind == Kind::Directory && self.links == 0
+    }
+
     /// Notes a change of contents.
     pub fn touch(&mut self, now: Timestamp) {
         self.modified = now;
@@ -123,10 +160,34 @@ pub(crate) struct ListedEntry {
 }
 
 /// A stretch of a file that is not a hole. Its key says where in the file it starts.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum StoredRun {
     Plain(Extent),
-    Preallocated { len: u64 },
+    Preallocated {
+        len: u64,
+    },
+    /// The bytes of [`Ino::SHARED`] from `at` on.
+    Shared {
+        at: u64,
+        len: u64,
+    },
+}
+
+impl StoredRun {
+    /// A number follows it, unless that is 0, as it always is in format 1.
+    pub fn encode_with(self, tag: u64) -> Vec<u8> {
+        match tag {
+            0 => encoding::encode(&self),
+            _ => encoding::encode(&(self, tag)),
+        }
+    }
+
+    pub fn decode_with_tag(bytes: &[u8]) -> Result<(Self, u64), DecodeError> {
+        match encoding::decode_start(bytes).ok_or(DecodeError::Damaged("metadata"))? {
+            (run, []) => Ok((run, 0)),
+            (run, rest) => Ok((run, encoding::decode(rest, "metadata")?)),
+        }
+    }
 }
 
 /// What a segment held when it was last ranked.

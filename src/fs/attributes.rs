@@ -3,7 +3,7 @@
 use super::data::MAX_FILE_BYTES;
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::{Atime, Fs, Result, Stat, acl, load};
+use super::{Atime, Fs, Result, Stat, acl, is_restoring, load};
 use crate::content::{Need, Txn};
 use crate::format::{Ino, Inode, Kind, Timestamp};
 
@@ -49,7 +49,7 @@ impl Fs {
             libc::EFBIG,
         )?;
         let need = if changes.size.is_some() {
-            Need::Nothing
+            Need::Removing
         } else {
             Need::Little
         };
@@ -108,11 +108,13 @@ impl Fs {
             Atime::Relative => stale && (inode.modified <= now || inode.accessed <= inode.changed),
             Atime::Always => true,
         };
-        if due && !self.is_read_only() && self.meta.accepts_changes_now() {
+        if due && ino.can_change() && !self.is_read_only() && self.meta.accepts_changes_now() {
             drop(self.content.update(Need::Room(0), |txn| -> Result<()> {
-                let mut inode = load(txn.view(), ino)?;
-                inode.accessed = now;
-                txn.put_inode(ino, &inode);
+                if !is_restoring(txn) {
+                    let mut inode = load(txn.view(), ino)?;
+                    inode.accessed = now;
+                    txn.put_inode(ino, &inode);
+                }
                 Ok(())
             }));
         }

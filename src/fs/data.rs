@@ -1,4 +1,4 @@
-//! The contents of files: reading, writing, copying and resizing.
+//! The contents of files: reading, writing and resizing.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering;
@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering;
 use super::attributes::{SetId, drop_privileges};
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::holes::{Allocate, Size, gaps};
-use super::{Fs, FsError, Result, load};
+use super::holes::gaps;
+use super::{Fs, FsError, Result, load, load_to_change};
 use crate::content::{Extents, Need, Piece, Run, Txn};
 use crate::format::{Ino, Inode, Kind};
 use crate::meta::Leftover;
@@ -15,9 +15,6 @@ use crate::meta::Leftover;
 pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most runs that one transaction removes. A file may have millions.
 pub(super) const RUNS_AT_A_TIME: usize = 2048;
-const COPY_BYTES: u64 = 1 << 20;
-/// One call copies no more than this, so that it cannot hold a thread for minutes.
-const MAX_COPY_BYTES: u64 = 64 << 20;
 
 impl Fs {
     /// Up to `len` bytes from `offset` on: fewer only at the end of the file.
@@ -64,31 +61,17 @@ impl Fs {
             require_file(&inode)?;
             let range = range.start..range.end.min(inode.size).max(range.start);
             let pieces = Extents(view).pieces(ino, range.clone())?;
-            let pieces = pieces
-                .iter()
-                .map(|piece| self.content.clip(piece, range.clone()))
-                .collect();
             Ok((inode, range, pieces))
         })
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], set_id: SetId) -> Result<()> {
-        self.write_as(Subject::Write, (ino, offset), bytes, set_id)
-    }
-
-    fn write_as(
-        &self,
-        subject: Subject,
-        (ino, offset): (Ino, u64),
-        bytes: &[u8],
-        set_id: SetId,
-    ) -> Result<()> {
         let end = checked_end(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
         }
         let need = self.need_to_write(ino, offset..end)?;
-        self.change_inode(ino, subject, need, |txn, inode| {
+        self.change_inode(ino, Subject::Write, need, |txn, inode| {
             require_file(inode)?;
             if offset < inode.size || txn.has_preallocations() {
                 let unmapped = txn.unmap(ino, offset..end, usize::MAX)?;
@@ -102,7 +85,7 @@ impl Fs {
         })
     }
 
-    fn need_to_write(&self, ino: Ino, range: Range<u64>) -> Result<Need> {
+    pub(super) fn need_to_write(&self, ino: Ino, range: Range<u64>) -> Result<Need> {
         let len = range.end - range.start;
         if !self.content.has_preallocations() {
             return Ok(Need::Room(len));
@@ -120,53 +103,6 @@ impl Fs {
         } else {
             Need::Room(unpaid)
         })
-    }
-
-    /// Copies up to `len` bytes, keeping holes as holes. Returns how many: 0 at the source's end.
-    pub fn copy(
-        &self,
-        (source, from): (Ino, u64),
-        (target, to): (Ino, u64),
-        len: u64,
-    ) -> Result<u64> {
-        let len = len
-            .min(MAX_COPY_BYTES)
-            .min(self.stat(source)?.inode.size.saturating_sub(from));
-        checked_end(to, len)?;
-        let mut done = 0;
-        while done < len {
-            match self.copy_step((source, from + done), (target, to + done), len - done) {
-                Ok(0) => break,
-                Ok(copied) => done += copied,
-                Err(_) if done > 0 => break,
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(done)
-    }
-
-    fn copy_step(
-        &self,
-        (source, from): (Ino, u64),
-        (target, to): (Ino, u64),
-        len: u64,
-    ) -> Result<u64> {
-        let (_, range, pieces) = self.pieces(source, from..from + len.min(COPY_BYTES))?;
-        let hole = pieces.first().map_or(range.end, |piece| piece.offset) - from;
-        if hole > 0 {
-            self.allocate(target, to..to + hole, Allocate::Erase, Size::Extend)?;
-            return Ok(hole);
-        }
-        let end = pieces.iter().fold(from, |end, piece| {
-            if piece.offset == end {
-                piece.end()
-            } else {
-                end
-            }
-        });
-        let bytes = self.read(source, from, (end - from) as usize)?;
-        self.write_as(Subject::Inode(target), (target, to), &bytes, SetId::Keep)
-            .map(|()| bytes.len() as u64)
     }
 
     /// Sets a file's size at once. If that leaves many extents beyond it, they go in later steps.
@@ -195,8 +131,8 @@ impl Fs {
         mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         loop {
-            let changed = self.change(subject, need, |txn| {
-                let mut inode = load(txn.view(), ino)?;
+            let changed = self.change(subject, need, |txn| -> Result<_> {
+                let mut inode = load_to_change(txn.view(), ino)?;
                 let changed = if inode.trimming {
                     trim(txn, ino, &mut inode).map(|_| None)
                 } else {

@@ -15,7 +15,7 @@ pub(crate) enum Synchronous {
 }
 
 /// What a call changes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Subject {
     /// A directory's entries.
     Names,
@@ -23,6 +23,8 @@ pub(super) enum Subject {
     Inode(Ino),
     /// A file's contents, by one request of a `write`.
     Write,
+    /// The list of snapshots. Whoever changes that commits it.
+    Snapshots,
 }
 
 impl Fs {
@@ -36,7 +38,7 @@ impl Fs {
             }
             // The kernel follows the last request of a synchronous write with an `fsync`. It does
             // that for no other call.
-            Subject::Write => false,
+            Subject::Write | Subject::Snapshots => false,
         };
         if promised { self.sync() } else { Ok(()) }
     }

@@ -30,6 +30,7 @@ impl FsError {
                 WriteError::ReadOnly | WriteError::Fenced => libc::EROFS,
                 WriteError::NoQuorum { .. } => libc::EIO,
             },
+            Self::Meta(MetaError::OutOfInodes) => libc::ENOSPC,
             Self::Meta(_) => libc::EIO,
         }
     }

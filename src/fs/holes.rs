@@ -26,8 +26,6 @@ pub(crate) enum Allocate {
     Zero,
     /// All of it becomes a hole.
     Punch,
-    /// Its data becomes a hole, and what is preallocated stays so.
-    Erase,
 }
 
 /// Whether a file grows to cover a range.
@@ -50,7 +48,7 @@ impl Fs {
         checked_end(range.start, range.end - range.start)?;
         let mut wanted = match how {
             Allocate::Preallocate | Allocate::Zero => self.bytes_in_holes(ino, range.clone())?,
-            Allocate::Punch | Allocate::Erase => 0,
+            Allocate::Punch => 0,
         };
         if how != Allocate::Preallocate {
             // The kernel zeroes a page that is cut, and keeps it.
@@ -60,7 +58,7 @@ impl Fs {
         let mut rest = range;
         loop {
             let need = match how {
-                Allocate::Punch | Allocate::Erase => Need::Nothing,
+                Allocate::Punch => Need::Removing,
                 _ if wanted == 0 => Need::Little,
                 _ => Need::preallocating(wanted),
             };
@@ -185,10 +183,6 @@ fn allocate_some(
         Allocate::Preallocate => (Vec::new(), holes),
         Allocate::Zero => (vec![range.clone()], vec![range]),
         Allocate::Punch => (vec![range], Vec::new()),
-        Allocate::Erase => {
-            let preallocated = runs.iter().filter(|run| run.written().is_none());
-            (gaps(range, preallocated.map(Run::range)), Vec::new())
-        }
     };
     for range in to_unmap {
         let unmapped = txn.unmap(ino, range, usize::MAX)?;
@@ -196,7 +190,7 @@ fn allocate_some(
     }
     inode.allocated = inode.allocated.saturating_add(total(&to_preallocate));
     for range in to_preallocate {
-        txn.preallocate(ino, range);
+        txn.preallocate(ino, range)?;
     }
     Ok(step)
 }

@@ -36,6 +36,7 @@ struct State {
     open: HashMap<Ino, OpenCounts>,
     /// Whole pages, in order and apart.
     cached_holes: HashMap<Ino, Vec<Range<u64>>>,
+    revivals: HashMap<Ino, u32>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -61,6 +62,7 @@ impl InUse {
                 state.references.remove(&ino);
                 state.open.remove(&ino);
                 state.cached_holes.remove(&ino);
+                state.revivals.remove(&ino);
                 true
             }
         }
@@ -68,6 +70,21 @@ impl InUse {
 
     pub fn is_referenced(&self, ino: Ino) -> bool {
         self.0.lock().references.contains_key(&ino)
+    }
+
+    pub fn revive(&self, ino: Ino) {
+        let mut state = self.0.lock();
+        if state.references.contains_key(&ino) {
+            *state.revivals.entry(ino).or_default() += 1;
+        }
+    }
+
+    pub fn revivals(&self, ino: Ino) -> u32 {
+        self.0.lock().revivals.get(&ino).copied().unwrap_or(0)
+    }
+
+    pub fn any_is_mappable(&self) -> bool {
+        self.0.lock().open.values().any(|open| open.mappable > 0)
     }
 
     pub fn open(&self, ino: Ino, mode: OpenMode) {

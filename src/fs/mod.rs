@@ -5,6 +5,7 @@
 
 mod acl;
 mod attributes;
+mod copy;
 mod data;
 mod durability;
 mod error;
@@ -14,6 +15,8 @@ mod listing;
 mod names;
 mod readahead;
 mod rename;
+mod restore;
+mod snapshots;
 mod upkeep;
 mod walk;
 mod xattrs;
@@ -31,13 +34,15 @@ pub(crate) use in_use::OpenMode;
 pub(crate) use listing::ListingId;
 pub(crate) use names::{Expected, NewNode};
 pub(crate) use rename::RenameMode;
+pub(crate) use restore::Stale;
+pub(crate) use snapshots::SnapshotError;
 pub(crate) use upkeep::{Checkpoint, Reclaim, Reshape};
 pub(crate) use xattrs::XattrMode;
 
 use crate::clock::Clock;
 use crate::content::{Content, Need, Txn};
 use crate::format::{Ino, Inode, Kind, Timestamp};
-use crate::meta::{Meta, View};
+use crate::meta::{Meta, MetaError, View};
 use durability::Subject;
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
@@ -178,12 +183,21 @@ impl Fs {
 
     pub fn forget(&self, ino: Ino, count: u64) {
         if self.in_use.forget(ino, count) {
-            self.reap_wanted.store(true, Ordering::SeqCst);
+            self.want_reaping();
         }
+    }
+
+    fn want_reaping(&self) {
+        self.reap_wanted.store(true, Ordering::SeqCst);
     }
 
     pub fn open(&self, ino: Ino, mode: OpenMode) {
         self.in_use.open(ino, mode);
+    }
+
+    /// Whether the kernel may hold pages that were written through a shared mapping.
+    pub fn may_have_mapped_writes(&self) -> bool {
+        self.in_use.any_is_mappable()
     }
 
     /// Undoes [`Fs::open`], once the file is closed and no longer mapped.
@@ -204,34 +218,52 @@ impl Fs {
     }
 
     /// Makes a change for a caller, first freeing what space can be freed if there is too little.
-    fn change<T>(
+    fn change<T, E: From<FsError> + From<MetaError>>(
         &self,
         subject: Subject,
         need: Need,
-        mut change: impl FnMut(&mut Txn<'_>) -> Result<T>,
-    ) -> Result<T> {
+        mut change: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
         error::refuse_if(self.is_read_only(), libc::EROFS)?;
         self.last_change_ms
             .store(self.clock.uptime().as_millis() as u64, Ordering::Relaxed);
         // Even removing things takes room, until what they held has been reclaimed.
-        let wanted = if need == Need::Nothing {
-            Need::Little
-        } else {
-            need
+        let wanted = match need {
+            Need::Removing => Need::Little,
+            need => need,
         };
-        if !self.content.has_room_for(wanted) {
-            self.make_room(wanted)?;
+        loop {
+            self.ensure_room(wanted)?;
+            let changed = self.content.update(need, |txn| {
+                // The last commit may have been made while this call was waiting.
+                error::refuse_if(self.is_read_only(), libc::EROFS)?;
+                if is_restoring(txn) {
+                    return Ok(None);
+                }
+                if subject != Subject::Snapshots {
+                    txn.note_change()?;
+                }
+                change(txn).map(Some)
+            })?;
+            match changed {
+                Some(changed) => return Ok(self.sync_if_promised(subject).map(|()| changed)?),
+                None => self.finish_restoring()?,
+            }
         }
-        let changed = self.content.update(need, |txn| {
-            // The last commit may have been made while this call was waiting.
-            error::refuse_if(self.is_read_only(), libc::EROFS)?;
-            change(txn)
-        })?;
-        self.sync_if_promised(subject)?;
-        Ok(changed)
     }
 }
 
+/// Until that has ended, nothing else may change the live tree.
+fn is_restoring(txn: &Txn<'_>) -> bool {
+    txn.view().timeline().restoring().is_some()
+}
+
+/// An inode goes from under its users only with a snapshot, or when one is restored.
 fn load(view: View<'_>, ino: Ino) -> Result<Inode> {
-    view.inode(ino)?.ok_or(FsError::Refused(libc::ENOENT))
+    view.inode(ino)?.ok_or(FsError::Refused(libc::ESTALE))
+}
+
+fn load_to_change(view: View<'_>, ino: Ino) -> Result<Inode> {
+    error::refuse_if(!ino.can_change(), libc::EROFS)?;
+    load(view, ino)
 }

@@ -1,10 +1,10 @@
 //! Finding, making and removing names.
 
-use std::sync::atomic::Ordering;
-
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::{Credentials, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load};
+use super::{
+    Credentials, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load, load_to_change, snapshots,
+};
 use crate::content::{Need, Txn};
 use crate::format::{Entry, Ino, Inode, Kind, Timestamp};
 use crate::meta::{Leftover, View};
@@ -50,8 +50,8 @@ impl Fs {
                 b".." => load_named(view, directory)?.parent,
                 _ => {
                     check_name(name)?;
-                    match view.entry(directory, name)? {
-                        Some(entry) => entry.ino,
+                    match snapshots::look_up(view, directory, name)? {
+                        Some(ino) => ino,
                         None => return Ok(None),
                     }
                 }
@@ -60,6 +60,12 @@ impl Fs {
             self.remember(ino);
             Ok(Some(Stat { ino, inode }))
         })
+    }
+
+    /// What a name leads to. Unlike a lookup, this does not count as a use of the inode.
+    pub fn resolve(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        self.meta
+            .read(|view| snapshots::look_up(view, directory, name))
     }
 
     /// Makes an inode in `directory`. Without a name, it lives until it is linked or forgotten.
@@ -111,7 +117,7 @@ impl Fs {
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
         self.change(Subject::Names, NAME_COST, |txn| {
-            let mut inode = load(txn.view(), ino)?;
+            let mut inode = load_to_change(txn.view(), ino)?;
             let mut parent = load_directory(txn.view(), directory)?;
             refuse_if(inode.kind == Kind::Directory, libc::EPERM)?;
             refuse_if(inode.links >= MAX_LINKS, libc::EMLINK)?;
@@ -136,7 +142,7 @@ impl Fs {
     }
 
     pub fn remove(&self, directory: Ino, name: &[u8], expected: Expected) -> Result<()> {
-        self.change(Subject::Names, Need::Nothing, |txn| {
+        self.change(Subject::Names, Need::Removing, |txn| {
             let now = self.now();
             let mut parent = load_directory(txn.view(), directory)?;
             let entry = find(txn.view(), directory, name)?;
@@ -157,7 +163,7 @@ impl Fs {
         expected: Expected,
         now: Timestamp,
     ) -> Result<()> {
-        let mut inode = load(txn.view(), entry.ino)?;
+        let mut inode = load_to_change(txn.view(), entry.ino)?;
         inode.links = match expected {
             Expected::Directory => {
                 refuse_if(inode.kind != Kind::Directory, libc::ENOTDIR)?;
@@ -172,7 +178,7 @@ impl Fs {
         inode.changed = now;
         if inode.links == 0 {
             txn.set_leftover(entry.ino, Leftover::Yes);
-            self.reap_wanted.store(true, Ordering::SeqCst);
+            self.want_reaping();
         }
         txn.put_inode(entry.ino, &inode);
         Ok(())
@@ -201,16 +207,28 @@ fn load_named(view: View<'_>, ino: Ino) -> Result<Inode> {
 
 /// A directory that can be given names.
 pub(super) fn load_directory(view: View<'_>, ino: Ino) -> Result<Inode> {
-    let inode = load(view, ino)?;
+    let inode = load_to_change(view, ino)?;
     refuse_if(inode.kind != Kind::Directory, libc::ENOTDIR)?;
     refuse_if(inode.links == 0, libc::ENOENT)?;
     Ok(inode)
 }
 
 pub(super) fn find(view: View<'_>, directory: Ino, name: &[u8]) -> Result<Entry> {
+    entry_to_change(view, directory, name)?.ok_or(FsError::Refused(libc::ENOENT))
+}
+
+/// Refuses the name that leads to the snapshots.
+pub(super) fn entry_to_change(
+    view: View<'_>,
+    directory: Ino,
+    name: &[u8],
+) -> Result<Option<Entry>> {
     check_name(name)?;
-    view.entry(directory, name)?
-        .ok_or(FsError::Refused(libc::ENOENT))
+    refuse_if(
+        snapshots::leads_to_them(view, directory, name)?,
+        libc::EROFS,
+    )?;
+    Ok(view.entry(directory, name)?)
 }
 
 /// A directory has a link for each subdirectory's `..`.
@@ -228,8 +246,8 @@ fn add_name(
     kind: Kind,
     now: Timestamp,
 ) -> Result<()> {
-    check_name(name)?;
-    refuse_if(txn.view().entry(directory, name)?.is_some(), libc::EEXIST)?;
+    let existing = entry_to_change(txn.view(), directory, name)?;
+    refuse_if(existing.is_some(), libc::EEXIST)?;
     txn.add_entry(directory, parent, name, ino, kind);
     count_subdirectory(parent, kind, 1);
     parent.touch(now);

@@ -2,8 +2,8 @@
 
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::names::{check_name, count_subdirectory, find, load_directory};
-use super::{Fs, Result, load};
+use super::names::{check_name, count_subdirectory, entry_to_change, find, load_directory};
+use super::{Fs, Result, load, load_to_change};
 use crate::content::{Need, Txn};
 use crate::format::{Entry, Ino, Inode, Kind, Timestamp};
 use crate::meta::View;
@@ -28,7 +28,7 @@ impl Fs {
             load_directory(txn.view(), from)?;
             load_directory(txn.view(), to)?;
             let source = find(txn.view(), from, old_name)?;
-            let target = txn.view().entry(to, new_name)?;
+            let target = entry_to_change(txn.view(), to, new_name)?;
             refuse_if(
                 mode == RenameMode::NoReplace && target.is_some(),
                 libc::EEXIST,
@@ -106,7 +106,7 @@ fn alter(
 
 /// Notes in an entry's inode that it moves to `directory`, which must not lie beneath it.
 fn rehome(txn: &mut Txn<'_>, entry: Entry, directory: Ino, now: Timestamp) -> Result<()> {
-    let mut inode = load(txn.view(), entry.ino)?;
+    let mut inode = load_to_change(txn.view(), entry.ino)?;
     if entry.kind == Kind::Directory && inode.parent != directory {
         refuse_if(lies_within(txn.view(), directory, entry.ino)?, libc::EINVAL)?;
     }

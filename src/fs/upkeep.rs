@@ -1,11 +1,11 @@
-//! A mount's own work: checkpoints, removing nameless inodes, giving space back, and reshaping.
+//! A mount's own work: checkpoints, removing nameless inodes and deleted snapshots, giving space back, and reshaping.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::data::{RUNS_AT_A_TIME, trim};
-use super::{Fs, FsError, Result};
+use super::{Fs, FsError, Result, is_restoring};
 use crate::content::{Need, Urgency};
 use crate::format::Ino;
 use crate::layout::SegmentId;
@@ -18,6 +18,8 @@ const INODES_AT_A_TIME: usize = 256;
 const MAX_ROUNDS_FOR_ROOM: usize = 16;
 /// A round takes many steps if its segments are big, or have yet to be ranked.
 const MAX_STEPS_FOR_ROOM: usize = 1024;
+/// Reclaiming gets a turn after this many, since each leaves waste that a full pool cannot afford.
+const SNAPSHOT_STEPS_AT_A_TIME: usize = if cfg!(test) { 2 } else { 16 };
 /// What could not be read may have been healed by then.
 const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(3600);
 
@@ -71,9 +73,10 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
         if !fs.may_do_upkeep() {
             return Ok(Step::Idle);
         }
+        let otherwise = fs.work_on_snapshots()?;
         fs.reap()?;
         let Some(step) = fs.content.reclaim(fs.urgency(), &(self.damaged)())? else {
-            return Ok(Step::Idle);
+            return Ok(otherwise);
         };
         self.amount = Some(Amount {
             done_bytes: so_far
@@ -175,8 +178,33 @@ impl Fs {
         Ok(self.content.finish()?)
     }
 
+    /// Does a bounded part of freeing deleted snapshots, and of restoring one.
+    fn work_on_snapshots(&self) -> Result<Step> {
+        let mut step = Step::Idle;
+        for _ in 0..SNAPSHOT_STEPS_AT_A_TIME {
+            let timeline = self.meta.timeline();
+            if timeline.has_deleted() {
+                self.content.free_some_deleted()?;
+            } else if timeline.restoring().is_some() && self.content.has_room_for(Need::Little) {
+                self.content.restore_some()?;
+                self.want_reaping();
+            } else {
+                break;
+            }
+            step = Step::Worked(0);
+        }
+        Ok(step)
+    }
+
+    pub(super) fn ensure_room(&self, need: Need) -> Result<()> {
+        match self.content.has_room_for(need) {
+            true => Ok(()),
+            false => self.make_room(need),
+        }
+    }
+
     /// Reclaims space until there is room for `need`, or no more is to be had.
-    pub(super) fn make_room(&self, need: Need) -> Result<()> {
+    fn make_room(&self, need: Need) -> Result<()> {
         let urgency = match need {
             Need::Preallocated(_) => Urgency::Promised,
             _ => Urgency::Full,
@@ -187,11 +215,20 @@ impl Fs {
             if rounds == MAX_ROUNDS_FOR_ROOM || self.content.has_room_for(need) {
                 break;
             }
-            // Only what is durable is in the catalog.
-            let synced = self.reap().and_then(|()| self.sync());
-            match synced.and_then(|()| Ok(self.content.reclaim(urgency, &BTreeSet::new())?)) {
-                Ok(Some(step)) => rounds += usize::from(step.freed_bytes > 0),
-                Ok(None) => break,
+            let reclaim = || -> Result<_> {
+                let on_snapshots = self.work_on_snapshots()?;
+                self.reap()?;
+                // Only what is durable is in the catalog.
+                self.sync()?;
+                Ok((
+                    self.content.reclaim(urgency, &BTreeSet::new())?,
+                    on_snapshots,
+                ))
+            };
+            match reclaim() {
+                Ok((Some(step), _)) => rounds += usize::from(step.freed_bytes > 0),
+                Ok((None, Step::Worked(_))) => {}
+                Ok((None, _)) => break,
                 Err(error) => {
                     log::warn!("cannot make room: {error}");
                     break;
@@ -202,19 +239,24 @@ impl Fs {
     }
 
     /// Removes the inodes that have neither a name nor a user, and extents beyond any file's end.
-    fn reap(&self) -> Result<()> {
+    pub(super) fn reap(&self) -> Result<()> {
         if !self.reap_wanted.swap(false, Ordering::SeqCst) {
             return Ok(());
         }
         let mut after = Ino(0);
-        let reaped = loop {
+        let error = loop {
             match self.reap_some(after) {
                 Ok(Some(reached)) => after = reached,
-                other => break other.map(drop),
+                Ok(None) => return Ok(()),
+                Err(error) => break error,
             }
         };
-        self.reap_wanted.fetch_or(reaped.is_err(), Ordering::SeqCst);
-        reaped
+        self.want_reaping();
+        // Saving them for a snapshot takes room, which only reclaiming can make.
+        match error.errno() {
+            libc::ENOSPC => Ok(()),
+            _ => Err(error),
+        }
     }
 
     /// One transaction's worth. Returns the inode to go on after, or `None` at the end.
@@ -225,7 +267,10 @@ impl Fs {
         if leftovers.is_empty() {
             return Ok(None);
         }
-        self.content.update(Need::Nothing, |txn| {
+        self.content.update(Need::Removing, |txn| {
+            if is_restoring(txn) {
+                return Ok(None);
+            }
             let mut reached = after;
             let mut pieces = 0;
             for ino in leftovers {

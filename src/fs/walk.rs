@@ -10,6 +10,8 @@ use crate::format::{Entry, Ino, Kind};
 use crate::heal::LostStripes;
 
 const ENTRIES_AT_A_TIME: usize = 1024;
+/// With this many damaged files named, older snapshots are left out.
+const MAX_PATHS: usize = 100_000;
 
 impl Fs {
     /// Calls `visit` for every name beneath `top`, whose path is `path`, a directory before what is
@@ -51,19 +53,47 @@ impl Fs {
         }
     }
 
-    /// The paths of the files that have bytes in the `lost` stripes, and of the directories that
-    /// cannot be listed.
+    /// The paths of the files that have bytes in the `lost` stripes, in snapshots too, and of the
+    /// directories that cannot be listed.
     pub fn files_in(&self, lost: &LostStripes) -> Result<Vec<PathBuf>> {
-        let hit = self.content.files_in(lost)?;
-        let mut paths = Vec::new();
-        if !lost.0.is_empty() {
-            self.walk(Ino::ROOT, Path::new("/"), |path, entry| {
-                if !entry.is_ok_and(|entry| !hit.contains(&entry.ino)) {
-                    paths.push(path.to_owned());
-                }
-            });
+        if lost.0.is_empty() {
+            return Ok(Vec::new());
+        }
+        let damage = self.content.files_in(lost)?;
+        let mut known = self.paths_of(Ino::ROOT, &damage.live_files());
+        let mut paths = Vec::from_iter(known.iter().map(|path| Path::new("/").join(path)));
+        let directory = Path::new("/").join(self.snapshots_directory()?);
+        for (generation, snapshot) in self.snapshots()?.into_iter().rev() {
+            if paths.len() >= MAX_PATHS {
+                break;
+            }
+            let root = Ino::ROOT.in_snapshot(generation);
+            let hit = damage.files_in(generation);
+            // Few files move between one snapshot and the next, and a walk of each would take too long.
+            known.retain(|path| self.follow(root, path).is_some_and(|it| hit.contains(&it)));
+            let names = |ino: &Ino| self.stat(*ino).map_or(0, |it| it.inode.links as usize);
+            if known.len() < hit.iter().map(names).sum() {
+                known = self.paths_of(root, &hit);
+            }
+            let top = directory.join(snapshot.name);
+            paths.extend(known.iter().map(|path| top.join(path)));
         }
         paths.sort();
         Ok(paths)
+    }
+
+    fn paths_of(&self, top: Ino, files: &BTreeSet<Ino>) -> Vec<PathBuf> {
+        let mut paths = Vec::new();
+        self.walk(top, Path::new(""), |path, entry| {
+            if !entry.is_ok_and(|entry| !files.contains(&entry.ino)) {
+                paths.push(path.to_owned());
+            }
+        });
+        paths
+    }
+
+    fn follow(&self, top: Ino, path: &Path) -> Option<Ino> {
+        let step = |directory, name: &OsStr| self.resolve(directory, name.as_bytes()).ok()?;
+        path.iter().try_fold(top, step)
     }
 }

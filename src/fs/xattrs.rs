@@ -82,7 +82,7 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change_inode(ino, Subject::Inode(ino), Need::Nothing, |txn, inode| {
+        self.change_inode(ino, Subject::Inode(ino), Need::Removing, |txn, inode| {
             let existed = txn.set_xattr(ino, inode, name, None)?;
             // Having no ACL is a valid ACL, so removing one twice is no error.
             refuse_if(

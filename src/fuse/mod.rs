@@ -11,12 +11,14 @@ mod replies;
 mod requests;
 mod table;
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use fuser::{MountOption, Session};
+use fuser::{INodeNo, MountOption, Notifier, Session};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 pub(crate) use latency::{LATENCY_BOUNDS_MICROS, latencies};
@@ -24,7 +26,7 @@ pub(crate) use mounts::WhenBusy;
 pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
 pub(crate) use table::{View, pool_mounted_at};
 
-use crate::fs::Fs;
+use crate::fs::{Fs, Stale};
 use requests::Requests;
 
 /// Enough that calls waiting for the drives leave some for those that need not.
@@ -36,6 +38,7 @@ const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
 pub(crate) struct Mount {
     connection: OwnedFd,
     device: String,
+    notifier: OnceLock<Notifier>,
 }
 
 impl Mount {
@@ -55,6 +58,7 @@ impl Mount {
         let mount = Self {
             connection,
             device: view.device.clone(),
+            notifier: OnceLock::new(),
         };
         mount
             .serve(fs, options, ended)
@@ -76,6 +80,7 @@ impl Mount {
         config.n_threads = Some(THREADS);
         let connection = self.connection.try_clone()?;
         let session = Session::from_fd(Requests::new(fs), connection, options.access, config)?;
+        self.notifier.get_or_init(|| session.notifier());
         let run = move || {
             if let Err(error) = session.run() {
                 log::error!("the kernel connection failed: {error}");
@@ -84,6 +89,18 @@ impl Mount {
         };
         std::thread::Builder::new().name("fuse".into()).spawn(run)?;
         Ok(())
+    }
+
+    /// Has the kernel forget what it has cached. It may wait for our answers meanwhile, so this must not
+    /// be called while a request is being served, or with a lock of the pool held.
+    pub fn invalidate(&self, stale: Stale<'_>) -> io::Result<()> {
+        let Some(notifier) = self.notifier.get() else {
+            return Ok(());
+        };
+        match stale {
+            Stale::Inode(ino) => notifier.inval_inode(INodeNo(ino.0), 0, 0),
+            Stale::Name(ino, name) => notifier.inval_entry(INodeNo(ino.0), OsStr::from_bytes(name)),
+        }
     }
 
     /// False from the moment that the last unmount returns.

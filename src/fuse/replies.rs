@@ -8,7 +8,8 @@ use super::convert::{BLOCK_BYTES, attributes, errno, generation};
 use crate::format::{Ino, Inode, Kind, Timestamp};
 use crate::fs::{Fs, MAX_NAME_BYTES, Result, Stat, Usage};
 
-/// Every change comes through the kernel, so what it has cached stays true.
+/// Every change comes through the kernel, or the kernel is told of it, so what it has cached stays true.
+/// Only the list of snapshots is not cached.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What the kernel is told of an inode.
@@ -16,21 +17,32 @@ pub(super) struct Described {
     pub attributes: FileAttr,
     /// How long it may rely on them.
     pub ttl: Duration,
+    /// And on the name that led to it.
+    pub name_ttl: Duration,
     pub generation: Generation,
 }
 
 pub(super) fn describe(fs: &Fs, stat: &Stat) -> Described {
+    let is_list = stat.ino == Ino::SNAPSHOTS;
     let mut described = Described {
         attributes: attributes(stat),
-        ttl: TTL,
+        ttl: ttl_unless(is_list),
+        name_ttl: ttl_unless(is_list || stat.ino.is_root_of_snapshot()),
         generation: generation(stat),
     };
+    if stat.inode.kind == Kind::Directory {
+        described.generation.0 ^= u64::from(fs.revivals(stat.ino));
+    }
     // `tar -S` takes a file without blocks for one of zeros, and a mapping can make that false.
     if stat.is_all_hole() {
         described.attributes.blocks = fs.may_have_unseen_data(stat.ino).into();
         described.ttl = Duration::ZERO;
     }
     described
+}
+
+fn ttl_unless(may_change: bool) -> Duration {
+    if may_change { Duration::ZERO } else { TTL }
 }
 
 /// Sends the reply that `$result` calls for.
@@ -49,7 +61,12 @@ pub(super) fn send_entry(fs: &Fs, call: &str, reply: ReplyEntry, result: Result<
     match result {
         Ok(stat) => {
             let inode = describe(fs, &stat);
-            reply.entry_with_ttls(&inode.ttl, &TTL, &inode.attributes, inode.generation);
+            reply.entry_with_ttls(
+                &inode.ttl,
+                &inode.name_ttl,
+                &inode.attributes,
+                inode.generation,
+            );
         }
         Err(error) => reply.error(errno(call, &error)),
     }
@@ -69,12 +86,13 @@ pub(super) fn send_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
 }
 
 /// Inode 0 lets the kernel remember that a name is not there.
-pub(super) fn send_no_entry(reply: ReplyEntry) {
+pub(super) fn send_no_entry(reply: ReplyEntry, directory: Ino, name: &[u8]) {
     let nothing = attributes(&Stat {
         ino: Ino(0),
         inode: Inode::new(Kind::File, 0, 0, 0, Timestamp::default()),
     });
-    reply.entry(&TTL, &nothing, Generation(0));
+    let ttl = ttl_unless(Fs::may_lead_to_snapshots(directory, name));
+    reply.entry(&ttl, &nothing, Generation(0));
 }
 
 pub(super) fn send_usage(reply: ReplyStatfs, usage: Usage) {

@@ -33,7 +33,7 @@ const MAX_BACKGROUND_REQUESTS: u16 = 64;
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
-/// Every change comes through the kernel, so the pages that it has cached stay true.
+/// Every change comes through the kernel, or the kernel is told of it, so the pages that it has cached stay true.
 const KEEP_CACHE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 pub(super) struct Requests {
@@ -95,7 +95,7 @@ impl fuser::Filesystem for Requests {
         timed!("lookup");
         match self.fs.lookup(ino(parent), name.as_bytes()).transpose() {
             Some(found) => send_entry(&self.fs, "lookup", reply, found),
-            None => send_no_entry(reply),
+            None => send_no_entry(reply, ino(parent), name.as_bytes()),
         }
     }
 
@@ -284,6 +284,9 @@ impl fuser::Filesystem for Requests {
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && !ino(number).can_change() {
+            return reply.error(Errno::EROFS);
+        }
         reply.opened(self.open_with(ino(number), flags.0), KEEP_CACHE);
     }
 
@@ -404,7 +407,7 @@ impl fuser::Filesystem for Requests {
         answer!("readdirplus", reply, with_stats, listed => {
             for (stat, entry) in listed {
                 let inode = describe(&self.fs, &stat);
-                if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &inode.ttl, &inode.attributes, inode.generation) {
+                if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &inode.ttl.min(inode.name_ttl), &inode.attributes, inode.generation) {
                     break;
                 }
                 if !matches!(&entry.name[..], b"." | b"..") {

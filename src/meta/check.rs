@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Result, View};
 use crate::format::keys::{Key, Part, Space};
-use crate::format::{Ino, Inode, InodeCounts, Kind};
+use crate::format::{Generation, Ino, Inode, InodeCounts, Kind};
 
 const AT_A_TIME: usize = 1024;
 /// More than this would tell nobody anything new.
@@ -42,7 +42,8 @@ impl Problems {
 /// A check of what else belongs to an inode.
 type CheckMore<'a> = dyn FnMut(Ino, &Inode, &mut Problems) -> Result<()> + 'a;
 
-/// Checks every inode and name, and calls `check_more` for each inode.
+/// Checks every inode and name, and calls `check_more` for each inode. Of a snapshot, it checks the
+/// inodes that differ from those of the next.
 pub(crate) fn check_inodes(
     view: View<'_>,
     problems: &mut Problems,
@@ -56,7 +57,11 @@ pub(crate) fn check_inodes(
         names: BTreeMap::new(),
         parents: BTreeMap::new(),
     };
-    checker.run()
+    // Meanwhile the live tree is that of a snapshot, and its own keys are neither one thing nor the other.
+    if view.timeline().restoring().is_none() {
+        checker.live_tree()?;
+    }
+    checker.snapshots()
 }
 
 struct Checker<'a> {
@@ -71,20 +76,74 @@ struct Checker<'a> {
 }
 
 impl Checker<'_> {
-    fn run(&mut self) -> Result<()> {
+    fn live_tree(&mut self) -> Result<()> {
         let inodes = Key::new(Space::Inode);
-        let mut from = inodes.clone();
-        while let Some((key, _)) = self.view.scan(&from, &inodes.end(), 1)?.pop() {
+        let mut from = Key::inode(Ino::ROOT);
+        let until = Key::inode(Ino::SNAPSHOTS);
+        while let Some((key, _)) = self.view.scan(&from, &until, 1)?.pop() {
             let [number] = inodes.numbers_in(&key)?;
-            if let Err(error) = self.inode(Ino(number)) {
-                self.problems.report(Some(Ino(number)), error.to_string());
-            }
+            self.report_on(Ino(number));
             // Past the key itself too, in case it is not spelt as it should be.
             from = Key::inode(Ino(number)).end().max(Key::after(&key));
         }
         self.names_and_counts()?;
         self.reachability();
         Ok(())
+    }
+
+    fn snapshots(&mut self) -> Result<()> {
+        let view = self.view;
+        let snapshots = view.snapshots()?;
+        let directory = view.inode(Ino::SNAPSHOTS)?;
+        if directory.is_some() {
+            self.report_on(Ino::SNAPSHOTS);
+        }
+        let listed = directory.map_or(0, |directory| directory.size);
+        (self.problems).compare(None, "snapshots", listed, snapshots.len() as u64);
+        for (generation, snapshot) in &snapshots {
+            if view.snapshot_named(&snapshot.name)? != Some(*generation) {
+                let message = format!("snapshot {:?} cannot be found by name", snapshot.name);
+                self.problems.report(None, message);
+            }
+        }
+        let prefix = Key::new(Space::SavedInode);
+        view.for_each(&prefix, |key, _| {
+            let [generation, number] = prefix.numbers_in(key)?;
+            self.layer(Generation(generation), Ino(number))
+        })?;
+        let prefix = Key::new(Space::Saved);
+        view.for_each(&prefix, |key, _| {
+            let [number, generation] = prefix.numbers_in(key)?;
+            let index = Key::saved_inodes(Generation(generation)).number(number);
+            if view.get_bytes(&index)?.is_none() {
+                let message = "what is saved of it would never be given back".into();
+                self.problems.report(Some(Ino(number)), message);
+            }
+            Ok(())
+        })
+    }
+
+    /// Checks an inode as it is in the last snapshot that looks through one of its layers.
+    fn layer(&mut self, generation: Generation, ino: Ino) -> Result<()> {
+        if !self.view.is_listed(generation)? {
+            let message = "it is saved for a snapshot that does not exist".into();
+            self.problems.report(Some(ino), message);
+        }
+        if let Some(seer) = self.view.snapshot_before(generation.next())?
+            && self.view.inode(ino.in_snapshot(seer.generation))?.is_some()
+        {
+            self.report_on(ino.in_snapshot(seer.generation));
+        }
+        self.links.clear();
+        self.names.clear();
+        self.parents.clear();
+        Ok(())
+    }
+
+    fn report_on(&mut self, ino: Ino) {
+        if let Err(error) = self.inode(ino) {
+            self.problems.report(Some(ino), error.to_string());
+        }
     }
 
     fn inode(&mut self, ino: Ino) -> Result<()> {
@@ -98,7 +157,7 @@ impl Checker<'_> {
             _ => inode.links.into(),
         };
         self.links.insert(ino, names);
-        let xattrs = self.view.count(&Key::part(ino, Part::Xattr))?;
+        let xattrs = self.view.count_parts(ino, Part::Xattr)?;
         self.problems
             .compare(Some(ino), "xattrs", inode.xattrs.into(), xattrs);
         let target = self
@@ -114,7 +173,7 @@ impl Checker<'_> {
         let leftover = self
             .view
             .get_bytes(&Key::new(Space::Leftover).number(ino.0))?;
-        if (inode.links == 0 || inode.trimming) && leftover.is_none() {
+        if (inode.links == 0 || inode.trimming) && leftover.is_none() && ino.can_change() {
             self.problems
                 .report(Some(ino), "its space would never be given back".into());
         }
@@ -160,7 +219,7 @@ impl Checker<'_> {
                 );
             }
         }
-        let by_name = self.view.count(&Key::part(ino, Part::EntryByName))?;
+        let by_name = self.view.count_parts(ino, Part::EntryByName)?;
         self.problems
             .compare(Some(ino), "entries in its index of names", by_name, listed);
         let is_live_directory = inode.kind == Kind::Directory && inode.links > 0;

@@ -7,7 +7,12 @@ use crate::format::{Entry, Ino, Inode, Kind, ListedEntry};
 
 impl View<'_> {
     pub fn entry(self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
-        self.get(&Key::part(directory, Part::EntryByName).bytes(name))
+        let key = Key::of(Part::EntryByName).bytes(name);
+        let entry = self.with_part(directory, &key, decode::<Entry>)?;
+        Ok(entry.map(|entry| Entry {
+            ino: entry.ino.beside(directory),
+            ..entry
+        }))
     }
 
     /// Up to `limit` entries with cookies after `after`.
@@ -17,11 +22,13 @@ impl View<'_> {
         after: u64,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Entry)>> {
-        let prefix = Key::part(directory, Part::EntryInOrder);
-        let found = self.scan(&prefix.clone().number(after).end(), &prefix.end(), limit)?;
+        let prefix = Key::of(Part::EntryInOrder);
+        let from = prefix.clone().number(after).end();
+        let found = self.parts(directory, from, &prefix.end(), limit)?;
         let entries = found.iter().map(|(key, value)| {
             let [cookie] = prefix.numbers_in(key)?;
             let ListedEntry { ino, kind, name } = decode(value)?;
+            let ino = ino.beside(directory);
             Ok((name.into_vec(), Entry { ino, kind, cookie }))
         });
         entries.collect()

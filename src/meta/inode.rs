@@ -1,6 +1,6 @@
 //! Inodes, and what hangs off them besides names and extents: link targets and xattrs.
 
-use super::{Result, Txn, View};
+use super::{MetaError, Result, Txn, View, decode};
 use crate::format::keys::{Key, Part, Space};
 use crate::format::{Ino, Inode, InodeCounts};
 
@@ -13,21 +13,28 @@ pub(crate) enum Leftover {
 
 impl View<'_> {
     pub fn inode(self, ino: Ino) -> Result<Option<Inode>> {
-        self.get(&Key::part(ino, Part::Attributes))
+        let inode = self.with_part(ino, &Key::of(Part::Attributes), decode::<Inode>)?;
+        Ok(inode.map(|inode| Inode {
+            parent: match ino.is_root_of_snapshot() {
+                true => Ino::SNAPSHOTS,
+                false => inode.parent.beside(ino),
+            },
+            ..inode
+        }))
     }
 
     pub fn link_target(self, ino: Ino) -> Result<Option<Vec<u8>>> {
-        self.get_bytes(&Key::part(ino, Part::LinkTarget))
+        self.with_part(ino, &Key::of(Part::LinkTarget), |it| Ok(it.to_vec()))
     }
 
     pub fn xattr(self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.get_bytes(&Key::part(ino, Part::Xattr).bytes(name))
+        self.with_part(ino, &Key::of(Part::Xattr).bytes(name), |it| Ok(it.to_vec()))
     }
 
     /// Names and values, in the order of the names.
     pub fn xattrs(self, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let prefix = Key::part(ino, Part::Xattr);
-        let entries = self.scan(&prefix, &prefix.end(), usize::MAX)?;
+        let prefix = Key::of(Part::Xattr);
+        let entries = self.parts(ino, prefix.clone(), &prefix.end(), usize::MAX)?;
         Ok(entries
             .into_iter()
             .map(|(mut key, value)| (key.split_off(prefix.len()), value))
@@ -54,8 +61,11 @@ impl Txn<'_> {
         let mut counts = self.view().inode_counts()?;
         counts.ever = counts.ever.saturating_add(1);
         counts.now = counts.now.saturating_add(1);
-        self.put(Key::new(Space::Counter), &counts);
         let ino = Ino(counts.ever);
+        if !ino.can_change() {
+            return Err(MetaError::OutOfInodes);
+        }
+        self.put(Key::new(Space::Counter), &counts);
         self.put_inode(ino, inode);
         Ok(ino)
     }
@@ -73,10 +83,14 @@ impl Txn<'_> {
         )? {
             self.delete(Key::from(&*key));
         }
-        let mut counts = self.view().inode_counts()?;
-        counts.now = counts.now.saturating_sub(1);
-        self.put(Key::new(Space::Counter), &counts);
         self.set_leftover(ino, Leftover::No);
+        self.count_inodes(-1)
+    }
+
+    pub(super) fn count_inodes(&mut self, change: i64) -> Result<()> {
+        let mut counts = self.view().inode_counts()?;
+        counts.now = counts.now.saturating_add_signed(change);
+        self.put(Key::new(Space::Counter), &counts);
         Ok(())
     }
 

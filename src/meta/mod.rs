@@ -14,9 +14,11 @@ mod overlay;
 mod page_map;
 mod pages;
 mod rewrite;
+mod snapshots;
 mod tree;
 mod txn;
 mod usage;
+mod versions;
 mod view;
 
 use std::collections::BTreeSet;
@@ -26,8 +28,10 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use check::{Problem, Problems, check_inodes};
 pub(crate) use inode::Leftover;
+pub(crate) use snapshots::Timeline;
 pub(crate) use txn::Txn;
 pub(crate) use usage::check_tree_usage;
+pub(crate) use versions::Version;
 pub(crate) use view::{KeyValue, View, decode};
 
 use crate::format::DecodeError;
@@ -49,6 +53,8 @@ pub(crate) enum MetaError {
     Format(#[from] DecodeError),
     #[error("the metadata cannot be used: {0}")]
     Tree(String),
+    #[error("the pool has used up its inode numbers; copy its files to a new one")]
+    OutOfInodes,
 }
 
 pub(crate) struct Meta {
@@ -75,6 +81,7 @@ struct State {
     frozen: Option<Arc<Overlay>>,
     /// What the last checkpoint left.
     saved: Arc<Saved>,
+    timeline: Timeline,
     /// Some of the uncommitted changes are worth a commit.
     commit_wanted: bool,
     /// The end of the latest commit, if this process has made any.
@@ -84,7 +91,7 @@ struct State {
 
 impl State {
     fn view<'a>(&'a self, tree: &'a Tree) -> View<'a> {
-        View::new(&self.active, self.frozen.as_deref(), &self.saved, tree)
+        View::new(self, tree)
     }
 
     /// Appends what has changed since the last commit.
@@ -113,17 +120,20 @@ impl Meta {
         for record in &replay.journal {
             active.replay(record)?;
         }
+        let mut state = State {
+            active,
+            frozen: None,
+            saved: tree.saved(),
+            timeline: Timeline::default(),
+            commit_wanted: false,
+            committed: None,
+            backlog: Backlog::recovered(&replay),
+        };
+        state.timeline = Timeline::load(state.view(&tree))?;
         Ok(Self {
             log,
             checkpointing: Mutex::new(LastCheckpoint::Durable),
-            state: RwLock::new(State {
-                active,
-                frozen: None,
-                saved: tree.saved(),
-                commit_wanted: false,
-                committed: None,
-                backlog: Backlog::recovered(&replay),
-            }),
+            state: RwLock::new(state),
             tree,
             checkpoint_wanted: Signal::default(),
         })
@@ -131,6 +141,10 @@ impl Meta {
 
     pub fn read<T>(&self, action: impl FnOnce(View<'_>) -> T) -> T {
         action(self.state.read().view(&self.tree))
+    }
+
+    pub fn timeline(&self) -> Timeline {
+        self.state.read().timeline
     }
 
     /// Begins a change, once the log and the backlog have room for one.

@@ -156,6 +156,10 @@ impl Overlay {
 }
 
 impl Change {
+    pub fn value(&self) -> &Value {
+        &self.value
+    }
+
     fn len(&self) -> usize {
         self.value.as_ref().map_or(0, Vec::len)
     }

@@ -1,10 +1,12 @@
 //! Transactions: changes that take effect together or not at all.
 
+use std::collections::BTreeMap;
+
 use parking_lot::RwLockWriteGuard;
 use serde::Serialize;
 
 use super::overlay::Change;
-use super::{Meta, Result, State, View};
+use super::{Meta, Result, State, Timeline, View};
 use crate::format::encoding;
 use crate::format::keys::Key;
 
@@ -16,13 +18,16 @@ pub(crate) struct Txn<'a> {
     meta: &'a Meta,
     state: RwLockWriteGuard<'a, State>,
     undo: Vec<(Key, Option<Change>)>,
+    timeline_before: Timeline,
 }
 
 impl<'a> Txn<'a> {
     pub(super) fn new(meta: &'a Meta) -> Self {
+        let state = meta.state.write();
         Self {
             meta,
-            state: meta.state.write(),
+            timeline_before: state.timeline,
+            state,
             undo: Vec::new(),
         }
     }
@@ -45,16 +50,47 @@ impl<'a> Txn<'a> {
         self.undo.push((key, old));
     }
 
+    /// The keys that begin with `prefix` and have been changed. Each comes with the number of its first
+    /// change.
+    pub(super) fn changed_keys(&self, prefix: &Key) -> BTreeMap<Key, usize> {
+        let changes = self.undo.iter().enumerate().rev();
+        let changes = changes.filter(|(_, (key, _))| key.starts_with(prefix));
+        let mut first = BTreeMap::new();
+        first.extend(changes.map(|(number, (key, _))| (key.clone(), number)));
+        first
+    }
+
+    /// What a key held before the change with this number.
+    pub(super) fn value_before(&self, change: usize) -> Result<Option<Vec<u8>>> {
+        match &self.undo[change] {
+            (_, Some(old)) => Ok(old.value().clone()),
+            (key, None) => self.view().without_latest_changes().get_bytes(key),
+        }
+    }
+
+    pub(super) fn reload_timeline(&mut self) -> Result<()> {
+        self.state.timeline = Timeline::load(self.view())?;
+        Ok(())
+    }
+
     /// Keeps the changes. They are durable after the next [`Meta::sync`].
-    pub fn finish(mut self) -> Result<()> {
+    pub fn finish(self) -> Result<()> {
+        self.finish_with(|| ())
+    }
+
+    /// Likewise, and calls `kept` once they cannot be taken back, before anyone else sees them.
+    pub fn finish_with(mut self, kept: impl FnOnce()) -> Result<()> {
+        self.save_for_snapshots()?;
+        kept();
         self.state.commit_wanted |= !self.undo.is_empty();
         self.finish_lazily()
     }
 
     /// Keeps changes that can be worked out again, and so are not worth a commit of their own.
-    /// They go along with the next one.
+    /// They go along with the next one. No snapshot must depend on them.
     pub fn finish_lazily(mut self) -> Result<()> {
         self.undo.clear();
+        self.timeline_before = self.state.timeline;
         if self.state.active.uncommitted_bytes() >= MAX_UNCOMMITTED_BYTES {
             self.state.commit(&self.meta.log)?;
         }
@@ -64,6 +100,7 @@ impl<'a> Txn<'a> {
 
 impl Drop for Txn<'_> {
     fn drop(&mut self) {
+        self.state.timeline = self.timeline_before;
         while let Some((key, old)) = self.undo.pop() {
             self.state.active.undo(&key, old);
         }

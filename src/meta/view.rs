@@ -3,15 +3,17 @@
 
 use std::iter::Peekable;
 use std::ops::Bound;
+use std::sync::Arc;
 
 use redb::ReadableTable;
 use serde::de::DeserializeOwned;
 
-use super::Result;
 use super::overlay::Overlay;
 use super::tree::{Saved, Table, Tree};
-use crate::format::encoding;
+use super::{Result, State, Timeline};
 use crate::format::keys::Key;
+use crate::format::{DecodeError, Geometry, encoding};
+use crate::layout::SegmentId;
 
 const VISITED_AT_A_TIME: usize = 1024;
 
@@ -23,10 +25,11 @@ type Changes<'a> = Peekable<Box<dyn Iterator<Item = Change<'a>> + 'a>>;
 /// The metadata at one moment.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
-    active: &'a Overlay,
+    active: Option<&'a Overlay>,
     frozen: Option<&'a Overlay>,
     pub(super) saved: &'a Saved,
     tree: &'a Tree,
+    timeline: &'a Timeline,
 }
 
 #[derive(Clone, Copy)]
@@ -52,23 +55,35 @@ impl Direction {
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(
-        active: &'a Overlay,
-        frozen: Option<&'a Overlay>,
-        saved: &'a Saved,
-        tree: &'a Tree,
-    ) -> Self {
+    pub(super) fn new(state: &'a State, tree: &'a Tree) -> Self {
         Self {
-            active,
-            frozen,
-            saved,
+            active: Some(&state.active),
+            frozen: state.frozen.as_deref(),
+            saved: &state.saved,
             tree,
+            timeline: &state.timeline,
         }
+    }
+
+    pub(super) fn without_latest_changes(self) -> Self {
+        Self {
+            active: None,
+            ..self
+        }
+    }
+
+    pub fn timeline(self) -> &'a Timeline {
+        self.timeline
+    }
+
+    /// It takes this to cut or join the extents in a segment.
+    pub fn geometry(self, segment: SegmentId) -> Arc<Geometry> {
+        self.saved.map.log.geometry(segment)
     }
 
     /// Newest first, so that of two changes to one key, the first that is met counts.
     fn overlays(self) -> impl Iterator<Item = &'a Overlay> {
-        [Some(self.active), self.frozen, Some(&self.saved.usage)]
+        [self.active, self.frozen, Some(&self.saved.usage)]
             .into_iter()
             .flatten()
     }
@@ -81,7 +96,11 @@ impl<'a> View<'a> {
         self.with_value(key, decode)
     }
 
-    fn with_value<T>(self, key: &Key, read: impl Fn(&[u8]) -> Result<T>) -> Result<Option<T>> {
+    pub(super) fn with_value<T>(
+        self,
+        key: &Key,
+        read: impl Fn(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
         match self.overlays().find_map(|overlay| overlay.get(key)) {
             Some(value) => value.map(read).transpose(),
             None => self
@@ -95,6 +114,35 @@ impl<'a> View<'a> {
     pub fn scan(self, from: &Key, until: &Key, limit: usize) -> Result<Vec<KeyValue>> {
         let merge = |table: &Table| self.merge(table, from, until, limit, Direction::Forwards);
         self.tree.read(merge)
+    }
+
+    /// Likewise, among the keys that begin with `prefix`. All keys are given without it.
+    pub(super) fn scan_within(
+        self,
+        prefix: &Key,
+        from: &Key,
+        until: &Key,
+        limit: usize,
+    ) -> Result<Vec<KeyValue>> {
+        let [from, until] = [from, until].map(|key| prefix.clone().bytes(key));
+        let mut found = self.scan(&from, &until, limit)?;
+        for (key, _) in &mut found {
+            key.drain(..prefix.len().min(key.len()));
+        }
+        Ok(found)
+    }
+
+    /// The first number from `from` on that follows `prefix` in any key.
+    pub(super) fn first_number(self, prefix: &Key, from: u64) -> Result<Option<u64>> {
+        let found = self.scan(&prefix.clone().number(from), &prefix.end(), 1)?;
+        let Some((key, _)) = found.first() else {
+            return Ok(None);
+        };
+        // One that is not spelt as it should be could send a caller round in circles.
+        match prefix.numbers_in(key)? {
+            [number] if key.starts_with(&prefix.clone().number(number)) => Ok(Some(number)),
+            _ => Err(DecodeError::Damaged("metadata key").into()),
+        }
     }
 
     /// The last entry with a key from `from` on and before `until`.

@@ -3,7 +3,7 @@
 use super::{Dimensions, OpenOptions, Pool, PoolSpec};
 use crate::content::{Need, Txn};
 use crate::format::keys::{Key, Part, SegmentPart, Space};
-use crate::format::{Ino, Inode, Kind, Rank, RankingTotals};
+use crate::format::{Generation, Ino, Inode, Kind, Origin, Rank, RankingTotals, Timestamp};
 use crate::fs::{Credentials, NewNode, SetId};
 use crate::layout::SegmentId;
 use crate::meta::MetaError;
@@ -182,5 +182,42 @@ fn a_wasteful_segment_that_would_never_be_reclaimed_is_found() {
     assert!(
         problems[0].ends_with("would never be reclaimed"),
         "{problems:?}"
+    );
+}
+
+/// Takes a snapshot, and then cuts the file short, so that the snapshot alone has its end.
+fn problems_with_a_snapshot(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
+    problems_after(|txn| {
+        txn.add_snapshot("s", Timestamp::default(), Origin::Command)
+            .unwrap();
+        txn.unmap(FILE, 1000..5000, 1).unwrap();
+        alter(txn, FILE, |_, file| {
+            file.size = 1000;
+            file.allocated = 1000;
+        });
+        damage(txn);
+    })
+}
+
+#[test]
+fn bytes_that_a_snapshot_has_lost_are_found() {
+    assert_eq!(problems_with_a_snapshot(|_| ()), [""; 0]);
+    let saved = Key::saved(FILE, Generation(1)).bytes(&Key::of(Part::Extent));
+    assert_eq!(
+        problems_with_a_snapshot(|txn| txn.delete(saved.number(1000))),
+        [
+            "bytes in extents: 5000 recorded, but 1000 found",
+            "the shared bytes 1000..5000 have fewer owners than recorded"
+        ]
+    );
+}
+
+#[test]
+fn shared_bytes_that_are_missing_are_found() {
+    let shared = Key::part(Ino::SHARED, Part::Extent).number(1000);
+    let problems = problems_with_a_snapshot(|txn| txn.delete(shared));
+    assert_eq!(
+        problems[0],
+        "the shared bytes 1000..5000 have more owners than recorded"
     );
 }

@@ -148,17 +148,17 @@ fn look_up(fs: &Fs, path: &Path) -> Result<Vec<(PathBuf, Ino)>> {
         .filter(|part| !matches!(part, Component::RootDir | Component::CurDir))
     {
         let found = match component {
-            Component::Normal(name) => fs.meta.read(|view| view.entry(ino, name.as_bytes()))?,
+            Component::Normal(name) => fs.resolve(ino, name.as_bytes())?,
             _ => None,
         };
-        let Some(entry) = found else {
+        let Some(found) = found else {
             fail!(
                 "the pool has no {}; give a path from the root of the pool, without links or `..`",
                 path.display()
             );
         };
         at.push(component);
-        ino = entry.ino;
+        ino = found;
         chain.push((at.clone(), ino));
     }
     Ok(chain)

@@ -10,6 +10,7 @@ mod paths;
 mod rewire;
 #[cfg(test)]
 mod scale_tests;
+mod schedule;
 mod settings;
 mod spec;
 

@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 
+use super::schedule::Schedule;
 use crate::code::Strategy;
 use crate::node::MAX_DRIVE_TIMEOUT;
 
@@ -16,7 +17,7 @@ const SEGMENT_SIZES: RangeInclusive<u64> = 16 << 10..=3 << 30;
 const MIN_RATE: u64 = 1000;
 const LEAST_AUTO_SCRUB_RATE: u64 = 64 << 20;
 
-pub(crate) const SETTING_KEYS: [&str; 9] = [
+pub(crate) const SETTING_KEYS: [&str; 10] = [
     "heal_scheme",
     "heal_rate",
     "scrub_interval",
@@ -24,6 +25,7 @@ pub(crate) const SETTING_KEYS: [&str; 9] = [
     "spare_after",
     "drive_timeout",
     "segment_size",
+    "snapshots",
     "metrics_listen",
     "on_event",
 ];
@@ -42,6 +44,7 @@ pub(crate) struct Settings {
     pub drive_timeout: Duration,
     /// The data in a new segment. `None` is whatever suits the drives.
     pub segment_size: Option<u64>,
+    pub snapshots: Schedule,
     pub metrics_listen: Option<SocketAddr>,
     /// A command for `/bin/sh`.
     pub on_event: Option<String>,
@@ -64,6 +67,7 @@ impl Default for Settings {
             spare_after: Some(Duration::from_secs(15 * 60)),
             drive_timeout: Duration::from_secs(60),
             segment_size: None,
+            snapshots: Schedule::default(),
             metrics_listen: None,
             on_event: None,
         }
@@ -118,6 +122,14 @@ impl Settings {
                 let wrong = || expected("a size from \"16 KiB\" to \"3 GiB\", or \"auto\"");
                 self.segment_size = Some(size.ok_or_else(wrong)?);
             }
+            "snapshots" => {
+                let wrong = |()| {
+                    expected(
+                        "rules such as \"24 hourly, 7 daily\" or \"4 every 15min\", or \"off\"",
+                    )
+                };
+                self.snapshots = value.parse().map_err(wrong)?;
+            }
             "metrics_listen" if value.eq_ignore_ascii_case("off") => self.metrics_listen = None,
             "metrics_listen" => {
                 let address = value
@@ -160,7 +172,7 @@ fn parse_size(text: &str) -> Option<u64> {
     text.parse().ok().map(|size: ByteSize| size.as_u64())
 }
 
-fn parse_interval(text: &str) -> Option<Option<Duration>> {
+pub(super) fn parse_interval(text: &str) -> Option<Option<Duration>> {
     if text.eq_ignore_ascii_case("never") {
         return Some(None);
     }

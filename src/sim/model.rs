@@ -6,14 +6,21 @@ use std::path::Path;
 use std::rc::Rc;
 
 use rand::rngs::SmallRng;
+use rand::seq::IteratorRandom;
 use rand::{Rng, RngExt};
 
 use crate::content::{Extents, Run};
-use crate::format::{Ino, Kind};
-use crate::fs::{self, Allocate, Changes, Credentials, Fs, FsError, NewNode, RenameMode, Size};
+use crate::format::{Ino, Kind, Origin};
+use crate::fs::{
+    self, Allocate, Changes, Credentials, Fs, FsError, NewNode, RenameMode, Size, SnapshotError,
+};
 
 const DIRECTORIES: [&str; 2] = ["", "d/"];
 const NAMES: [&str; 3] = ["a", "b", "c"];
+const SNAPSHOTS: &str = ".snapshots";
+const SNAPSHOT_NAMES: [&str; 4] = ["one", "two", "three", KEPT];
+/// Its real name has the time in it. There is at most one.
+const KEPT: &str = "before-restore";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Item {
@@ -58,9 +65,24 @@ impl Contents {
         }
         self.back(range, |old| match (how, old) {
             (Allocate::Preallocate, Backing::Hole) | (Allocate::Zero, _) => Backing::Preallocated,
-            (Allocate::Erase, Backing::Written) | (Allocate::Punch, _) => Backing::Hole,
+            (Allocate::Punch, _) => Backing::Hole,
             _ => old,
         });
+    }
+
+    fn copy(&mut self, source: &Self, range: Range<usize>, to: usize) {
+        self.grow_to(to + range.len());
+        self.bytes[to..][..range.len()].copy_from_slice(&source.bytes[range.clone()]);
+        self.backing
+            .resize(self.backing.len().max(to + range.len()), Backing::Hole);
+        for (from, backing) in range.zip(&mut self.backing[to..]) {
+            *backing = match (source.backing.get(from), *backing) {
+                (Some(Backing::Written), _) => Backing::Written,
+                (_, Backing::Preallocated) => Backing::Preallocated,
+                _ => Backing::Hole,
+            };
+        }
+        self.back(0..0, |old| old);
     }
 
     fn observe(fs: &Fs, ino: Ino) -> fs::Result<Self> {
@@ -99,6 +121,32 @@ pub(super) enum Operation {
     Chmod(String, u16),
     Rename(String, String),
     Unlink(String),
+    /// The source may be in a snapshot.
+    Copy {
+        source: String,
+        range: Range<usize>,
+        target: String,
+        to: usize,
+    },
+    CreateSnapshot(String),
+    DeleteSnapshot(String),
+    /// The snapshot that this keeps is known as [`KEPT`].
+    RestoreSnapshot(String),
+}
+
+fn in_snapshot(name: &str) -> String {
+    format!("{SNAPSHOTS}/{name}")
+}
+
+fn take_snapshot(tree: &mut Tree, name: &str) {
+    let live = tree.iter().filter(|(path, _)| !path.starts_with(SNAPSHOTS));
+    let copies = live.map(|(path, item)| (in_snapshot(&format!("{name}/{path}")), item.clone()));
+    let root = Item {
+        mode: 0o755,
+        contents: None,
+    };
+    let copies: Vec<_> = copies.chain([(in_snapshot(name), root)]).collect();
+    tree.extend(copies);
 }
 
 fn bytes_for(seed: u64, len: usize) -> Vec<u8> {
@@ -126,13 +174,29 @@ impl Operation {
         };
         let offset = size();
         let len = size().max(1);
-        match rng.random_range(0..14) {
+        let files = tree
+            .iter()
+            .filter_map(|(path, it)| Some((path, it.contents.as_ref()?)));
+        let source = files.filter(|(other, it)| **other != path && !it.bytes.is_empty());
+        let source = source.choose(rng);
+        match rng.random_range(0..22) {
             _ if !tree.contains_key("d") => Self::MakeDirectory,
+            18.. => Self::choose_for_snapshots(tree, rng),
             _ if !tree.contains_key(&path) => Self::Create(path),
+            14.. if source.is_some() => {
+                let (source, contents) = source.unwrap();
+                let from = rng.random_range(0..contents.bytes.len()) * rng.random_range(0..2);
+                Self::Copy {
+                    source: source.clone(),
+                    range: from..contents.bytes.len().min(from + len),
+                    target: path,
+                    to: offset,
+                }
+            }
             0 => Self::Truncate(path, offset),
             1 | 5 | 6 => {
-                use Allocate::{Erase, Preallocate, Punch, Zero};
-                let how = [Preallocate, Zero, Punch, Erase][rng.random_range(0..4)];
+                use Allocate::{Preallocate, Punch, Zero};
+                let how = [Preallocate, Zero, Punch][rng.random_range(0..3)];
                 let size = [Size::Keep, Size::Extend][rng.random_range(0..2)];
                 Self::Allocate(path, offset..offset + len, how, size)
             }
@@ -145,6 +209,15 @@ impl Operation {
                 len,
                 seed: rng.random(),
             },
+        }
+    }
+
+    fn choose_for_snapshots(tree: &Tree, rng: &mut SmallRng) -> Self {
+        let exists = |name: &str| tree.contains_key(&in_snapshot(name));
+        match SNAPSHOT_NAMES[rng.random_range(0..3 + usize::from(exists(KEPT)))] {
+            name if !exists(name) => Self::CreateSnapshot(name.into()),
+            name if !exists(KEPT) && rng.random() => Self::RestoreSnapshot(name.into()),
+            name => Self::DeleteSnapshot(name.into()),
         }
     }
 
@@ -198,6 +271,28 @@ impl Operation {
                 tree.insert(to.clone(), item);
             }
             Self::Unlink(path) => drop(tree.remove(path)),
+            Self::Copy {
+                source,
+                range,
+                target,
+                to,
+            } => {
+                let source = tree[source].contents.clone().unwrap();
+                contents(tree, target).copy(&source, range.clone(), *to);
+            }
+            Self::CreateSnapshot(name) => take_snapshot(tree, name),
+            Self::DeleteSnapshot(name) => {
+                tree.retain(|path, _| !Path::new(path).starts_with(in_snapshot(name)))
+            }
+            Self::RestoreSnapshot(name) => {
+                take_snapshot(tree, KEPT);
+                tree.retain(|path, _| path.starts_with(SNAPSHOTS));
+                let prefix = in_snapshot(name) + "/";
+                let restored = (tree.iter()).filter_map(|(path, it)| {
+                    Some((path.strip_prefix(&prefix)?.into(), it.clone()))
+                });
+                tree.extend(restored.collect::<Vec<_>>());
+            }
         }
     }
 
@@ -259,12 +354,39 @@ impl Operation {
             Self::Unlink(path) => place(fs, path).and_then(|(directory, name)| {
                 fs.remove(directory, name, fs::Expected::NonDirectory)
             }),
+            Self::Copy {
+                source,
+                range,
+                target,
+                to,
+            } => {
+                let from = (find(fs, source)?, range.start as u64);
+                let to = (find(fs, target)?, *to as u64);
+                fs.copy(from, to, range.len() as u64).map(drop)
+            }
+            Self::CreateSnapshot(name) => {
+                without_report(fs.create_snapshot(Some(name), Origin::Command))
+            }
+            Self::DeleteSnapshot(name) => without_report(fs.delete_snapshot(&real_name(fs, name)?)),
+            Self::RestoreSnapshot(name) => without_report(fs.restore_snapshot(name)),
         }
     }
 }
 
+fn without_report<T>(result: Result<T, SnapshotError>) -> fs::Result<()> {
+    result.map(drop).map_err(|error| match error {
+        SnapshotError::Fs(error) => error,
+        _ => FsError::Refused(libc::EINVAL),
+    })
+}
+
+fn real_name(fs: &Fs, name: &str) -> fs::Result<String> {
+    let mut names = fs.snapshots()?.into_iter().map(|(_, it)| it.name);
+    (names.find(|real| real.starts_with(name))).ok_or(FsError::Refused(libc::ENOENT))
+}
+
 fn place<'p>(fs: &Fs, path: &'p str) -> fs::Result<(Ino, &'p [u8])> {
-    match path.split_once('/') {
+    match path.rsplit_once('/') {
         Some((directory, name)) => Ok((find(fs, directory)?, name.as_bytes())),
         None => Ok((Ino::ROOT, path.as_bytes())),
     }
@@ -272,11 +394,11 @@ fn place<'p>(fs: &Fs, path: &'p str) -> fs::Result<(Ino, &'p [u8])> {
 
 fn find(fs: &Fs, path: &str) -> fs::Result<Ino> {
     let (directory, name) = place(fs, path)?;
-    let found = fs
-        .lookup(directory, name)?
-        .ok_or(FsError::Refused(libc::ENOENT))?;
-    fs.forget(found.ino, 1);
-    Ok(found.ino)
+    let found = match name == KEPT.as_bytes() {
+        true => fs.resolve(directory, real_name(fs, KEPT)?.as_bytes()),
+        false => fs.resolve(directory, name),
+    };
+    found?.ok_or(FsError::Refused(libc::ENOENT))
 }
 
 /// As much of the real tree as can be read.
@@ -289,7 +411,22 @@ pub(super) struct Observed {
 impl Observed {
     pub fn of(fs: &Fs) -> Self {
         let mut observed = Self::default();
-        fs.walk(Ino::ROOT, Path::new(""), |path, entry| {
+        observed.add(fs, Ino::ROOT, "");
+        observed.add(fs, Ino::SNAPSHOTS, SNAPSHOTS);
+        observed
+    }
+
+    fn add(&mut self, fs: &Fs, top: Ino, path: &str) {
+        fs.walk(top, Path::new(path), |path, entry| {
+            let names = path.iter().map(|name| name.to_string_lossy());
+            let names = names.map(|it| {
+                if it.starts_with(KEPT) {
+                    KEPT.into()
+                } else {
+                    it
+                }
+            });
+            let path = names.collect::<Vec<_>>().join("/");
             let item = entry.and_then(|entry| {
                 let contents = (entry.kind == Kind::File)
                     .then(|| Contents::observe(fs, entry.ino))
@@ -300,15 +437,10 @@ impl Observed {
                 })
             });
             match item {
-                Ok(item) => drop(observed.items.insert(path.display().to_string(), item)),
-                Err(error) => drop(
-                    observed
-                        .first_error
-                        .get_or_insert(format!("{}: {error}", path.display())),
-                ),
+                Ok(item) => drop(self.items.insert(path, item)),
+                Err(error) => drop(self.first_error.get_or_insert(format!("{path}: {error}"))),
             }
         });
-        observed
     }
 
     /// Whether it is `tree`, apart from what gave an error.

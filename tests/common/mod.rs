@@ -298,6 +298,30 @@ pub fn write_synced(path: impl AsRef<Path>, bytes: &[u8]) {
     File::open(path).unwrap().sync_all().unwrap();
 }
 
+/// Writes `bytes` at the start of the file through a shared mapping, and calls `then` while it lasts.
+#[allow(unsafe_code)]
+pub fn write_mapped(file: &File, bytes: &[u8], then: impl FnOnce()) {
+    let len = bytes.len();
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    file.set_len(file.metadata().unwrap().len().max(len as u64))
+        .unwrap();
+    // SAFETY: the mapping is new, is as long as `bytes`, lies within the file, and is not used after `munmap`.
+    unsafe {
+        let map = libc::mmap(
+            std::ptr::null_mut(),
+            len,
+            access,
+            libc::MAP_SHARED,
+            std::os::fd::AsRawFd::as_raw_fd(file),
+            0,
+        );
+        assert_ne!(map, libc::MAP_FAILED);
+        map.cast::<u8>().copy_from(bytes.as_ptr(), len);
+        then();
+        assert_eq!(libc::munmap(map, len), 0);
+    }
+}
+
 /// Reads a file from the mount itself, not from what the kernel has cached of it.
 pub fn read_fresh(path: impl AsRef<Path>) -> std::io::Result<Vec<u8>> {
     rustix::fs::fadvise(File::open(&path)?, 0, None, rustix::fs::Advice::DontNeed)?;

@@ -4,8 +4,9 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod description;
 mod operation;
-mod snapshot;
+mod snapshots;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -14,11 +15,13 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use common::{Lab, walk};
+use description::describe;
 use operation::{Operation, Tree};
-use snapshot::snapshot;
+use snapshots::Snapshots;
 
 const MOUNTS: usize = 4;
 const OPERATIONS_PER_MOUNT: usize = 700;
+const STEPS_PER_RESTORE: usize = 400;
 
 fn seeds() -> std::ops::Range<u64> {
     let asked = std::env::var("MENDFS_MODEL_SEEDS").unwrap_or("0..3".into());
@@ -28,8 +31,16 @@ fn seeds() -> std::ops::Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-fn compare(lab: &Lab, when: &str) {
-    let [found, expected] = ["mnt/tree", "tree"].map(|root| snapshot(&lab.path(root)));
+fn compare(lab: &Lab, snapshots: &Snapshots, when: &str) {
+    compare_trees(lab, ["mnt/tree", "tree"], when);
+    for name in snapshots.names() {
+        let roots = [&*format!("mnt/.snapshots/{name}/tree"), name];
+        compare_trees(lab, roots, &format!("{when}, in {name}"));
+    }
+}
+
+fn compare_trees(lab: &Lab, roots: [&str; 2], when: &str) {
+    let [found, expected] = roots.map(|root| describe(&lab.path(root)));
     assert_eq!(
         Vec::from_iter(found.keys()),
         Vec::from_iter(expected.keys()),
@@ -59,9 +70,20 @@ fn run(seed: u64) {
     let roots = ["mnt/tree", "tree"].map(|root| lab.path(root));
     roots.iter().for_each(|root| fs::create_dir(root).unwrap());
     let mut successes = 0;
+    let mut snapshots = Snapshots::default();
     for mount in 0..MOUNTS {
         let mut trees = roots.clone().map(Tree::new);
         for step in 0..OPERATIONS_PER_MOUNT {
+            match rng.random_range(0..STEPS_PER_RESTORE) {
+                0 => {
+                    // The local tree is replaced by a copy, which its open files could not follow.
+                    trees = roots.clone().map(Tree::new);
+                    snapshots.restore_any(&lab, &mut rng);
+                }
+                1 | 2 => snapshots.create(&lab),
+                3 | 4 => snapshots.delete_any(&lab, &mut rng),
+                _ => {}
+            }
             let operation = Operation::random(&mut rng, &roots[1]);
             let [found, expected] = trees
                 .each_mut()
@@ -73,7 +95,11 @@ fn run(seed: u64) {
             successes += usize::from(expected.is_ok());
         }
         drop(trees);
-        compare(&lab, &format!("seed {seed}, end of mount {mount}"));
+        compare(
+            &lab,
+            &snapshots,
+            &format!("seed {seed}, end of mount {mount}"),
+        );
 
         let before = numbers_and_times(&lab);
         if rng.random_bool(0.5) {
@@ -83,13 +109,18 @@ fn run(seed: u64) {
             lab.stop_with("KILL");
         }
         lab.mount(&[]);
-        compare(&lab, &format!("seed {seed}, after mount {mount}"));
+        compare(
+            &lab,
+            &snapshots,
+            &format!("seed {seed}, after mount {mount}"),
+        );
         assert_eq!(
             numbers_and_times(&lab),
             before,
             "seed {seed}, after mount {mount}"
         );
     }
+    lab.ok(&["check", "pool"]);
     assert!(
         successes > MOUNTS * OPERATIONS_PER_MOUNT / 3,
         "only {successes} operations did anything"

@@ -1,6 +1,6 @@
 //! Holes, copies, mappings, locks and extended attributes.
 
-// Neither the standard library nor our rustix features offer `mmap` or byte-range locks.
+// Neither the standard library nor our rustix features offer byte-range locks.
 #![allow(unsafe_code)]
 
 use std::fs::{self, File, TryLockError};
@@ -11,7 +11,7 @@ use std::process::Stdio;
 
 use rustix::fs::{FallocateFlags, SeekFrom, XattrFlags, fallocate, getxattr, seek, setxattr};
 
-use crate::common::{Lab, noise, read_fresh};
+use crate::common::{Lab, noise, read_fresh, write_mapped};
 use crate::{errno, open};
 
 const MIB: u64 = 1 << 20;
@@ -95,29 +95,6 @@ fn copy_file_range_copies_bytes_and_keeps_holes() {
     while rustix::fs::copy_file_range(&source, None, &target, None, 1 << 30).unwrap() > 0 {}
     assert_eq!(data_ranges(&target), [(MIB, 3 * MIB)]);
     assert!(read_fresh(lab.file("target")).unwrap() == fs::read(lab.file("source")).unwrap());
-}
-
-/// Writes `bytes` at the start of the file through a shared mapping, and calls `then` while it lasts.
-fn write_mapped(file: &File, bytes: &[u8], then: impl FnOnce()) {
-    let len = bytes.len();
-    let access = libc::PROT_READ | libc::PROT_WRITE;
-    file.set_len(file.metadata().unwrap().len().max(len as u64))
-        .unwrap();
-    // SAFETY: the mapping is new, is as long as `bytes`, lies within the file, and is not used after `munmap`.
-    unsafe {
-        let map = libc::mmap(
-            std::ptr::null_mut(),
-            len,
-            access,
-            libc::MAP_SHARED,
-            file.as_raw_fd(),
-            0,
-        );
-        assert_ne!(map, libc::MAP_FAILED);
-        map.cast::<u8>().copy_from(bytes.as_ptr(), len);
-        then();
-        assert_eq!(libc::munmap(map, len), 0);
-    }
 }
 
 #[test]

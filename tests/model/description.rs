@@ -23,7 +23,7 @@ pub struct Described {
     xattrs: BTreeMap<String, Vec<u8>>,
 }
 
-pub fn snapshot(root: &Path) -> BTreeMap<PathBuf, Described> {
+pub fn describe(root: &Path) -> BTreeMap<PathBuf, Described> {
     let mut first_names = HashMap::new();
     let describe = |(path, metadata): (PathBuf, fs::Metadata)| {
         let name = path.strip_prefix(root).unwrap().to_owned();
