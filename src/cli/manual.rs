@@ -43,7 +43,9 @@ impl Manual {
         std::fs::create_dir_all(&self.dir).map_err(Error::on("create", &self.dir))?;
         let mut top = Cli::command().disable_help_subcommand(true);
         top.build();
-        for command in [&top].into_iter().chain(top.get_subcommands()) {
+        let mut commands = vec![&top];
+        while let Some(command) = commands.pop() {
+            commands.extend(command.get_subcommands());
             let path = self.dir.join(Man::new(command.clone()).get_filename());
             std::fs::write(&path, page(command)?).map_err(Error::on("write", &path))?;
         }
@@ -73,7 +75,7 @@ fn page(command: &clap::Command) -> io::Result<Vec<u8>> {
         }
         roff.control("fi", []);
     }
-    let related = if command.has_subcommands() {
+    let related = if command.get_name() == "mendfs" {
         "mount.mendfs(8)"
     } else {
         "mendfs(1)"
