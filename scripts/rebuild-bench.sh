@@ -1,14 +1,14 @@
 #!/usr/bin/env bash
 # Loses one node of a 10+4 pool on 28 rate-limited servers, and times its rebuilding onto one replacement
 # and onto the other nodes, by trace repair and by decoding. Fails if the gain misses its target.
-# Usage: scripts/rebuild-bench.sh [MIB [RATE]]    as root; by default, 1024 MiB on links of 25mbit
+# Usage: scripts/rebuild-bench.sh [MIB [RATE]]    as root; by default, 512 MiB on links of 25mbit
 # The links must be slow enough that they are the limit, and not the processors that all servers share.
 # MENDFS=path uses that binary instead of building one.
 set -euo pipefail
 source "$(dirname "$0")/network-lib.sh"
 
 readonly NODES=28 LOST=3 MIN_SPEEDUP=3
-mib=${1:-1024} rate=${2:-25mbit}
+mib=${1:-512} rate=${2:-25mbit}
 [[ $mib =~ ^[1-9][0-9]*$ ]] || die "\"$mib\" is not a size; give a whole number of MiB"
 
 # Every rebuilding starts from the same pool. Shards never change, so their copies can be links.

@@ -4,4 +4,6 @@
 # Usage: simulate.sh SEED | FIRST..END
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# Mapping and unmapping big buffers would otherwise take a third of the time.
+export GLIBC_TUNABLES=glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=1000000000:glibc.malloc.top_pad=100000000
 MENDFS_SEEDS=${1:?give a seed, or a range such as 0..100000} cargo test --release --lib sim::the_promises_hold -- --nocapture

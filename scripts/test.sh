@@ -16,4 +16,6 @@ if ((EUID != 0)); then
   as_root true
   runner=(--config "target.'cfg(unix)'.runner = ['sudo', 'env', 'PATH=$PATH']")
 fi
+# Most tests spend most of their time waiting for a mount or a slow drive.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) * 2))}
 exec cargo test --locked --no-fail-fast "${runner[@]}" "$@"

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use crate::drive::{self, Drive, Kind};
 use crate::report::Samples;
@@ -67,8 +68,18 @@ fn with_history(scratch: &Path, who: &str, bytes: u64) -> Drive {
     drive
 }
 
+/// Reclaiming what the last round left would otherwise compete with the reads.
+fn await_idle(drive: &Drive) {
+    let mut before = 0.0;
+    while std::mem::replace(&mut before, drive::disk_bytes(&drive.backing)) != before {
+        std::thread::sleep(Duration::from_secs(3));
+    }
+}
+
 fn measure(drive: &mut Drive, who: &'static str, round: u64, bytes: u64, samples: &mut Samples) {
     let big = drive.mount.join("big");
+    drive.chill();
+    await_idle(drive);
     drive.chill();
     samples.add(READ, who, work::read_file(&big));
     drive.chill();
@@ -119,7 +130,7 @@ pub fn cost_to_the_live_tree(scratch: &Path, rounds: u64, bytes: u64) {
     for row in [WRITE, RANDOM_WRITES, REWRITE, CREATE] {
         samples.print(row, Some(WITHOUT), AtLeast(0.7));
     }
-    samples.print(MEMORY, None, AtMost(256.0));
+    samples.print(MEMORY, Some(WITHOUT), AtMost(2.0));
 }
 
 pub fn at_scale(scratch: &Path, files: u64, gib: u64) {

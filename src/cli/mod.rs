@@ -1,5 +1,6 @@
 //! The command line: arguments and output.
 
+mod advice;
 mod background;
 mod capacity;
 mod check;

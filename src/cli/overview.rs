@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anstyle::Style;
 use bytesize::ByteSize;
 
+use super::advice::{advice, is_wide};
 use super::diagram::ranges;
 use super::output::{BAD, BOLD, GOOD, WARNING, count, paint, printable};
 use super::progress;
@@ -148,121 +149,13 @@ fn last_scrub(health: &Health) -> String {
         .map_or("none yet".into(), ago)
 }
 
-/// "node 3" or "nodes 0-2, 5".
-fn named(nodes: &[usize]) -> String {
-    format!(
-        "{} {}",
-        if nodes.len() == 1 { "node" } else { "nodes" },
-        ranges(nodes)
-    )
-}
-
-fn advice(status: &Status) -> Vec<String> {
-    use NodeState::{
-        Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly, Unreachable,
-    };
-    let health = &status.health;
-    let pool = &status.pool;
-    let in_state = |states: &[NodeState]| -> Vec<usize> {
-        let nodes = health
-            .nodes
-            .iter()
-            .filter(|node| states.contains(&node.state));
-        nodes.map(|node| node.index.get()).collect()
-    };
-    let gone = in_state(&[Missing, Offline, Foreign, Failing, Hung, Unreachable]);
-    let is_wide = health.nodes.len() > health.data + health.parity;
-    if health.state == PoolState::Failed && gone.len() > health.parity && is_wide {
-        return vec![format!(
-            "Bring back as many as you can of {}. Do not delete or re-create anything. Only if one is gone for good, `mendfs replace` it.",
-            named(&gone)
-        )];
-    } else if health.state == PoolState::Failed && gone.len() > health.parity {
-        return vec![format!(
-            "Bring back at least {} of {}. Until then mendfs changes nothing; do not delete or re-create anything.",
-            gone.len() - health.parity,
-            named(&gone)
-        )];
-    }
-    let mut advice = Vec::new();
-    if health.lost_stripes > 0 {
-        advice.push(format!(
-            "Run `mendfs scrub {pool}` to name the damaged files, and restore or delete them."
-        ));
-    } else if health.state == PoolState::Failed {
-        return vec![format!(
-            "Bring back any nodes you can. `mendfs extract --rollback {pool} DIR` saves what is left, and changes nothing."
-        )];
-    }
-    for (states, fix) in [
-        (&[Offline][..], "Mount the drive of"),
-        (&[Foreign], "Move the other files away from"),
-        (&[ReadOnly], "Remount for writing the drive of"),
-        (&[Full], "Free some space on the drive of"),
-        (&[Failing, Hung], "Check the drive and cable of"),
-        (&[Unreachable], "Check the server and network of"),
-    ] {
-        let nodes = in_state(states);
-        let which = if let [node] = nodes[..] {
-            node.to_string()
-        } else {
-            "NODE".into()
-        };
-        let or_remove = match is_wide {
-            true => format!(" or `mendfs remove {pool} {which}`"),
-            false => String::new(),
-        };
-        if !nodes.is_empty() {
-            advice.push(format!(
-                "{fix} {}, or run `mendfs replace {pool} {which} LOCATION`{or_remove}.",
-                named(&nodes)
-            ));
-        }
-    }
-    let healable = in_state(&[Missing, Incomplete, Healing]);
-    match &status.mount_point {
-        _ if healable.is_empty() => {}
-        Some(_) => advice.push(format!(
-            "None for {}: the mount heals by itself.",
-            named(&healable)
-        )),
-        None => advice.push(format!(
-            "Run `mendfs heal {pool}`, or mount the pool, to rebuild {}.",
-            named(&healable)
-        )),
-    }
-    advice.extend(unfinished_changes(status));
-    advice
-}
-
-/// What it takes to finish adding, removing or reshaping.
-fn unfinished_changes(status: &Status) -> Vec<String> {
-    let Status { health, pool, .. } = status;
-    let add = |at| {
-        format!(
-            "{at} is listed, but is no node. Run `mendfs add {pool} {at}`, or delete it from the list."
-        )
-    };
-    let mut advice: Vec<_> = health.unused_locations.iter().map(add).collect();
-    let is_leaving = health.nodes.iter().any(|node| node.leaving);
-    if status.mount_point.is_none() && (is_leaving || health.bytes_to_reshape > 0) {
-        let command = if is_leaving { "remove" } else { "reshape" };
-        advice.push(format!(
-            "Run `mendfs {command}` again, or mount the pool, to finish it."
-        ));
-    }
-    advice
-}
-
 /// What it means that some nodes are on one device.
 pub(super) fn shared_devices(health: &Health) -> Vec<String> {
     let warn = |group: &Vec<crate::layout::NodeIndex>| {
         let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
         let outcome = match health.parity.checked_sub(nodes.len()) {
             // A segment has only some of a wide pool's nodes, so the line on spread says what it costs.
-            _ if health.nodes.len() > health.data + health.parity => {
-                "They would be lost together".to_owned()
-            }
+            _ if is_wide(health) => "They would be lost together".to_owned(),
             None => "If it fails, all data is lost".to_owned(),
             Some(_) => format!(
                 "If it fails, that uses up {} of the {} losses allowed",

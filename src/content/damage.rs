@@ -78,19 +78,14 @@ fn find_owners(content: &Content, shared: &[Range<u64>], damage: &mut Damage) ->
         next.is_some_and(|it| it.start < range.end)
     };
     for prefix in [Space::Inode, Space::Saved].map(Key::new) {
-        let mut from = Some(prefix.clone());
-        while let Some(key) = from {
-            let found =
-                (content.meta).read(|view| view.scan(&key, &prefix.end(), KEYS_AT_A_TIME))?;
-            from = found.last().map(|(key, _)| Key::after(key));
-            for (key, value) in &found {
-                if let Some((map, mapping)) = Map::find_in(key, value)?
-                    && mapping.shared().is_some_and(is_hit)
-                {
-                    damage.add(map, &mapping);
-                }
+        content.for_each_key(prefix.clone()..prefix.end(), |key, value| {
+            if let Some((map, mapping)) = Map::find_in(key, value)?
+                && mapping.shared().is_some_and(is_hit)
+            {
+                damage.add(map, &mapping);
             }
-        }
+            Ok(())
+        })?;
     }
     Ok(())
 }

@@ -44,6 +44,47 @@ pub(super) fn step(txn: &mut Txn<'_>) -> Result<()> {
     txn.forget_snapshot(deleted)
 }
 
+/// A place in the layers: a generation, an inode, and an offset in that file.
+pub(super) type Place = (Generation, Ino, u64);
+
+/// Gives up some of the bytes in deleted layers that no snapshot sees, and hands nothing down, so it
+/// takes no room. Returns where to go on, unless that was all.
+pub(super) fn drop_unseen(txn: &mut Txn<'_>, from: Place) -> Result<Option<Place>> {
+    let (generation, ino, offset) = from;
+    let view = txn.view();
+    let Some((layer, its)) = view.saved_inodes((generation, ino), 1)?.pop() else {
+        return Ok(None);
+    };
+    if view.snapshot(layer)?.is_some() {
+        return Ok(Some((layer.next(), Ino::ROOT, 0)).filter(|next| *next > from));
+    }
+    let offset = if (layer, its) == (generation, ino) {
+        offset
+    } else {
+        0
+    };
+    let heir = view.snapshot_before(layer)?.map(|it| it.generation);
+    let map = Map::Saved(its, layer);
+    let found = map.overlapping(view, offset..u64::MAX, KEYS_AT_A_TIME)?;
+    let end = txn
+        .extents()
+        .reach(&found, offset..u64::MAX, KEYS_AT_A_TIME)?
+        .end;
+    for mapping in found {
+        if heir.is_none_or(|heir| !mapping.is_older_than(heir)) {
+            let range = mapping.offset..mapping.end().min(end);
+            for taken in txn.take(map, range, usize::MAX)?.0 {
+                txn.release(&taken)?;
+            }
+        }
+    }
+    let next = match end {
+        u64::MAX => (layer, Ino(its.0.saturating_add(1)), 0),
+        _ => (layer, its, end),
+    };
+    Ok(Some(next).filter(|next| *next > from))
+}
+
 /// The bytes of files that nothing but this snapshot has. Changes go on meanwhile.
 pub(super) fn bytes_only_in(content: &Content, snapshot: Generation) -> Result<u64> {
     let meta = &content.meta;

@@ -13,6 +13,7 @@ mod restore;
 mod room;
 mod round;
 mod sharing;
+mod snapshot_work;
 mod txn;
 
 use std::collections::BTreeSet;
@@ -28,14 +29,17 @@ pub(crate) use room::Need;
 pub(crate) use sharing::copy;
 pub(crate) use txn::Txn;
 
+use crate::format::keys::Key;
 use crate::format::{Generation, Ino};
 use crate::heal::LostStripes;
 use crate::layout::SegmentId;
 use crate::log::{Log, LogError, Replay};
 use crate::membership::{Depth, WriteError};
 use crate::meta::{Meta, MetaError, Problem, Result, View};
+use crate::task::Step;
 use reclaim::Reclaimer;
 use room::Room;
+use snapshot_work::SnapshotWork;
 use txn::Carried;
 
 /// What one step of going through the metadata takes on. Tests make it small, so that there are many.
@@ -47,8 +51,7 @@ pub(crate) struct Content {
     reclaimer: Reclaimer,
     /// Changes only with a transaction, and is read only under the metadata's lock.
     carried: Mutex<Carried>,
-    /// Held for a step of restoring. Its purpose is one step at a time.
-    restoring: Mutex<restore::Cursor>,
+    snapshot_work: SnapshotWork,
 }
 
 impl Content {
@@ -63,7 +66,7 @@ impl Content {
             meta,
             reclaimer: Reclaimer::default(),
             carried: Mutex::new(carried),
-            restoring: Mutex::default(),
+            snapshot_work: SnapshotWork::default(),
         })
     }
 
@@ -188,18 +191,30 @@ impl Content {
         deletion::bytes_only_in(self, snapshot)
     }
 
-    /// Takes one step of freeing what deleted snapshots held.
-    pub fn free_some_deleted(&self) -> Result<()> {
-        self.update(Need::Nothing, deletion::step)
+    pub fn room_to_restore(&self, snapshot: Generation) -> Result<u64> {
+        restore::room_needed(self, snapshot)
     }
 
-    /// Takes one step of restoring a snapshot, if that is under way.
-    pub fn restore_some(&self) -> Result<()> {
-        let cursor = &mut *self.restoring.lock();
-        // If the step fails, it is safe to begin again.
-        let from = std::mem::take(cursor);
-        *cursor = self.update(Need::Little, |txn| restore::step(txn, from))?;
-        Ok(())
+    /// Takes one step of restoring a snapshot, or of freeing what deleted ones held.
+    pub fn work_on_snapshots(&self) -> Result<Step> {
+        self.snapshot_work.step(self)
+    }
+
+    /// Calls `visit` with each key in a range and its value, with no lock held.
+    fn for_each_key(
+        &self,
+        mut keys: Range<Key>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        loop {
+            let found =
+                (self.meta).read(|view| view.scan(&keys.start, &keys.end, KEYS_AT_A_TIME))?;
+            (found.iter()).try_for_each(|(key, value)| visit(key, value))?;
+            match found.last() {
+                Some((last, _)) => keys.start = Key::after(last),
+                None => return Ok(()),
+            }
+        }
     }
 
     /// Calls `visit` for each inode that has a layer in one of the `generations`, with no lock held.

@@ -5,10 +5,14 @@
 //! begin again from the first inode.
 
 use super::mapping::{Map, Mapping};
-use super::{KEYS_AT_A_TIME, Txn, sharing};
-use crate::format::keys::{Key, Part};
+use super::room::room_held_for;
+use super::{Content, KEYS_AT_A_TIME, Txn, sharing};
+use crate::format::keys::{Key, Part, Space};
 use crate::format::{Generation, Ino};
 use crate::meta::Result;
+
+/// Each page of the tree is stored twice, and may well be half empty.
+const STORED_PER_BYTE: u64 = 4;
 
 /// How far it has got.
 #[derive(Clone)]
@@ -25,6 +29,33 @@ impl Default for Cursor {
     }
 }
 
+/// The room that restoring a snapshot takes, generously: for its metadata, and for what it had preallocated.
+pub(super) fn room_needed(content: &Content, snapshot: Generation) -> Result<u64> {
+    let record = content.meta.read(|view| view.snapshot(snapshot))?;
+    let last = record.map_or(Ino::SNAPSHOTS, |it| it.last_inode);
+    let cost = |key: &[u8], value: &[u8]| (key.len() + value.len()) as u64 * STORED_PER_BYTE;
+    let mut bytes = 0;
+    let younger = Key::inode(last).end()..Key::inode(Ino::SNAPSHOTS);
+    content.for_each_key(younger, |key, value| {
+        bytes += cost(key, value);
+        Ok(())
+    })?;
+    let mut preallocated = 0u64;
+    let saved = Key::new(Space::Saved);
+    content.for_each_key(saved.clone()..saved.end(), |key, value| {
+        let [_, generation] = saved.numbers_in(key)?;
+        if Generation(generation) >= snapshot {
+            // It becomes live again, and what it replaces is saved.
+            bytes += 2 * cost(key, value);
+            let mapping = Map::find_in(key, value)?.map(|(_, mapping)| mapping);
+            let held = mapping.filter(|it| it.is_preallocated() && it.is_older_than(snapshot));
+            preallocated = preallocated.saturating_add(held.map_or(0, |it| it.len()));
+        }
+        Ok(())
+    })?;
+    Ok(bytes.saturating_add(room_held_for(preallocated)))
+}
+
 /// Does one transaction's worth, and returns where to go on.
 pub(super) fn step(txn: &mut Txn<'_>, mut cursor: Cursor) -> Result<Cursor> {
     let Some(snapshot) = txn.view().timeline().restoring() else {
@@ -34,7 +65,8 @@ pub(super) fn step(txn: &mut Txn<'_>, mut cursor: Cursor) -> Result<Cursor> {
     while work < KEYS_AT_A_TIME {
         let (done, next) = match cursor {
             Cursor::Before(from) => match txn.view().next_changed_inode(snapshot, from)? {
-                Some(ino) => (1, Cursor::Extents(ino, 0)),
+                Some((ino, true)) => (1, Cursor::Extents(ino, 0)),
+                Some((ino, false)) => (1, Cursor::Before(Ino(ino.0 + 1))),
                 None => return txn.set_restoring(None).map(|()| Cursor::default()),
             },
             Cursor::Extents(ino, offset) => match restore_extents(txn, snapshot, ino, offset)? {
@@ -64,12 +96,13 @@ fn restore_extents(
     let extents = txn.extents();
     let live = Map::Live(ino);
     let mut range = offset..u64::MAX;
-    let wanted = extents.mappings(ino.in_snapshot(snapshot), range.clone(), KEYS_AT_A_TIME)?;
-    let of_wanted = extents.reach(&wanted, range.clone(), KEYS_AT_A_TIME)?;
-    range.end = of_wanted.end;
+    // The live file first: looking in the snapshot costs as much as that has in the range.
     let present = live.overlapping(txn.view(), range.clone(), KEYS_AT_A_TIME)?;
     let of_present = extents.reach(&present, range.clone(), KEYS_AT_A_TIME)?;
     range.end = of_present.end;
+    let wanted = extents.mappings(ino.in_snapshot(snapshot), range.clone(), KEYS_AT_A_TIME)?;
+    let of_wanted = extents.reach(&wanted, range.clone(), KEYS_AT_A_TIME)?;
+    range.end = of_wanted.end;
 
     for mapping in present.iter().filter(|it| !it.is_older_than(snapshot)) {
         txn.unmap(

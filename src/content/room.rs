@@ -21,6 +21,9 @@ pub(crate) enum Need {
     Preallocated(u64),
     /// It only alters what is there. It may use half of the reserve.
     Little,
+    /// It adds this many bytes of metadata that only deleting a snapshot can free. It must leave what
+    /// that takes: room for a checkpoint, and for moving a segment.
+    ForSnapshots(u64),
     /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
     Moving(u64),
     /// It removes something. That frees space, unless a snapshot keeps it: then it is [`Need::Little`].
@@ -35,7 +38,7 @@ impl Need {
     }
 }
 
-fn room_held_for(preallocated: u64) -> u64 {
+pub(super) fn room_held_for(preallocated: u64) -> u64 {
     let for_extents = preallocated / EXTENT_OVERHEAD_DIVISOR;
     preallocated.saturating_add(for_extents + (for_extents / 2).min(MAX_HELD_FOR_CHECKPOINTS))
 }
@@ -79,7 +82,12 @@ impl Room {
         match need {
             Need::Room(bytes) => self.unpromised() >= self.reserve().saturating_add(bytes),
             Need::Preallocated(bytes) => self.suffices_for(Need::Moving(self.segment + bytes)),
+            Need::Little if self.has_snapshots => self.suffices_for(Need::ForSnapshots(0)),
             Need::Little => self.unpromised() >= self.reserve() / 2,
+            Need::ForSnapshots(bytes) => {
+                let kept = self.checkpoint + self.segment + RESERVED_BYTES / 2;
+                self.unpromised() >= kept.saturating_add(bytes)
+            }
             Need::Moving(bytes) => self.free >= self.checkpoint + bytes,
             Need::Removing => !self.has_snapshots || self.suffices_for(Need::Little),
             Need::Nothing => true,

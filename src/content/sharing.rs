@@ -30,11 +30,13 @@ pub(crate) fn copy(
     limit: usize,
 ) -> Result<Copied> {
     let extents = txn.extents();
-    let mut wanted = extents.mappings(source, range.clone(), limit)?;
-    let mut into = to..to + (extents.reach(&wanted, range.clone(), limit)?.end - range.start);
+    // The target first: looking in a snapshot costs as much as the live file has in the range.
+    let mut into = to..to + (range.end - range.start);
     let mut replaced = extents.mappings(target, into.clone(), limit)?;
-    into.end = extents.reach(&replaced, into.clone(), limit)?.end;
-    range.end = range.start + (into.end - to);
+    range.end = range.start + (extents.reach(&replaced, into.clone(), limit)?.end - to);
+    let mut wanted = extents.mappings(source, range.clone(), limit)?;
+    range.end = extents.reach(&wanted, range.clone(), limit)?.end;
+    into.end = to + (range.end - range.start);
     wanted.retain(|it| !it.is_preallocated() && it.offset < range.end);
     replaced.retain(|it| !it.is_preallocated() && it.offset < into.end);
 
@@ -43,12 +45,16 @@ pub(crate) fn copy(
         gained: 0,
         lost: 0,
     };
+    // First, because the source may be the target as a snapshot sees it.
+    for mapping in &mut wanted {
+        *mapping = share(txn, source, mapping.clip(txn.view(), range.clone()))?;
+        count_reference(txn, mapping, 1)?;
+    }
     for mapping in replaced {
         let within = mapping.clip(txn.view(), into.clone()).range();
         copied.lost += txn.unmap(target, within, usize::MAX)?.bytes;
     }
-    for mapping in wanted {
-        let shared = share(txn, source, mapping.clip(txn.view(), range.clone()))?;
+    for shared in wanted {
         let copy = Mapping {
             offset: to + (shared.offset - range.start),
             run: shared.run,
@@ -56,7 +62,6 @@ pub(crate) fn copy(
         };
         copied.lost += txn.unmap(target, copy.range(), usize::MAX)?.bytes;
         copied.gained += copy.len();
-        count_reference(txn, &copy, 1)?;
         txn.insert(Map::Live(target), copy)?;
     }
     Ok(copied)

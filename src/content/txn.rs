@@ -132,7 +132,7 @@ impl<'a> Txn<'a> {
     /// sees there is saved for it.
     pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Unmapped> {
         let (taken, runs) = self.take(Map::Live(ino), range, limit)?;
-        let newest = self.view().timeline().newest().map(|it| it.generation);
+        let newest = self.view().timeline().newest();
         let bytes = taken.iter().map(Mapping::len).fold(0, u64::saturating_add);
         for mapping in taken {
             match newest.filter(|snapshot| mapping.is_older_than(*snapshot)) {

@@ -16,7 +16,7 @@ use crate::fs::{FsError, Reclaim, Reshape};
 use crate::layout::{MAX_POOL_NODES, NodeSet};
 use crate::log::Audit;
 use crate::membership::{Depth, IfMissing, NodeView, PlannedLocation};
-use crate::pool::NodeSpec;
+use crate::pool::{NodeSpec, check_open_files};
 use crate::task::{Step, Task};
 
 /// Work that has got nowhere for this long is not waited for any more.
@@ -62,6 +62,10 @@ impl Service {
         kept.retain(|it| leaving.contains(it.index) && locations.iter().any(|at| is_at(it, at)));
         let mut new = locations.to_vec();
         new.retain(|at| !kept.iter().any(|node| is_at(node, at)));
+
+        let old = log.nodes().view().into_iter();
+        let old = old.map(|node| NodeSpec::named(&node.location));
+        check_open_files(&Vec::from_iter(old.chain(new.clone())))?;
 
         let mut free: Vec<_> = log.free_numbers().collect();
         let mut numbered = Vec::new();

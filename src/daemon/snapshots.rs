@@ -107,18 +107,26 @@ impl Service {
             fail!("the pool is just being mounted; try again");
         }
         self.write_back_mapped_pages();
-        let (generation, kept) = fs.restore_snapshot(name).map_err(explain)?;
-        log::info!("restoring snapshot {name}; what was there is {}", kept.name);
-        let finished = fs.finish_restoring();
-        // Even if that failed, the live tree now reads as the snapshot.
+        let generation = fs.find_snapshot(name)?;
+        let taken_before = fs.meta.timeline().taken();
+        let kept = fs.restore_snapshot(name).map_err(explain);
+        // Otherwise the live tree now reads as the snapshot, whatever has failed or fails from here on.
+        if fs.meta.timeline().taken() == taken_before {
+            return kept;
+        }
+        log::info!("restoring snapshot {name}");
+        drop(self.tell_kernel(generation));
+        let fenced = fs.fence_open_files(generation);
+        let finished = fenced.and(fs.finish_restoring());
+        // Again, for the files that the snapshot lacks, and for answers that were on their way.
         let told = self.tell_kernel(generation);
         fs.sync()?;
         if let Err(error) = finished {
             fail!(
-                "the files are now those of {name:?}, but cannot be changed yet ({error}); if the pool is full, delete another snapshot"
+                "the files are now those of {name:?}, but cannot be changed yet ({error}); if the drives are full, free some space on them or add a node"
             );
         }
-        told.map(|()| kept)
+        told.and(kept)
     }
 
     fn tell_kernel(&self, restored: Generation) -> Result<()> {
@@ -175,14 +183,14 @@ impl Scheduler {
             timeline.has_changed_since(*generation)
                 && schedule.tells_apart(last.created.seconds, now)
         });
-        if is_due {
-            service.take(None, Origin::Schedule)?;
-        }
+        // If the pool is too full for that, pruning may help.
+        let taken = is_due.then(|| service.take(None, Origin::Schedule));
         let scheduled = scheduled()?;
         let times = Vec::from_iter(scheduled.iter().map(|(_, it)| it.created.seconds));
         for at in schedule.unwanted(&times) {
             service.prune(scheduled[at].0)?;
         }
+        taken.transpose()?;
         self.last = Some((timeline, now));
         Ok(())
     }

@@ -7,7 +7,7 @@ use super::attributes::{SetId, drop_privileges};
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::holes::gaps;
-use super::{Fs, FsError, Result, load, load_to_change};
+use super::{Fs, FsError, Opened, Result, load, load_to_change};
 use crate::content::{Extents, Need, Piece, Run, Txn};
 use crate::format::{Ino, Inode, Kind};
 use crate::meta::Leftover;
@@ -65,7 +65,20 @@ impl Fs {
         })
     }
 
+    #[cfg(any(test, feature = "shelf"))]
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], set_id: SetId) -> Result<()> {
+        self.write_to_open((ino, Opened::JUST_NOW), offset, bytes, set_id)
+    }
+
+    pub fn write_to_open(
+        &self,
+        (ino, opened): (Ino, Opened),
+        offset: u64,
+        bytes: &[u8],
+        set_id: SetId,
+    ) -> Result<()> {
+        // At once too, since the kernel cannot forget a page while it is being written.
+        self.check_unfenced(ino, opened)?;
         let end = checked_end(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
@@ -73,6 +86,7 @@ impl Fs {
         let need = self.need_to_write(ino, offset..end)?;
         self.change_inode(ino, Subject::Write, need, |txn, inode| {
             require_file(inode)?;
+            self.check_unfenced(ino, opened)?;
             if offset < inode.size || txn.has_preallocations() {
                 let unmapped = txn.unmap(ino, offset..end, usize::MAX)?;
                 inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);

@@ -19,10 +19,20 @@ const MAX_CACHED_HOLES: usize = 32;
 /// What matters about one open file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct OpenMode {
+    pub writable: bool,
     /// `O_RDWR`, which a shared mapping needs in order to be written.
     pub mappable: bool,
     /// `O_SYNC` or `O_DSYNC`.
     pub synchronous: bool,
+}
+
+/// When a file was opened: after so many had been fenced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Opened(pub u32);
+
+#[cfg(any(test, feature = "shelf"))]
+impl Opened {
+    pub const JUST_NOW: Self = Self(u32::MAX);
 }
 
 #[derive(Default)]
@@ -37,10 +47,14 @@ struct State {
     /// Whole pages, in order and apart.
     cached_holes: HashMap<Ino, Vec<Range<u64>>>,
     revivals: HashMap<Ino, u32>,
+    now: Opened,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default)]
 struct OpenCounts {
+    /// What was opened before this takes no writes.
+    fence: Opened,
+    writable: u32,
     mappable: u32,
     synchronous: u32,
 }
@@ -87,8 +101,25 @@ impl InUse {
         self.0.lock().open.values().any(|open| open.mappable > 0)
     }
 
-    pub fn open(&self, ino: Ino, mode: OpenMode) {
+    pub fn open_for_writing(&self) -> Vec<Ino> {
+        let state = self.0.lock();
+        let writable = state.open.iter().filter(|(_, open)| open.writable > 0);
+        writable.map(|(ino, _)| *ino).collect()
+    }
+
+    pub fn fence(&self, ino: Ino) {
+        let State { open, now, .. } = &mut *self.0.lock();
+        now.0 = now.0.saturating_add(1);
+        open.entry(ino).and_modify(|open| open.fence = *now);
+    }
+
+    pub fn is_fenced(&self, ino: Ino, opened: Opened) -> bool {
+        (self.0.lock().open.get(&ino)).is_some_and(|open| opened < open.fence)
+    }
+
+    pub fn open(&self, ino: Ino, mode: OpenMode) -> Opened {
         self.count_open(ino, mode, 1);
+        self.0.lock().now
     }
 
     pub fn release(&self, ino: Ino, mode: OpenMode) {
@@ -98,13 +129,16 @@ impl InUse {
     fn count_open(&self, ino: Ino, mode: OpenMode, change: i32) {
         let open = &mut self.0.lock().open;
         let counts = open.entry(ino).or_default();
+        if mode.writable {
+            counts.writable = counts.writable.saturating_add_signed(change);
+        }
         if mode.mappable {
             counts.mappable = counts.mappable.saturating_add_signed(change);
         }
         if mode.synchronous {
             counts.synchronous = counts.synchronous.saturating_add_signed(change);
         }
-        if *counts == OpenCounts::default() {
+        if counts.writable == 0 && counts.synchronous == 0 {
             open.remove(&ino);
         }
     }

@@ -30,7 +30,7 @@ pub(crate) use attributes::{Changes, SetId, SetTime};
 pub(crate) use durability::Synchronous;
 pub(crate) use error::{FsError, Result};
 pub(crate) use holes::{Allocate, Seek, Size};
-pub(crate) use in_use::OpenMode;
+pub(crate) use in_use::{OpenMode, Opened};
 pub(crate) use listing::ListingId;
 pub(crate) use names::{Expected, NewNode};
 pub(crate) use rename::RenameMode;
@@ -191,8 +191,8 @@ impl Fs {
         self.reap_wanted.store(true, Ordering::SeqCst);
     }
 
-    pub fn open(&self, ino: Ino, mode: OpenMode) {
-        self.in_use.open(ino, mode);
+    pub fn open(&self, ino: Ino, mode: OpenMode) -> Opened {
+        self.in_use.open(ino, mode)
     }
 
     /// Whether the kernel may hold pages that were written through a shared mapping.

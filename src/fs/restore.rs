@@ -6,9 +6,11 @@
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::snapshots::{self, SnapshotResult};
-use super::{Fs, Result};
+use super::{Fs, Opened, Result, SnapshotError};
 use crate::content::Need;
 use crate::format::{Generation, Ino, Origin, Snapshot};
+use crate::meta::View;
+use crate::task::Step;
 
 const KEPT_PREFIX: &str = "before-restore-";
 const NAMES_AT_A_TIME: usize = 1024;
@@ -21,58 +23,96 @@ pub(crate) enum Stale<'a> {
 }
 
 impl Fs {
-    /// Keeps the present as a new snapshot, and returns that, after the generation of the one that is
-    /// restored. It is durable after the next [`Fs::sync`].
-    pub fn restore_snapshot(&self, name: &str) -> SnapshotResult<(Generation, Snapshot)> {
-        self.meta.read(|view| snapshots::find(view, name))?;
+    pub fn find_snapshot(&self, name: &str) -> SnapshotResult<Generation> {
+        self.meta.read(|view| snapshots::find(view, name))
+    }
+
+    /// Keeps the present as a new snapshot, and returns that. It is durable after the next [`Fs::sync`].
+    pub fn restore_snapshot(&self, name: &str) -> SnapshotResult<Snapshot> {
+        let generation = self.find_snapshot(name)?;
         self.prepare_for_snapshot()?;
-        self.change(Subject::Snapshots, Need::Little, |txn| {
+        // Nothing can be deleted to make room until it has ended.
+        let needed = self.content.room_to_restore(generation)?;
+        let need = Need::ForSnapshots(needed);
+        self.ensure_room(need)?;
+        if !self.content.has_room_for(need) {
+            return Err(SnapshotError::NoRoomToRestore(needed));
+        }
+        self.change(Subject::Snapshots, need, |txn| {
             let generation = snapshots::find(txn.view(), name)?;
-            for ino in txn.view().leftovers(Ino::SHARED, usize::MAX)? {
-                if txn
-                    .view()
-                    .inode(ino)?
-                    .is_some_and(|it| it.is_removed_directory())
-                {
-                    self.in_use.revive(ino);
-                }
-            }
             let now = self.now();
             let kept = snapshots::free_name(txn.view(), KEPT_PREFIX, now)?;
             let kept = snapshots::add(txn, &kept, now, Origin::Restore)?;
+            for ino in txn.view().leftovers(Ino::SHARED, usize::MAX)? {
+                let inode = txn.view().inode(ino)?;
+                if inode.is_some_and(|it| it.is_removed_directory()) {
+                    self.in_use.revive(ino);
+                }
+            }
             txn.note_change()?;
             txn.set_restoring(Some(generation))?;
-            Ok((generation, kept))
+            self.fence_in(txn.view(), generation)?;
+            Ok(kept)
         })
     }
 
+    /// Has the files that a restore changed take no writes through what is open now. Those would go by a
+    /// size and by pages that the kernel has from before. Call it right after the restore.
+    pub fn fence_open_files(&self, restored: Generation) -> Result<()> {
+        self.meta.read(|view| self.fence_in(view, restored))
+    }
+
+    fn fence_in(&self, view: View<'_>, restored: Generation) -> Result<()> {
+        let replaced = view.timeline().taken();
+        for ino in self.in_use.open_for_writing() {
+            let state_in = |snapshot| -> Result<_> {
+                let inode = view.inode(ino.in_snapshot(snapshot))?;
+                Ok(inode.map(|it| (it.size, it.changed)))
+            };
+            if state_in(restored)? != state_in(replaced)? {
+                self.in_use.fence(ino);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_unfenced(&self, ino: Ino, opened: Opened) -> Result<()> {
+        refuse_if(self.in_use.is_fenced(ino, opened), libc::ESTALE)
+    }
+
     pub fn finish_restoring(&self) -> Result<()> {
-        while self.meta.timeline().restoring().is_some() {
+        let is_restoring = || self.meta.timeline().restoring().is_some();
+        while is_restoring() {
             refuse_if(self.is_read_only(), libc::EROFS)?;
-            self.ensure_room(Need::Little)?;
-            self.content.restore_some()?;
-            self.want_reaping();
+            if self.work_on_snapshots()? == Step::Waiting && is_restoring() {
+                self.ensure_room(Need::ForSnapshots(0))?;
+                let is_stuck = self.work_on_snapshots()? == Step::Waiting && is_restoring();
+                refuse_if(is_stuck, libc::ENOSPC)?;
+            }
         }
         Ok(())
     }
 
     /// Calls `visit`, with no lock held, for all that the kernel holds and that may have changed since
-    /// a snapshot was taken.
+    /// a snapshot was taken. Inodes come first, since forgetting a name waits for its directory's users.
     pub fn for_each_stale(
         &self,
         since: Generation,
         mut visit: impl FnMut(Stale<'_>),
     ) -> Result<()> {
         let layers = since..Generation(u64::MAX);
-        Ok(self.content.for_each_layer(layers, |layer, ino| {
-            if ino != Ino::ROOT && !self.in_use.is_referenced(ino) {
-                return Ok(());
+        let is_held = |ino| ino == Ino::ROOT || self.in_use.is_referenced(ino);
+        self.content.for_each_layer(layers.clone(), |_, ino| {
+            if is_held(ino) {
+                visit(Stale::Inode(ino));
             }
-            visit(Stale::Inode(ino));
-            let mut after = Some(Vec::new());
+            Ok(())
+        })?;
+        Ok(self.content.for_each_layer(layers, |layer, ino| {
+            let mut after = is_held(ino).then(Vec::new);
             while let Some(last) = after {
-                let mut names = (self.meta)
-                    .read(|view| view.saved_names((layer, ino), &last, NAMES_AT_A_TIME))?;
+                let find = |view: View<'_>| view.saved_names((layer, ino), &last, NAMES_AT_A_TIME);
+                let mut names = self.meta.read(find)?;
                 names.iter().for_each(|name| visit(Stale::Name(ino, name)));
                 after = names.pop();
             }

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+use bytesize::ByteSize;
+
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::names::check_name;
@@ -28,6 +30,8 @@ pub(crate) enum SnapshotError {
     Exists(String),
     #[error("there is no snapshot named {0:?}; `mendfs snapshot list` shows them")]
     Unknown(String),
+    #[error("restoring it takes about {} of room, which the pool lacks; delete other snapshots, or files that are newer than all of them", ByteSize(*.0))]
+    NoRoomToRestore(u64),
     #[error("the pool has had all the {} snapshots that it can; copy its files to a new one", Generation::MAX.0)]
     UsedUp,
 }
@@ -50,7 +54,7 @@ impl Fs {
             return Err(SnapshotError::BadName(name.into()));
         }
         self.prepare_for_snapshot()?;
-        self.change(Subject::Snapshots, Need::Little, |txn| {
+        self.change(Subject::Snapshots, Need::ForSnapshots(0), |txn| {
             let now = self.now();
             let name = match name {
                 Some(name) => name.to_owned(),

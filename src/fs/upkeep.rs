@@ -73,10 +73,23 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
         if !fs.may_do_upkeep() {
             return Ok(Step::Idle);
         }
-        let otherwise = fs.work_on_snapshots()?;
+        // An error here must not keep the rest from being done.
+        let on_snapshots = fs.work_on_snapshots();
+        let urgency = match on_snapshots {
+            Ok(Step::Waiting | Step::Worked(_)) if !fs.content.has_room_for(Need::Little) => {
+                Urgency::Full
+            }
+            _ => fs.urgency(),
+        };
         fs.reap()?;
-        let Some(step) = fs.content.reclaim(fs.urgency(), &(self.damaged)())? else {
-            return Ok(otherwise);
+        let Some(step) = fs.content.reclaim(urgency, &(self.damaged)())? else {
+            return on_snapshots.map(|step| {
+                if step == Step::Waiting {
+                    Step::Idle
+                } else {
+                    step
+                }
+            });
         };
         self.amount = Some(Amount {
             done_bytes: so_far
@@ -179,21 +192,15 @@ impl Fs {
     }
 
     /// Does a bounded part of freeing deleted snapshots, and of restoring one.
-    fn work_on_snapshots(&self) -> Result<Step> {
-        let mut step = Step::Idle;
-        for _ in 0..SNAPSHOT_STEPS_AT_A_TIME {
-            let timeline = self.meta.timeline();
-            if timeline.has_deleted() {
-                self.content.free_some_deleted()?;
-            } else if timeline.restoring().is_some() && self.content.has_room_for(Need::Little) {
-                self.content.restore_some()?;
-                self.want_reaping();
-            } else {
-                break;
+    pub(super) fn work_on_snapshots(&self) -> Result<Step> {
+        for done in 0..SNAPSHOT_STEPS_AT_A_TIME {
+            match self.content.work_on_snapshots()? {
+                Step::Worked(_) => self.want_reaping(),
+                Step::Idle if done > 0 => break,
+                other => return Ok(other),
             }
-            step = Step::Worked(0);
         }
-        Ok(step)
+        Ok(Step::Worked(0))
     }
 
     pub(super) fn ensure_room(&self, need: Need) -> Result<()> {
@@ -216,7 +223,7 @@ impl Fs {
                 break;
             }
             let reclaim = || -> Result<_> {
-                let on_snapshots = self.work_on_snapshots()?;
+                let on_snapshots = self.work_on_snapshots().unwrap_or(Step::Idle);
                 self.reap()?;
                 // Only what is durable is in the catalog.
                 self.sync()?;

@@ -23,8 +23,8 @@ use super::replies::{
 };
 use crate::format::{Ino, Kind};
 use crate::fs::{
-    Changes, Expected, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, SetId, Stat,
-    XattrMode,
+    Changes, Expected, Fs, FsError, ListingId, NewNode, Opened, RenameMode, Result, Seek, SetId,
+    Stat, XattrMode,
 };
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -46,9 +46,8 @@ impl Requests {
     }
 
     fn open_with(&self, ino: Ino, flags: i32) -> FileHandle {
-        let handle = FileHandle(flags as u64);
-        self.fs.open(ino, convert::open_mode(handle));
-        handle
+        let mode = convert::open_mode(convert::handle(flags, Opened::default()));
+        convert::handle(flags, self.fs.open(ino, mode))
     }
 
     fn send_created(&self, reply: ReplyCreate, stat: &Stat, flags: i32) {
@@ -326,7 +325,7 @@ impl fuser::Filesystem for Requests {
         &self,
         _: &Request,
         number: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -339,7 +338,8 @@ impl fuser::Filesystem for Requests {
         } else {
             SetId::Keep
         };
-        answer!("write", reply, self.fs.write(ino(number), offset, bytes, set_id), () => reply.written(bytes.len() as u32));
+        let file = (ino(number), convert::opened(handle));
+        answer!("write", reply, self.fs.write_to_open(file, offset, bytes, set_id), () => reply.written(bytes.len() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

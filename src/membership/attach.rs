@@ -269,7 +269,9 @@ impl Attacher {
         let holding = |((node, probe), in_use): ((&NodeIndex, &io::Result<Probe>), &bool)| {
             let contents = probe.as_ref().ok().and_then(|it| it.contents.as_ref());
             let contents = contents.filter(|_| !in_use);
-            contents.map_or(Holding::Nothing, |it| membership.identify(it, *node))
+            contents.map_or(Holding::Nothing, |it| {
+                weigh(membership, &probes, *node, membership.identify(it, *node))
+            })
         };
         let mut holdings: Vec<_> = probes.iter().zip(&in_use).map(holding).collect();
         let nodes: Vec<_> = probes.keys().copied().collect();
@@ -298,6 +300,28 @@ impl Attacher {
             change.stamp = stamp;
             change.quiet_at = now + SETTLE;
         }
+    }
+}
+
+/// A directory that is taken for the wrong node has its shards healed over. So where its records leave
+/// room for doubt, this goes by more than those.
+fn weigh(membership: &Membership, probes: &Probes, at: NodeIndex, holding: Holding) -> Holding {
+    match holding {
+        Holding::Likely(node) if probes.get(&node).is_some_and(Result::is_err) => {
+            Holding::Foreign(format!(
+                "its damaged records say that it is node {node}, whose own location does not answer"
+            ))
+        }
+        Holding::Unsure(guess) => {
+            let endpoint = membership.nodes.get(at, |entry| entry.endpoint.clone());
+            let name = identify::hash_of_name(endpoint.location.name());
+            let last_seen_here = membership.anchor.shape(|shape| {
+                let mut nodes = shape.nodes.iter();
+                nodes.find_map(|(node, stored)| (stored.location == name).then_some(*node))
+            });
+            Holding::Unsure(last_seen_here.or(guess))
+        }
+        other => other,
     }
 }
 

@@ -144,6 +144,10 @@ impl NodeEntry {
     /// Stops writing to the node, and schedules another try.
     pub fn set_aside(&mut self, error: &io::Error, now: Duration) {
         let condition = Condition::after(error);
+        // That it must be attached afresh is no sign that it answers.
+        if condition == Condition::Settling && self.condition == Condition::Hung {
+            return;
+        }
         self.written_at = None;
         self.only_lagged = node::is_lagging(error);
         self.last_error = Some(error.to_string());

@@ -13,14 +13,13 @@ const DIRECTORY_MODE: u16 = 0o555;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Timeline {
     generations: Generations,
-    newest: Option<Newest>,
-    has_deleted: bool,
+    newest: Option<Taken>,
+    newest_deleted: Option<Taken>,
 }
 
-/// The snapshot that old values are saved for. A deleted one counts until its layers are gone, since
-/// earlier ones look through those.
+/// What a change needs to know of one snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Newest {
+pub(crate) struct Taken {
     pub generation: Generation,
     pub last_inode: Ino,
 }
@@ -31,12 +30,10 @@ impl Timeline {
             return Ok(Self::default());
         };
         let last = |space| view.last_snapshot(space, Generation(u64::MAX));
-        let deleted = last(Space::DeletedSnapshot)?;
-        let candidates = [last(Space::Snapshot)?, deleted].into_iter().flatten();
         Ok(Self {
             generations,
-            newest: candidates.max_by_key(|it| it.generation),
-            has_deleted: deleted.is_some(),
+            newest: last(Space::Snapshot)?,
+            newest_deleted: last(Space::DeletedSnapshot)?,
         })
     }
 
@@ -45,8 +42,15 @@ impl Timeline {
         self.generations.taken
     }
 
-    pub fn newest(&self) -> Option<Newest> {
-        self.newest
+    pub fn newest(&self) -> Option<Generation> {
+        self.newest.map(|it| it.generation)
+    }
+
+    /// The snapshot that keys are saved for. A deleted one counts until its layers are gone, since they
+    /// may have what an earlier one saw.
+    pub(super) fn newest_with_layers(&self) -> Option<Taken> {
+        let both = [self.newest, self.newest_deleted].into_iter().flatten();
+        both.max_by_key(|it| it.generation)
     }
 
     pub fn restoring(&self) -> Option<Generation> {
@@ -54,7 +58,7 @@ impl Timeline {
     }
 
     pub fn has_deleted(&self) -> bool {
-        self.has_deleted
+        self.newest_deleted.is_some()
     }
 
     pub fn has_changed_since(&self, generation: Generation) -> bool {
@@ -89,7 +93,7 @@ impl View<'_> {
     }
 
     /// The last snapshot before `generation` that has not been deleted.
-    pub fn snapshot_before(self, generation: Generation) -> Result<Option<Newest>> {
+    pub fn snapshot_before(self, generation: Generation) -> Result<Option<Taken>> {
         self.last_snapshot(Space::Snapshot, generation)
     }
 
@@ -108,33 +112,36 @@ impl View<'_> {
         Ok(has(Space::Snapshot)?.is_some() || has(Space::DeletedSnapshot)?.is_some())
     }
 
-    fn last_snapshot(self, space: Space, before: Generation) -> Result<Option<Newest>> {
+    fn last_snapshot(self, space: Space, before: Generation) -> Result<Option<Taken>> {
         let prefix = Key::new(space);
         let Some((key, value)) = self.last(&prefix, &key_of(space, before))? else {
             return Ok(None);
         };
         let [generation] = prefix.numbers_in(&key)?;
-        Ok(Some(Newest {
+        Ok(Some(Taken {
             generation: Generation(generation),
             last_inode: decode::<Snapshot>(&value)?.last_inode,
         }))
     }
 
-    /// The first inode from `from` on that may differ from what a snapshot has of it.
-    pub fn next_changed_inode(self, generation: Generation, mut from: Ino) -> Result<Option<Ino>> {
-        let last = self.snapshot(generation)?.ok_or(DAMAGED)?.last_inode;
-        let saved = Key::new(Space::Saved);
-        while let Some(ino) = self.first_number(&saved, from.0)?.map(Ino)
-            && ino <= last.min(Ino::SNAPSHOTS)
-        {
-            if self.layers(ino, generation).next().transpose()?.is_some() {
-                return Ok(Some(ino));
-            }
-            from = Ino(ino.0 + 1);
+    /// The first inode from `from` on that has a layer, or is younger than a snapshot. Says too whether it
+    /// may differ from what that snapshot has of it.
+    pub fn next_changed_inode(
+        self,
+        snapshot: Generation,
+        from: Ino,
+    ) -> Result<Option<(Ino, bool)>> {
+        let last = self.snapshot(snapshot)?.ok_or(DAMAGED)?.last_inode;
+        let with_layer = self.first_number(&Key::new(Space::Saved), from.0)?.map(Ino);
+        if let Some(ino) = with_layer.filter(|ino| *ino <= last && ino.can_change()) {
+            let differs = self.layers(ino, snapshot).next().transpose()?.is_some();
+            return Ok(Some((ino, differs)));
         }
         let younger = from.0.max(last.0.saturating_add(1));
-        let found = self.first_number(&Key::new(Space::Inode), younger)?;
-        Ok(found.map(Ino).filter(|ino| ino.can_change()))
+        let found = self
+            .first_number(&Key::new(Space::Inode), younger)?
+            .map(Ino);
+        Ok(found.filter(|ino| ino.can_change()).map(|ino| (ino, true)))
     }
 }
 

@@ -187,7 +187,7 @@ impl View<'_> {
 impl Txn<'_> {
     /// Saves the old values of the keys that this transaction has changed, where a snapshot needs them.
     pub(super) fn save_for_snapshots(&mut self) -> Result<()> {
-        let Some(newest) = self.view().timeline().newest() else {
+        let Some(newest) = self.view().timeline().newest_with_layers() else {
             return Ok(());
         };
         let inodes = Key::new(Space::Inode);

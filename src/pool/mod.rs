@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use extract::{Extracted, extract};
-pub(crate) use nodes::NodeSpec;
+pub(crate) use nodes::{NodeSpec, check_open_files};
 pub(crate) use paths::{is_known_not_to_be_a_directory, resolve_in_time};
 pub(crate) use settings::{SETTING_KEYS, Settings, parse_scheme};
 pub(crate) use spec::{Dimensions, PoolSpec};

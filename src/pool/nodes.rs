@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::process::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
 
 use super::PoolSpec;
@@ -12,6 +13,10 @@ use crate::error::{Result, fail};
 use crate::membership::{Destination, Environment, IfMissing};
 use crate::net::{Address, Client, Credentials, Leases, Network, Role};
 use crate::node::{LocalLocation, Location, OsDisk, Scheduling};
+
+const OPEN_FILES_PER_NODE: usize = 12;
+/// The usual limit is enough for these, and a lower one may well be.
+const MAX_UNCHECKED_NODES: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum NodeSpec {
@@ -52,9 +57,22 @@ impl fmt::Display for NodeSpec {
     }
 }
 
+/// Refuses a wide pool whose nodes would fail one after another, for no fault of their own.
+pub(crate) fn check_open_files(nodes: &[NodeSpec]) -> Result<()> {
+    let directories = nodes.iter().filter_map(NodeSpec::directory).count();
+    let needed = (directories * OPEN_FILES_PER_NODE) as u64;
+    match getrlimit(Resource::Nofile).current {
+        Some(limit) if directories > MAX_UNCHECKED_NODES && limit < needed => fail!(
+            "{directories} nodes take about {needed} open files, and only {limit} are allowed; raise `ulimit -Hn`, or LimitNOFILE for a service"
+        ),
+        _ => Ok(()),
+    }
+}
+
 impl PoolSpec {
     /// Real directories, servers, threads and time.
     pub(super) fn environment(&self, nodes: &[NodeSpec]) -> Result<Environment> {
+        check_open_files(nodes)?;
         let mut client = None;
         let locations = nodes.iter().map(|node| self.location(node, &mut client));
         Ok(Environment {

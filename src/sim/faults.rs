@@ -122,6 +122,7 @@ impl Fault {
         let donated = donated
             .map(|file| donor.files[*file].cached.clone())
             .unwrap_or_default();
+        log::debug!("that hits {name}");
         if self == Self::FileDeleted {
             dirs[dir].rename(&name, None);
             dirs[dir].sync();

@@ -28,7 +28,7 @@ fn play(seed: u64, sabotage: Option<Sabotage>) -> (Verdict, Vec<String>, u64) {
     let verdict =
         catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or(Err("it panicked".into()));
     if verdict.is_err() {
-        run.note_state();
+        run.log_state();
     }
     let world = run.world.lock();
     let files = world.dirs.iter().flat_map(|dir| &dir.files);
@@ -73,6 +73,7 @@ fn the_promises_hold_whatever_happens() {
             "seed {seed}: {why}\n  replay it with: scripts/simulate.sh {seed}"
         ))
     });
+    let failures = failures.inspect(|failure| println!("{failure}"));
     let failures: Vec<_> = failures.take(10).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }

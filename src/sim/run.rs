@@ -18,6 +18,7 @@ use crate::content::Urgency;
 use crate::format::PoolId;
 use crate::fs::{Checkpoint, Reclaim};
 use crate::heal::{PoolState, Scrub, Start};
+use crate::layout::NodeSet;
 use crate::log::{Audit, OpeningLog};
 use crate::membership::{Condition, Depth};
 use crate::node::Access;
@@ -190,8 +191,8 @@ impl Run {
         self.trace.push(what);
     }
 
-    /// Adds to the history what whoever looks into a failure asks first.
-    pub fn note_state(&mut self) {
+    /// Logs what whoever looks into a failure asks first.
+    pub fn log_state(&self) {
         let world = self.world.lock();
         let drives = world.drives.iter().enumerate();
         let mut lines: Vec<_> = drives
@@ -207,7 +208,7 @@ impl Run {
             let groups = log.catalog.groups().into_iter();
             lines.extend(groups.map(|it| format!("from {}: {:?}", it.oldest, it.state)));
         }
-        self.trace.extend(lines);
+        lines.into_iter().for_each(|line| log::debug!("{line}"));
     }
 
     pub fn pool(&self) -> &Pool {
@@ -371,8 +372,18 @@ impl Run {
             _ => self.operate().and_then(|()| self.sync())?,
         }
         (0..drives).for_each(|drive| self.world.lock().drives[drive].spin_up = Duration::ZERO);
+        let mut behind = NodeSet::EMPTY;
+        if self.is_dead() {
+            // To a dead process every node has failed, so only the next can say which were left behind.
+            self.crash();
+            self.restart()?;
+            for group in self.pool().log.catalog.groups() {
+                behind = behind | (group.state.layout.nodes() - group.state.holders);
+            }
+        }
         let nodes = self.pool().log.nodes().view().into_iter();
-        let gone_around = nodes.filter(|node| node.condition == Condition::Hung);
+        let gone_around =
+            nodes.filter(|node| node.condition == Condition::Hung || behind.contains(node.index));
         self.harmed
             .extend(gone_around.map(|node| drive_of(&node.location)));
         Ok(())
@@ -479,6 +490,7 @@ impl Run {
             return Ok(());
         }
         let can_lose = self.pool().health().can_lose;
+        self.log_state();
         self.crash();
         let listed = self.world.lock().listed.clone();
         for drive in listed.into_iter().sample(&mut self.rng, can_lose) {
@@ -514,6 +526,13 @@ impl Run {
             "the scrub found stripes beyond repair: {lost:?}"
         );
         pool.heal_all(Strategy::Trace, || steps.next().is_some());
+        // A write that meets a bad sector is slow, so its node is set aside once more. If the mount
+        // needed that node to become the writer, it heals only after its next flush.
+        if pool.log.nodes().writable_set() != pool.log.membership.all() || !pool.log.is_writer() {
+            self.world.lock().now += Duration::from_secs(10);
+            self.let_time_pass()?;
+            (self.pool()).heal_all(Strategy::Trace, || steps.next().is_some());
+        }
         self.finish_resizing()?;
         let pool = self.pool();
         let health = pool.health();

@@ -77,3 +77,13 @@ fn a_node_is_not_removed_from_under_the_name_of_another() {
     report(&lab, "remove", &["0"]);
     assert_eq!(lab.status()["state"], "healthy");
 }
+
+#[test]
+fn a_pool_too_wide_for_the_limit_on_open_files_is_refused() {
+    let lab = Lab::empty();
+    let init = format!("{} init pool --nodes 100", common::BINARY);
+    let said = lab.shell(&format!("ulimit -n 1024; ! {init} 2>&1"));
+    assert!(said.contains("raise `ulimit -Hn`"), "{said}");
+    assert!(!lab.node(0).exists());
+    lab.shell(&format!("ulimit -n 1200; {init}"));
+}

@@ -58,6 +58,19 @@ fn reclaiming_and_reshaping_keep_shared_bytes_shared() {
 }
 
 #[test]
+fn a_file_can_be_copied_onto_itself_from_a_snapshot() {
+    let lab = mounted("rw");
+    lab.put("file", 1, MIB);
+    snapshot(&lab, "create", &["s"]);
+    let old = File::open(lab.file(".snapshots/s/file")).unwrap();
+    let live = File::options().write(true).open(lab.file("file")).unwrap();
+    let copied = rustix::fs::copy_file_range(old, None, live, Some(&mut 1000), MIB);
+    assert_eq!(copied, Ok(MIB));
+    assert!(read_fresh(lab.file("file")).unwrap()[1000..] == noise(1, MIB));
+    lab.check(".snapshots/s/file", 1, MIB);
+}
+
+#[test]
 fn a_file_in_thousands_of_pieces_is_copied_and_deleted_whole() {
     let lab = mounted("rw");
     let bytes = noise(1, 6000 * 512);

@@ -34,6 +34,15 @@ fn mounted(options: &str) -> Lab {
     lab
 }
 
+/// It holds about 30 MiB.
+fn on_small_drive() -> Lab {
+    let lab = Lab::empty();
+    lab.tmpfs("pool", "size=48m");
+    lab.ok(&["init", "pool", "--data", "2", "--parity", "1"]);
+    lab.mount(&[]);
+    lab
+}
+
 fn snapshot(lab: &Lab, action: &str, arguments: &[&str]) -> Value {
     let line = [&["snapshot", action, &lab.pool, "--json"], arguments].concat();
     serde_json::from_str(&lab.ok(&line)).unwrap()

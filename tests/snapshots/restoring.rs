@@ -1,4 +1,5 @@
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use crate::*;
@@ -65,6 +66,41 @@ fn open_files_see_the_restored_bytes_and_a_removed_directory_comes_back_usable()
     assert_eq!(lab.shell("cd mnt/dir; touch more; ls"), "inner\nmore\n");
     drop((directory, file, young));
     assert_consistent(&lab);
+}
+
+#[test]
+fn a_writer_from_before_a_restore_cannot_harm_a_file_that_it_changed() {
+    let lab = mounted("rw");
+    lab.shell("cd mnt; echo a long first line | tee changed >same");
+    snapshot(&lab, "create", &["s"]);
+    lab.shell("echo new >mnt/changed");
+    let append_to = |name| File::options().append(true).open(lab.file(name)).unwrap();
+    let [mut changed, mut same] = ["changed", "same"].map(append_to);
+    restore(&lab, "s");
+    let refused = changed.write_all(b"more\n").unwrap_err();
+    assert_eq!(refused.raw_os_error(), Some(libc::ESTALE));
+    same.write_all(b"more\n").unwrap();
+    append_to("changed").write_all(b"more\n").unwrap();
+    let expected = "a long first line\nmore\n".repeat(2);
+    assert_eq!(lab.shell("cat mnt/changed mnt/same"), expected);
+}
+
+#[test]
+fn a_restore_that_the_pool_lacks_room_for_is_refused_and_works_once_there_is() {
+    for fill in ["fallocate -l 18M image", "seq 20000 | xargs touch"] {
+        let lab = on_small_drive();
+        lab.shell(&format!("cd mnt; mkdir old; cd old; {fill}"));
+        snapshot(&lab, "create", &["s"]);
+        lab.shell("rm -r mnt/old");
+        await_used_below(&lab, 16 * MIB);
+        lab.shell("! cat /dev/zero >mnt/filler");
+        let said = lab.refused(&["snapshot", "restore", "pool", "s"]);
+        assert!(said.contains("which the pool lacks"), "{said}");
+        lab.shell("rm mnt/filler");
+        restore(&lab, "s");
+        lab.shell("mv mnt/old mnt/new");
+        assert_consistent(&lab);
+    }
 }
 
 #[test]

@@ -43,9 +43,7 @@ fn the_list_says_what_deleting_each_would_free_and_that_comes_back() {
 
 #[test]
 fn a_pool_that_snapshots_have_filled_to_the_brim_is_freed_by_deleting_one() {
-    let lab = Lab::empty();
-    lab.tmpfs("pool", "size=48m");
-    lab.mount(&["--init"]);
+    let lab = on_small_drive();
     let put = |number: u64| fs::write(lab.file(number.to_string()), noise(number, 8 << 10));
     let files = (0..).take_while(|number| put(*number).is_ok()).count() as u64;
     assert!(files > 1000, "{files}");
@@ -65,6 +63,42 @@ fn a_pool_that_snapshots_have_filled_to_the_brim_is_freed_by_deleting_one() {
     lab.shell("find mnt -type f -delete");
     lab.put("big", 1, 8 * MIB);
     assert_consistent(&lab);
+}
+
+#[test]
+fn deleting_a_snapshot_frees_a_full_pool_even_if_an_older_one_needs_most_of_its_metadata() {
+    let lab = on_small_drive();
+    lab.shell("cd mnt; mkdir d; cd d; seq -f %038g 15000 | xargs touch");
+    snapshot(&lab, "create", &["older"]);
+    lab.shell("! cat /dev/zero >mnt/filler");
+    lab.shell("truncate -s -3M mnt/filler");
+    snapshot(&lab, "create", &["newer"]);
+    lab.shell("rm mnt/filler; rm -r mnt/d 2>/dev/null || true");
+    assert!(fs::write(lab.file("big"), noise(0, 4 * MIB)).is_err());
+
+    snapshot(&lab, "delete", &["newer"]);
+    eventually("there is room", || {
+        fs::write(lab.file("big"), noise(0, 4 * MIB)).is_ok()
+    });
+    assert_eq!(lab.shell("ls mnt/.snapshots/older/d | wc -l"), "15000\n");
+    snapshot(&lab, "delete", &["older"]);
+    lab.shell("rm -rf mnt/d");
+    lab.put("big", 1, 16 * MIB);
+    assert_consistent(&lab);
+}
+
+#[test]
+fn a_pool_whose_snapshots_hold_only_metadata_gets_all_its_room_back() {
+    let lab = on_small_drive();
+    lab.shell("cd mnt; seq -f %038g 26000 | xargs touch");
+    snapshot(&lab, "create", &["older"]);
+    snapshot(&lab, "create", &["newer"]);
+    lab.shell("find mnt -type f -delete 2>/dev/null || true");
+    snapshot(&lab, "delete", &["newer"]);
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    snapshot(&lab, "delete", &["older"]);
+    lab.shell("find mnt -type f -delete");
+    await_used_below(&lab, 2 * MIB);
 }
 
 #[test]

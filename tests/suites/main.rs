@@ -31,12 +31,16 @@ fn pjdfstest_finds_no_fault() {
 }
 
 #[test]
-fn fsx_finds_no_fault() {
-    let lab = Lab::mounted();
+fn fsx_finds_no_fault_while_snapshots_come_and_go() {
+    let lab = Lab::with_pool(10, 4);
+    lab.mount(&["-o", "snapshots=2 every 1s"]);
     lab.shell(&format!("{FSX} -N 3000 -S 1 mnt/file"));
+    common::eventually("one has been taken", || lab.file(".snapshots").exists());
     let cached = fs::read(lab.file("file")).unwrap();
     lab.remount();
     assert!(fs::read(lab.file("file")).unwrap() == cached);
+    lab.unmount();
+    lab.ok(&["check", "pool"]);
 }
 
 #[test]

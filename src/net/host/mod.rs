@@ -140,6 +140,7 @@ impl Host {
         let node = &session.node;
         let column = ShardsIn(column.or(home_column(session.terms.owner.node)));
         let done = |result: io::Result<()>| result.map(|()| Reply::Done);
+        let read_span = |from, len, how| read(&**node, column.span(from, len)?, how);
         // Reads are checksummed, so the holder's current session serves those of its earlier ones.
         let reply = match call {
             Call::Check => done(session.check(id).and_then(|()| node.check()))?,
@@ -150,12 +151,8 @@ impl Host {
             Call::ReadVersionedRecord(kind) => {
                 Reply::VersionedRecord(node.read_record(kind)?.map(Into::into))
             }
-            Call::Read { from, len } => {
-                return read(&**node, column.span(from, len)?, Reading::Whole);
-            }
-            Call::Salvage { from, len } => {
-                return read(&**node, column.span(from, len)?, Reading::Salvage);
-            }
+            Call::Read { from, len } => return read_span(from, len, Reading::Whole),
+            Call::Salvage { from, len } => return read_span(from, len, Reading::Salvage),
             Call::ShardFiles(shards) => shard_files(&**node, &shards)?,
             Call::ListShards(directory) => list_shards(&**node, directory)?,
             Call::CloseFiles => done(session.check(id).map(|()| node.close_files()))?,
@@ -182,12 +179,7 @@ impl Host {
                 salvage,
             } => {
                 let format = chunk_format(session.terms.owner.pool, data, parity)?;
-                let reading = if salvage {
-                    Reading::Salvage
-                } else {
-                    Reading::Whole
-                };
-                session.open_window(column.span(from, len)?, format, reading, now)?
+                session.open_window(column.span(from, len)?, format, reading(salvage), now)?
             }
             Call::CloseWindow(ticket) => {
                 session.close_window(ticket);
@@ -227,6 +219,13 @@ impl ShardsIn {
             start: from.offset,
             len: bounded(len as usize)?,
         })
+    }
+}
+
+fn reading(salvage: bool) -> Reading {
+    match salvage {
+        true => Reading::Salvage,
+        false => Reading::Whole,
     }
 }
 
