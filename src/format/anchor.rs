@@ -98,10 +98,12 @@ impl AnchorCopy {
         }
     }
 
-    /// Whether `node`, which has this copy, is known to lack part of the log that `newest` describes.
+    /// Whether `node`, which has this copy, may lack part of the log that `newest` describes. A member
+    /// with an older copy may have only just rejoined.
     pub fn is_behind(&self, node: NodeIndex, newest: &Anchor) -> bool {
         let has_gaps = !self.gaps.is_empty() && !self.anchor.epoch.is_of_format_1();
-        has_gaps || !newest.members.is_empty() && !newest.members.contains(node)
+        let is_left_out = !newest.members.is_empty() && !newest.members.contains(node);
+        has_gaps || is_left_out || self.anchor.rank() < newest.rank()
     }
 
     /// How much of a segment this copy says that its node has.
