@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::common::BINARY;
+use crate::common::{BINARY, within};
 use crate::mock_drive::SECTOR_BYTES;
 use crate::rig::{NODES, POOL, Rig, first_big_shard, shards};
 
@@ -52,6 +52,11 @@ fn a_sector_that_is_slow_to_fail_is_reported_and_repaired_by_a_scrub() {
     let report = scrub_over_the_sector(&rig);
     let has_repairs = report["repairs"] != json!([]);
     assert!(report["bad_chunks"] != 0 || has_repairs, "{report}");
+    // A node that was set aside during the scrub is left to the healer, which meets the sector again
+    // and again.
+    within(SLOW_FAILURE * 30, "the healer is done", || {
+        rig.status()["state"] == "healthy"
+    });
     assert_repaired(&rig);
 }
 

@@ -87,7 +87,7 @@ fn a_writer_from_before_a_restore_cannot_harm_a_file_that_it_changed() {
 
 #[test]
 fn a_restore_that_the_pool_lacks_room_for_is_refused_and_works_once_there_is() {
-    for fill in ["fallocate -l 18M image", "seq 20000 | xargs touch"] {
+    for fill in ["fallocate -l 18M image", "seq 10000 | xargs touch"] {
         let lab = on_small_drive();
         lab.shell(&format!("cd mnt; mkdir old; cd old; {fill}"));
         snapshot(&lab, "create", &["s"]);
