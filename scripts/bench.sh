@@ -2,7 +2,7 @@
 # Measures mendfs against its peers, interleaved, and prints medians and ratios. Run it as root on
 # a quiet machine: it empties the kernel's caches.
 #
-# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale] [shelf] [shards] [snapshots] [instant]
+# Usage: bench.sh [mount] [heal] [small] [drives] [kernel] [scale] [shelf] [shards] [snapshots] [instant] [stored]
 #   The first five are the default.
 #   ROUNDS=3 MIB=1024        rounds, and the size of the big file; drives takes eight times that
 #   FILES=1000000 GIB=20     the larger size of each scale run; the smaller is a tenth. For instant, GIB is 10
@@ -14,12 +14,12 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$repository"
 ((EUID == 0)) || die "run this as root, so that it can empty the caches"
-need_packages bindfs:bindfs mkfs.ext4:e2fsprogs
+need_packages bindfs:bindfs gocryptfs:gocryptfs mkfs.ext4:e2fsprogs
 [ $# -gt 0 ] || set -- mount heal small drives kernel
 
 SCRATCH=$(mktemp -d)
 export SCRATCH
-trap 'umount -l "$SCRATCH"/{mendfs,mendfs/mendfs,no-snapshots/mendfs,bindfs,drives/mendfs,drives/pool/*} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
+trap 'umount -l "$SCRATCH"/{mendfs,mendfs/mendfs,no-snapshots/mendfs,bindfs,gocryptfs,drives/mendfs,drives/pool/*} 2>/dev/null || true; rm -rf "$SCRATCH"' EXIT
 for part; do
   case $part in
     kernel) scripts/bench-kernel.sh ;;

@@ -71,7 +71,8 @@ leave_scratch() {
   rm -rf --one-file-system "$scratch"
 }
 
-mount_pool() { "$mendfs" mount pool mnt --init --daemon --log log; }
+mount_options=()
+mount_pool() { "$mendfs" mount pool mnt --init --daemon --log log "${mount_options[@]}"; }
 remount_pool() { "$mendfs" unmount mnt && mount_pool; }
 
 # within SECONDS COMMAND...: tries the command until it succeeds, and fails if time runs out.

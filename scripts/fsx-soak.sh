@@ -4,6 +4,7 @@
 #     scripts/fsx-soak.sh [OPERATIONS [FIRST_SEED]]     by default a million, and 1
 #
 # It works in a scratch directory under TMPDIR. MENDFS names a binary to use instead of building one.
+# With BOTH=1 the pool is encrypted and compressed.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -13,6 +14,10 @@ seed=${2:-1}
 need_crates fsx@0.3.2
 find_mendfs
 enter_scratch
+if [[ -n ${BOTH:-} ]]; then
+  head -c 32 /dev/urandom >key
+  mount_options=(-o "key_file=key,compression=zstd")
+fi
 mount_pool
 
 # fsx never unmaps what it has read, so one long run slows down and then runs out of mappings.

@@ -1,19 +1,21 @@
 //! One entry to every decoder of stored bytes, for the fuzzer and for seeded tests.
 
+use crate::cipher::{Cipher, MasterKey, Purpose, SegmentKey};
 use crate::code::{Code, CodeSpec, Strategy};
 use crate::format::encoding::{self, Wrapped};
 use crate::format::file_names::ShardName;
 use crate::format::keys::{Key, Space};
 use crate::format::ledger::LedgerRecord;
 use crate::format::{
-    AnchorCopy, CatalogPage, ChunkFormat, Entry, Identity, Inode, Journal, ListedEntry, MapNode,
-    PoolId, Rank, RankingTotals, Record, RecordBody, RecordKind, Root, SavedValue, SegmentRun,
-    Snapshot, StoredRun, TreeRoot,
+    AnchorCopy, CatalogPage, ChunkFormat, Entry, FOOTER_BYTES, FrameTotals, Identity, Inode,
+    Journal, Linked, ListedEntry, MapNode, PoolId, Rank, RankingTotals, Record, RecordBody,
+    RecordKind, Root, Salt, SavedValue, SegmentRun, Snapshot, StoredKey, StoredRun, TreeRoot,
+    frame,
 };
 use crate::heal::Repair;
-use crate::layout::{Column, Position};
+use crate::layout::{Column, Position, SegmentId, ShardOffset};
 
-const DECODERS: [fn(&[u8]); 8] = [
+const DECODERS: [fn(&[u8]); 10] = [
     decode_record,
     use_code,
     scan_chunks,
@@ -22,6 +24,8 @@ const DECODERS: [fn(&[u8]); 8] = [
     decode_wrapped_metadata,
     decode_values,
     parse_name,
+    unpack_frame,
+    decrypt,
 ];
 
 /// Decodes `bytes` as whatever their first byte chooses. Must neither panic nor allocate much.
@@ -67,7 +71,7 @@ fn use_code(bytes: &[u8]) {
 }
 
 fn scan_chunks(bytes: &[u8]) {
-    let format = ChunkFormat::new(PoolId([0; 16]), 10, 4);
+    let format = ChunkFormat::new(PoolId([0; 16]), 10, 4).with_encryption(bytes.len() % 2 == 1);
     let chunks = format.scan(bytes, Position::default(), Column::new(0));
     chunks.for_each(drop);
 }
@@ -99,7 +103,10 @@ fn decode_values(bytes: &[u8]) {
     decode::<Inode>(bytes);
     decode::<Entry>(bytes);
     decode::<ListedEntry>(bytes);
-    drop(StoredRun::decode_with_tag(bytes));
+    if let Ok((run, _)) = StoredRun::decode_with_tag(bytes) {
+        run.source().map(|source| source.stored_len());
+    }
+    decode::<FrameTotals>(bytes);
     decode::<Snapshot>(bytes);
     decode::<SavedValue>(bytes);
     decode::<MapNode>(bytes);
@@ -111,6 +118,28 @@ fn decode_values(bytes: &[u8]) {
 fn parse_name(bytes: &[u8]) {
     let name = String::from_utf8_lossy(bytes);
     assert!(ShardName::parse(&name).is_none_or(|shard| shard.file_name() == name));
+}
+
+/// The first two bytes say what it should unpack to. It is given zstd's magic number, to get further.
+fn unpack_frame(bytes: &[u8]) {
+    const MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
+    if let Some((len, rest)) = bytes.split_first_chunk() {
+        let mut out = vec![0; u16::from_le_bytes(*len).into()];
+        drop(frame::unpack(&[&MAGIC, rest].concat(), &mut out));
+    }
+}
+
+fn decrypt(bytes: &[u8]) {
+    let pool = PoolId([0; 16]);
+    let cipher = Cipher::new(pool, &MasterKey::new([0; 32]), Salt([0; 16]));
+    assert!(cipher.disclose(Purpose::Commit, bytes).is_none());
+    if let Some(salt) = SegmentKey::salt_of(bytes) {
+        let key = cipher.segment_key_with(salt, SegmentId::MIN, &ChunkFormat::new(pool, 10, 4));
+        let mut out = vec![0; bytes.len() - FOOTER_BYTES];
+        assert!(key.decrypt(ShardOffset::ZERO, 0, bytes, &mut out).is_none());
+    }
+    decode::<Linked>(bytes);
+    decode::<StoredKey>(bytes);
 }
 
 #[test]

@@ -6,6 +6,7 @@
 //! The modules are layers, and each calls only those below it. `docs/design.md` lists them, and
 //! the order in which locks are taken.
 
+mod cipher;
 mod cli;
 mod clock;
 pub mod code;

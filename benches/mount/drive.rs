@@ -30,6 +30,7 @@ pub fn disk_bytes(directory: &Path) -> f64 {
 pub enum Kind {
     Mendfs,
     Bindfs,
+    Gocryptfs,
     /// Mounted by whoever runs the benchmark.
     Peer,
 }
@@ -39,23 +40,37 @@ pub struct Drive {
     pub mount: PathBuf,
     /// Where it keeps what it stores.
     pub backing: PathBuf,
+    /// Those that every mount of it has.
+    options: String,
     daemon: Option<Child>,
 }
 
 impl Drive {
     /// Empty, and mounted.
     pub fn new(kind: Kind, scratch: &Path) -> Self {
+        Self::with_options(kind, scratch, "defaults")
+    }
+
+    /// For gocryptfs, `options` is the file that has its password.
+    pub fn with_options(kind: Kind, scratch: &Path, options: &str) -> Self {
         let peer =
             |name| PathBuf::from(std::env::var_os(name).expect("PEER_MOUNT and PEER_BACKING"));
         let (mount, backing) = match kind {
             Kind::Mendfs => (scratch.join("mendfs"), scratch.join("pool")),
             Kind::Bindfs => (scratch.join("bindfs"), scratch.join("plain")),
+            Kind::Gocryptfs => (scratch.join("gocryptfs"), scratch.join("ciphertext")),
             Kind::Peer => (peer("PEER_MOUNT").join("bench"), peer("PEER_BACKING")),
         };
         [&mount, &backing]
             .iter()
             .for_each(|path| fs::create_dir_all(path).unwrap());
+        if kind == Kind::Gocryptfs {
+            run(Command::new("gocryptfs")
+                .args(["-init", "-q", "-passfile", options])
+                .arg(&backing));
+        }
         let mut drive = Self {
+            options: options.into(),
             kind,
             mount,
             backing,
@@ -70,12 +85,14 @@ impl Drive {
         let mut command = match self.kind {
             Kind::Mendfs => mendfs(),
             Kind::Bindfs => Command::new("bindfs"),
+            Kind::Gocryptfs => Command::new("gocryptfs"),
             Kind::Peer => return 0.0,
         };
         match self.kind {
             Kind::Mendfs => command
-                .args(["mount", "--init", "-o", options])
+                .args(["mount", "--init", "-o", &self.options, "-o", options])
                 .env("RUST_LOG", "error"),
+            Kind::Gocryptfs => command.args(["-fg", "-q", "-passfile", &self.options]),
             _ => command.args(["-f", "--multithreaded", "-o", "big_writes"]),
         };
         let began = Instant::now();

@@ -11,6 +11,7 @@ mod scale;
 mod seeking;
 mod shards;
 mod snapshots;
+mod stored;
 mod work;
 
 use std::path::PathBuf;
@@ -33,6 +34,7 @@ fn main() {
         match part.as_str() {
             "mount" => compare::run(&scratch, rounds, bytes),
             "heal" => healing::run(&scratch, rounds, bytes),
+            "stored" => stored::run(&scratch, rounds, bytes),
             "small" => healing::small_pools(&scratch, rounds, bytes / 16),
             "drives" => seeking::run(&scratch, 8 * bytes),
             "scale" => scale::run(&scratch, setting("FILES", 1_000_000), setting("GIB", 20)),

@@ -36,10 +36,15 @@ fn filler(len: usize) -> Vec<u8> {
 
 /// MiB/s, the final sync included.
 pub fn write_file(path: &Path, bytes: u64) -> f64 {
-    let block = filler(MIB as usize);
+    write_repeatedly(path, &filler(MIB as usize), bytes)
+}
+
+/// Likewise, with `source` over and over, a MiB at a time.
+pub fn write_repeatedly(path: &Path, source: &[u8], bytes: u64) -> f64 {
+    let blocks = source.chunks_exact(MIB as usize).cycle();
     let taken = seconds(|| {
         let mut file = File::create(path).unwrap();
-        (0..bytes.div_ceil(MIB)).for_each(|_| file.write_all(&block).unwrap());
+        (blocks.take(bytes.div_ceil(MIB) as usize)).for_each(|it| file.write_all(it).unwrap());
         file.sync_all().unwrap();
     });
     (bytes / MIB) as f64 / taken

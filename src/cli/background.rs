@@ -22,7 +22,8 @@ pub(super) fn is_daemon() -> bool {
     std::env::var_os(IS_DAEMON).is_some()
 }
 
-/// Runs this same command in the background, and waits until it has mounted or failed.
+/// Runs this same command in the background, and waits until it has mounted or failed. Until
+/// then it shares standard input, where a key may come from.
 pub(super) fn start_daemon() -> Result<Exit> {
     let (socket, theirs) = UnixStream::pair()?;
     let mut command = Command::new(std::env::current_exe()?);
@@ -30,7 +31,6 @@ pub(super) fn start_daemon() -> Result<Exit> {
         .arg0(std::env::args_os().next().unwrap_or_default())
         .args(std::env::args_os().skip(1))
         .env(IS_DAEMON, "1")
-        .stdin(Stdio::null())
         .stdout(OwnedFd::from(theirs));
     let daemon = Pid::from_child(&command.spawn()?);
     // It holds a copy of the daemon's end of the socket.

@@ -36,9 +36,10 @@ impl Check {
         let spec = self.target.commit_and_load()?;
         // An older state could pass where the newest would not.
         let pool = Pool::open_to_read(&spec, IfUnreadable::Fail)?;
+        let fs = pool.fs()?;
         let report = Report {
-            inodes: pool.fs.usage().inodes,
-            problems: pool.content.check(),
+            inodes: fs.usage().inodes,
+            problems: fs.content.check(),
         };
         if self.json {
             output::print_json(&report)

@@ -66,11 +66,12 @@ impl Extract {
             }
             opened => opened?,
         };
+        let fs = pool.fs()?;
         // An upper bound, and a loose one if only some paths are wanted.
-        let total = pool.content.most_live_bytes();
+        let total = fs.content.most_file_bytes();
         let bar = Bar::new();
         let began = Instant::now();
-        let report = pool::extract(&pool.fs, &self.paths, &into, &mut |done| {
+        let report = pool::extract(fs, &self.paths, &into, &mut |done| {
             bar.show(
                 "Extracting",
                 &Progress::after(began.elapsed(), done, total.saturating_sub(done)),

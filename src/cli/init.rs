@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use super::{Exit, output, overview};
 use crate::error::Result;
 use crate::heal::Health;
-use crate::pool::{Dimensions, Pool, PoolSpec};
+use crate::pool::{Dimensions, KeySource, Pool, PoolSpec};
 
 /// Create a pool. Existing data is never touched
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mendfs init pool                       # 10+4, in pool/node-00 to node-13
   mendfs init pool --data 4 --parity 2 --nodes 8
+  mendfs init pool --encrypt             # asks for a passphrase
   mendfs init pool.toml                  # on the drives that the file lists")]
 pub(super) struct Init {
     /// A new or empty directory, or a TOML file that lists the nodes
@@ -25,12 +26,22 @@ pub(super) struct Init {
     /// How many nodes to make in a directory [default: data + parity]
     #[arg(long, value_name = "N")]
     nodes: Option<usize>,
+    /// Encrypt the pool, and ask for its passphrase unless a key is named
+    #[arg(long)]
+    encrypt: bool,
+    /// Encrypt the pool, with this file as its first key
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
 }
 
 impl Init {
     pub fn run(self) -> Result<Exit> {
-        let spec = PoolSpec::load(&self.pool)?;
-        let pool = Pool::init(
+        let mut spec = PoolSpec::load(&self.pool)?;
+        spec.given_key = self.key_file.map(KeySource::File);
+        if self.encrypt && spec.key_source()?.is_none() {
+            spec.given_key = Some(KeySource::Terminal);
+        }
+        let (pool, _) = Pool::init(
             &spec,
             Dimensions {
                 data: self.data,
@@ -45,6 +56,11 @@ impl Init {
             spec.path.display(),
             health.nodes.len()
         ))?;
+        if health.encrypted {
+            output::print(
+                "It is encrypted. Keep a copy of the key elsewhere: without one, nothing can be recovered.\n",
+            )?;
+        }
         let warnings = overview::shared_devices(&health);
         for warning in &warnings {
             output::print(&format!(

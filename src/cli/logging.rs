@@ -58,6 +58,7 @@ pub(super) fn detach(log: Option<&File>) -> io::Result<()> {
     let nothing = File::options().read(true).write(true).open("/dev/null")?;
     TO_SYSLOG.store(log.is_none(), Ordering::Relaxed);
     rustix::stdio::dup2_stderr(log.unwrap_or(&nothing))?;
+    rustix::stdio::dup2_stdin(&nothing)?;
     Ok(rustix::stdio::dup2_stdout(&nothing)?)
 }
 

@@ -12,6 +12,7 @@ mod extract;
 mod heal;
 mod helper;
 mod init;
+mod key;
 mod logging;
 mod manual;
 mod mount;
@@ -81,6 +82,7 @@ enum Command {
     Remove(resize::Remove),
     Reshape(resize::Reshape),
     Snapshot(snapshot::Snapshot),
+    Key(key::Key),
     Check(check::Check),
     Extract(extract::Extract),
     Plan(plan::Plan),
@@ -125,6 +127,7 @@ impl Command {
             Self::Remove(command) => child::run(|| command.run()),
             Self::Reshape(command) => child::run(|| command.run()),
             Self::Snapshot(command) => child::run(|| command.run()),
+            Self::Key(command) => child::run(|| command.run()),
             Self::Check(command) => child::run(|| command.run()),
             Self::Extract(command) => child::run(|| command.run()),
             Self::Plan(command) => command.run(),

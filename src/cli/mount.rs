@@ -11,7 +11,7 @@ use crate::error::{Error, Result, fail};
 use crate::fuse::{self, MountOptions, View};
 use crate::log::IfUnreadable;
 use crate::node::{Access, resolve};
-use crate::pool::{Dimensions, OpenOptions, Pool, PoolSpec, resolve_in_time};
+use crate::pool::{Dimensions, KeySource, OpenOptions, Pool, PoolSpec, Reach, resolve_in_time};
 
 /// Mount a pool, and heal it in the background
 ///
@@ -36,6 +36,9 @@ Settings, in the pool file or as -o KEY=VALUE:
   drive_timeout    longest wait for a node that cannot be done without; default 60s
   segment_size     data in a new segment, or auto (default)
   snapshots        what to take and keep, such as 24 hourly + 7 daily; default off
+  compression      of new writes: zstd, zstd-1 to zstd-19, or off (default)
+  key_file         file that holds a key of an encrypted pool
+  key_command      shell command that prints one
   metrics_listen   address for Prometheus, such as 127.0.0.1:9633; default off
   on_event         shell command to run when health changes")]
 pub(super) struct Mount {
@@ -43,7 +46,7 @@ pub(super) struct Mount {
     pool: PathBuf,
     /// Where to mount it. The directory is created if need be
     dir: PathBuf,
-    /// Create the pool if there is none
+    /// Create the pool if there is none. It is encrypted if a key is named
     #[arg(long)]
     init: bool,
     /// Return once mounted, and go on in the background, logging to syslog
@@ -58,6 +61,9 @@ pub(super) struct Mount {
     /// Take the pool's servers from a mount on another host, which can then commit nothing more
     #[arg(long)]
     takeover: bool,
+    /// A key of an encrypted pool [default: the pool file's, or else ask for a passphrase]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// Mount options, and settings of the pool file as KEY=VALUE, separated by commas
     #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
@@ -85,6 +91,7 @@ impl Mount {
             log,
             rollback: false,
             takeover: false,
+            key_file: None,
             options,
             unknown,
         }
@@ -130,30 +137,34 @@ impl Mount {
     fn load_spec(&self, words: &Words) -> Result<PoolSpec> {
         let path = resolve(&self.pool).map_err(Error::on("find", &self.pool))?;
         let mut spec = PoolSpec::load(&fuse::pool_mounted_at(&path).unwrap_or(path))?;
-        spec.check_command_is_trusted()?;
+        if spec.settings.on_event.is_some() {
+            spec.check_is_trusted_with("on_event")?;
+        }
+        spec.given_key = (self.key_file.clone().map(KeySource::File)).or(words.key.clone());
         spec.takeover = self.takeover;
         words.apply_settings(&mut spec.settings)?;
         Ok(spec)
     }
 
     fn open_pool(&self, spec: &PoolSpec, options: &MountOptions) -> Result<Pool> {
-        if self.init && Pool::is_absent(spec)? {
-            let pool = Pool::init(spec, Dimensions::default())?;
-            log::info!(
-                "created a {}+{} pool at {}",
-                pool.log.newest_geometry().data(),
-                pool.log.newest_geometry().parity(),
-                spec.path.display()
-            );
+        let options = OpenOptions {
+            access: Access::Own,
+            if_unreadable: IfUnreadable::from_flag(self.rollback),
+            compression: spec.settings.compression,
+            fs: options.fs(),
+        };
+        if !(self.init && Pool::is_absent(spec)?) {
+            return Pool::open(spec, Reach::Files, options);
         }
-        Pool::open(
-            spec,
-            OpenOptions {
-                access: Access::Own,
-                if_unreadable: IfUnreadable::from_flag(self.rollback),
-                fs: options.fs(),
-            },
-        )
+        let (pool, keys) = Pool::init(spec, Dimensions::default())?;
+        log::info!(
+            "created a {}+{} pool at {}",
+            pool.log.newest_geometry().data(),
+            pool.log.newest_geometry().parity(),
+            spec.path.display()
+        );
+        drop(pool);
+        Pool::open_with(spec, keys.as_ref(), options)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result, fail};
 use crate::fuse::{KNOWN_OPTIONS, MountOptions};
-use crate::pool::{SETTING_KEYS, Settings};
+use crate::pool::{KEY_SETTINGS, KeySource, SETTING_KEYS, Settings};
 
 /// What to do about a word that is neither an option nor a setting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,26 +17,36 @@ pub(super) struct Words {
     options: Vec<String>,
     /// Keys and values.
     pub settings: Vec<(String, String)>,
+    pub key: Option<KeySource>,
 }
 
 impl Words {
     pub fn sort(words: &[String], unknown: Unknown) -> Result<Self> {
         let mut options = Vec::new();
         let mut settings = Vec::new();
+        let mut source = None;
         for word in words {
             match word.split_once('=') {
                 Some((key, value)) if SETTING_KEYS.contains(&key) => {
                     settings.push((key.to_owned(), value.to_owned()))
                 }
+                Some((key, value)) if KEY_SETTINGS.contains(&key) => {
+                    source = KeySource::from_setting(key, value)
+                }
                 _ if MountOptions::default().set(word) => options.push(word.clone()),
                 _ if unknown == Unknown::Skip => log::warn!("skipping the mount option {word:?}"),
                 _ => fail!(
-                    "there is no mount option {word:?}; the options are {KNOWN_OPTIONS}, {}=…",
+                    "there is no mount option {word:?}; the options are {KNOWN_OPTIONS}, {}=…, {}=…",
+                    KEY_SETTINGS.join("=…, "),
                     SETTING_KEYS.join("=…, ")
                 ),
             }
         }
-        Ok(Self { options, settings })
+        Ok(Self {
+            options,
+            settings,
+            key: source,
+        })
     }
 
     /// For a new mount or view. Devices and set-id bits are off unless asked for, as is usual for FUSE.

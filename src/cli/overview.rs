@@ -26,10 +26,11 @@ pub(super) fn render(status: &Status) -> String {
         .mount_point
         .as_ref()
         .map_or("not mounted".into(), |point| format!("mounted at {point}"));
+    let encrypted = if health.encrypted { "encrypted, " } else { "" };
     let mut text = field(
         "pool",
         &format!(
-            "{}, {}+{}, {mounted}",
+            "{}, {}+{}, {encrypted}{mounted}",
             status.pool, health.data, health.parity
         ),
     );
@@ -68,6 +69,7 @@ pub(super) fn render(status: &Status) -> String {
     if health.scrub.is_none() {
         text += &field("scrub", &last_scrub(health));
     }
+    text.extend(savings(status).map(|savings| field("zstd", &savings)));
     if !status.spares.is_empty() {
         text += &field("spares", &status.spares.join(", "));
     }
@@ -134,6 +136,16 @@ fn spread(health: &Health) -> Option<String> {
         )),
         _ => (!health.shared_devices.is_empty()).then(|| format!("{filesystems} can be lost.")),
     }
+}
+
+fn savings(status: &Status) -> Option<String> {
+    let savings = status.compression.filter(|it| it.original_bytes > 0)?;
+    Some(format!(
+        "compression saves {}: {} of files take {}, before parity",
+        ByteSize(savings.saved_bytes),
+        ByteSize(savings.original_bytes),
+        ByteSize(savings.stored_bytes)
+    ))
 }
 
 fn last_scrub(health: &Health) -> String {

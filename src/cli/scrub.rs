@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 use super::target::{Target, unexpected};
 use super::{Exit, output, repairs, status};
-use crate::daemon::{Reply, Request, ScrubReport};
+use crate::daemon::{Reply, Request, ScrubReport, Status};
 use crate::error::Result;
 use crate::layout::NodeSet;
 
@@ -30,7 +30,7 @@ impl Scrub {
         if self.json {
             output::print_json(&report)
         } else {
-            output::print(&render(&report))
+            output::print(&render(&report, &status))
         }?;
         let exit = status::verdict(&status);
         Ok(if report.lost_stripes > 0 {
@@ -43,7 +43,7 @@ impl Scrub {
     }
 }
 
-fn render(report: &ScrubReport) -> String {
+fn render(report: &ScrubReport, status: &Status) -> String {
     let mut text = format!(
         "Checked {} in {:.1} s: {} bad chunks.\n",
         ByteSize(report.checked_bytes),
@@ -66,7 +66,13 @@ fn render(report: &ScrubReport) -> String {
         );
     }
     text += &repairs::render(&report.repairs);
-    if report.lost_stripes > 0 {
+    if report.lost_stripes > 0 && status.health.encrypted && status.compression.is_none() {
+        let _ = writeln!(
+            text,
+            "{} stripes are beyond repair. To learn which files have them, scrub again with --key-file, or while the pool is mounted.",
+            report.lost_stripes
+        );
+    } else if report.lost_stripes > 0 {
         let _ = writeln!(
             text,
             "{} stripes are beyond repair. Restore or delete these files:",

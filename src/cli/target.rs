@@ -13,12 +13,15 @@ use crate::error::{Error, Result, fail};
 use crate::fuse;
 use crate::log::IfUnreadable;
 use crate::node::{Access, resolve};
-use crate::pool::{OpenOptions, Pool, PoolSpec};
+use crate::pool::{KeySource, OpenOptions, Pool, PoolSpec};
 
 #[derive(clap::Args)]
 pub(super) struct Target {
     /// The pool's directory, its TOML file, or its mount point
     pool: PathBuf,
+    /// A key of an encrypted pool, in place of the pool file's or of asking for one where it is needed
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
 }
 
 impl Target {
@@ -29,15 +32,34 @@ impl Target {
     }
 
     pub fn resolved(&self) -> Result<Self> {
-        Ok(Self { pool: self.path()? })
+        Ok(Self {
+            pool: self.path()?,
+            key_file: self.key_file.clone(),
+        })
+    }
+
+    pub fn without_key(&self) -> Self {
+        Self::at(&self.pool)
+    }
+
+    fn at(pool: &Path) -> Self {
+        Self {
+            pool: pool.into(),
+            key_file: None,
+        }
+    }
+
+    pub fn load(&self) -> Result<PoolSpec> {
+        let mut spec = PoolSpec::load(&self.path()?)?;
+        spec.given_key = self.key_file.clone().map(KeySource::File);
+        Ok(spec)
     }
 
     /// For a command that reads the nodes itself: has the mount, if any, commit what it holds.
     pub fn commit_and_load(&self) -> Result<PoolSpec> {
-        let path = self.path()?;
         // A mount that cannot commit is just when the files are wanted out.
-        drop(tell(&path, &Request::Sync));
-        PoolSpec::load(&path)
+        drop(tell(&self.path()?, &Request::Sync));
+        self.load()
     }
 
     /// Shows a progress bar while work that it asked for goes on.
@@ -50,7 +72,7 @@ impl Target {
         };
         let reply = match connect(&path) {
             Some(mut client) => client.send(request).and_then(|()| client.wait(report))?,
-            None => Some(ask_at_rest(&PoolSpec::load(&path)?, request, report)?),
+            None => Some(ask_at_rest(&self.load()?, request, report)?),
         };
         match reply {
             Some(Reply::Failed(message)) => fail!("{message}"),
@@ -87,8 +109,7 @@ pub(super) fn is_mounted(path: &Path) -> bool {
 
 /// The path under which the pool at `path` was mounted. Several files may list the same nodes.
 pub(super) fn mounted_name(path: &Path) -> Result<PathBuf> {
-    let target = Target { pool: path.into() };
-    match target.ask(&Request::Status)? {
+    match Target::at(path).ask(&Request::Status)? {
         Reply::Status(status) if status.pool != path.display().to_string() => {
             Ok(status.pool.into())
         }
@@ -104,10 +125,8 @@ fn ask_at_rest(
 ) -> Result<Reply> {
     match request {
         Request::Status => {
-            return Ok(Reply::Status(Status::at_rest(
-                spec,
-                Pool::health_at_rest(spec)?,
-            )));
+            let (health, frames) = Pool::health_at_rest(spec)?;
+            return Ok(Reply::Status(Status::at_rest(spec, health, frames)));
         }
         Request::Repairs => return Pool::repairs_at_rest(spec).map(Reply::Repairs),
         Request::Snapshot(SnapshotRequest::List) => {
@@ -118,7 +137,7 @@ fn ask_at_rest(
     }
     child::note_locking();
     let service = Arc::new(Service::new(
-        Pool::open(spec, OpenOptions::new(Access::Own))?,
+        Pool::open(spec, request.reach(), OpenOptions::new(Access::Own))?,
         spec,
         None,
     ));

@@ -6,7 +6,7 @@ use super::mapping::{Map, Mapping};
 use super::sharing::Coverage;
 use super::{Extents, KEYS_AT_A_TIME, ranking};
 use crate::format::keys::{Key, Space};
-use crate::format::{Ino, Inode, Kind};
+use crate::format::{FrameTotals, Ino, Inode, Kind};
 use crate::layout::SegmentId;
 use crate::log::Log;
 use crate::meta::{Problem, Problems, Result, View, check_inodes, check_tree_usage, decode};
@@ -72,6 +72,7 @@ struct Accounts<'a> {
     usage: BTreeMap<SegmentId, u64>,
     pieces: u64,
     preallocated: u64,
+    frames: FrameTotals,
     /// The references to the shared file, less those that it has counted.
     uncounted: Coverage,
     /// The map of the last mapping, and where that ended.
@@ -86,6 +87,7 @@ impl<'a> Accounts<'a> {
             usage: BTreeMap::new(),
             pieces: 0,
             preallocated: 0,
+            frames: FrameTotals::default(),
             uncounted: Coverage::default(),
             last: None,
         };
@@ -102,8 +104,10 @@ impl<'a> Accounts<'a> {
         let (Map::Live(ino) | Map::Saved(ino, _)) = map;
         report(problems, ino, mapping, self.fault_in(map, mapping)?);
         self.last = Some((map, mapping.end()));
-        if let Some(extent) = mapping.extent() {
-            *self.usage.entry(extent.segment()).or_default() += mapping.len();
+        if let Some(source) = mapping.source() {
+            *self.usage.entry(source.extent.segment()).or_default() +=
+                u64::from(source.stored_len());
+            self.frames.count(&source, 1);
             self.pieces += 1;
         }
         if let Some(range) = mapping.shared() {
@@ -128,7 +132,10 @@ impl<'a> Accounts<'a> {
             Some("is stored over the one before")
         } else if indexed == Some(None) {
             Some("is not in its segment's index")
-        } else if mapping.extent().is_some_and(|it| !self.log.contains(it)) {
+        } else if mapping
+            .source()
+            .is_some_and(|it| !self.log.contains(it.extent))
+        {
             Some("is not in the log")
         } else {
             None
@@ -163,6 +170,9 @@ impl<'a> Accounts<'a> {
         }
         let preallocated = Extents(self.view).preallocated()?;
         problems.compare(None, "preallocated bytes", preallocated, self.preallocated);
+        let FrameTotals { unpacked, stored } = Extents(self.view).frame_totals()?;
+        problems.compare(None, "compressed bytes", unpacked, self.frames.unpacked);
+        problems.compare(None, "bytes in frames", stored, self.frames.stored);
         let indexed = self.view.count(&Key::new(Space::Reference))?;
         problems.compare(
             None,

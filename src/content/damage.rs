@@ -45,8 +45,11 @@ pub(super) fn find(content: &Content, lost: &LostStripes) -> Result<Damage> {
             let reached = content.meta.read(|view| -> Result<_> {
                 let references = Extents(view).references(*segment, after, KEYS_AT_A_TIME)?;
                 for (ino, piece) in &references {
-                    let first = piece.extent.stripe.offset;
-                    let last = view.geometry(*segment).last_stripe(piece.extent).offset;
+                    let first = piece.source.extent.stripe.offset;
+                    let last = view
+                        .geometry(*segment)
+                        .last_stripe(piece.source.extent)
+                        .offset;
                     let map = Map::Live(*ino);
                     if !ranges.iter().any(|it| first < it.end && it.start <= last) {
                         continue;

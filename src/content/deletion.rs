@@ -85,7 +85,7 @@ pub(super) fn drop_unseen(txn: &mut Txn<'_>, from: Place) -> Result<Option<Place
     Ok(Some(next).filter(|next| *next > from))
 }
 
-/// The bytes of files that nothing but this snapshot has. Changes go on meanwhile.
+/// The stored bytes of files that nothing but this snapshot has. Changes go on meanwhile.
 pub(super) fn bytes_only_in(content: &Content, snapshot: Generation) -> Result<u64> {
     let meta = &content.meta;
     let before = meta.read(|view| view.snapshot_before(snapshot))?;
@@ -124,7 +124,8 @@ fn freed_by(content: &Content, references: &Coverage) -> Result<u64> {
             let held = Map::SHARED.overlapping(view, rest.clone(), KEYS_AT_A_TIME)?;
             let freed = held.iter().filter(|it| it.tag < count.unsigned_abs());
             bytes += freed
-                .map(|it| it.clip(view, rest.clone()).len())
+                .filter_map(|it| it.clip(view, rest.clone()).source())
+                .map(|source| u64::from(source.stored_len()))
                 .sum::<u64>();
             let last = held.get(KEYS_AT_A_TIME - 1);
             Ok(last.map_or(rest.end, |last| last.end().max(rest.start + 1)))

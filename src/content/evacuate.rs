@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::mapping::Map;
-use super::{Content, Extents, Need, Piece};
+use super::{Compression, Content, Extents, Need, Packed, Piece};
 use crate::format::{CHUNK_BYTES, Extent, Ino};
 use crate::layout::{Position, SegmentId};
 use crate::log::{Log, LogError};
@@ -21,7 +21,7 @@ const MAX_GAP_BYTES: u64 = 512 << 10;
 struct Read {
     ino: Ino,
     piece: Piece,
-    bytes: Vec<u8>,
+    packed: Packed<'static>,
 }
 
 /// How far the emptying of one segment has got. It goes in the order of files, so that what
@@ -57,8 +57,9 @@ impl Evacuation {
         if let Some((ino, offset)) = self.reached {
             let found = Map::Live(ino).overlapping(view, offset..offset.saturating_add(1), 1)?;
             let rest = found.first().map(|it| it.clip(view, offset..u64::MAX));
-            let here = rest.and_then(|it| it.extent().filter(|it| it.segment() == self.id));
-            pieces.extend(here.map(|extent| (ino, Piece { offset, extent })));
+            let rest = rest.and_then(|mapping| mapping.piece());
+            let here = rest.filter(|piece| piece.source.extent.segment() == self.id);
+            pieces.extend(here.map(|piece| (ino, piece)));
         }
         pieces.extend(extents.references(self.id, self.reached, REFERENCES_AT_A_TIME)?);
 
@@ -69,7 +70,10 @@ impl Evacuation {
             let end = end
                 .checked_next_multiple_of(BATCH_BYTES)
                 .unwrap_or(u64::MAX);
-            let piece = content.clip(&whole, 0..end);
+            let piece = match whole.source.part {
+                Some(_) => whole,
+                None => content.clip(&whole, 0..end),
+            };
             stretch.push((ino, piece));
             left = left.saturating_sub(cost(&piece));
             if left == 0 {
@@ -82,7 +86,7 @@ impl Evacuation {
 
 /// Reading less than a chunk is no cheaper.
 fn cost(piece: &Piece) -> u64 {
-    u64::from(piece.extent.len).max(CHUNK_BYTES as u64)
+    u64::from(piece.source.stored_len()).max(CHUNK_BYTES as u64)
 }
 
 /// Has the drives read `pieces`, which lie in one segment, in the order in which they lie there.
@@ -90,12 +94,12 @@ fn prefetch(log: &Log, pieces: &[(Ino, Piece)]) {
     let Some((_, first)) = pieces.first() else {
         return;
     };
-    let geometry = log.geometry(first.extent.segment());
+    let geometry = log.geometry(first.source.extent.segment());
     let stripes_of =
         |extent: Extent| extent.stripe..geometry.stripes_on(geometry.last_stripe(extent), 1);
     let mut ranges: Vec<Range<Position>> = pieces
         .iter()
-        .map(|(_, piece)| stripes_of(piece.extent))
+        .map(|(_, piece)| stripes_of(piece.source.extent))
         .collect();
     ranges.sort_by_key(|range| range.start);
     let max_gap = MAX_GAP_BYTES.min(STRETCH_BYTES / (geometry.data() * pieces.len()) as u64);
@@ -120,13 +124,10 @@ fn move_pieces(content: &Content, pieces: Vec<(Ino, Piece)>) -> Result<()> {
     let mut batch = Vec::new();
     let mut batch_bytes = 0;
     for (ino, whole) in pieces {
-        // Cut at multiples of the batch, so that the parts stay aligned for 4 KiB reads.
-        for step in whole.offset / BATCH_BYTES..whole.end().div_ceil(BATCH_BYTES) {
-            let range = step * BATCH_BYTES..(step + 1).saturating_mul(BATCH_BYTES);
-            let piece = content.clip(&whole, range);
-            match content.log.read(piece.extent) {
-                Ok(bytes) => batch.push(Read { ino, piece, bytes }),
-                Err(LogError::Unreadable { .. }) => continue,
+        for piece in cut(content, &whole) {
+            match read(content, &piece) {
+                Ok(packed) => batch.push(Read { ino, piece, packed }),
+                Err(LogError::Unreadable { .. } | LogError::Format(_)) => continue,
                 Err(error) => return Err(error.into()),
             }
             batch_bytes += cost(&piece);
@@ -139,22 +140,52 @@ fn move_pieces(content: &Content, pieces: Vec<(Ino, Piece)>) -> Result<()> {
     append_again(content, &batch)
 }
 
+/// Cuts at multiples of the batch, so that the parts stay aligned for 4 KiB reads. A frame is not cut.
+fn cut(content: &Content, whole: &Piece) -> Vec<Piece> {
+    if whole.source.part.is_some() {
+        return vec![*whole];
+    }
+    let steps = whole.offset / BATCH_BYTES..whole.end().div_ceil(BATCH_BYTES);
+    let range = |step: u64| step * BATCH_BYTES..(step + 1).saturating_mul(BATCH_BYTES);
+    steps.map(|step| content.clip(whole, range(step))).collect()
+}
+
+/// Bytes move as they are stored. What is left of a frame is compressed afresh, whatever the setting:
+/// moving it is meant to free space.
+fn read(content: &Content, piece: &Piece) -> std::result::Result<Packed<'static>, LogError> {
+    let &Piece { offset, source } = piece;
+    if source.part.is_none_or(|part| part.is_whole()) {
+        return Ok(Packed {
+            offset,
+            bytes: content.log.read(source.extent)?.into(),
+            frame: source.part,
+        });
+    }
+    let mut bytes = vec![0; source.len() as usize];
+    (content.read(&[*piece], offset, &mut bytes)).map_err(|(_, error)| error)?;
+    let frame = Compression::ZSTD.frame(offset, &bytes);
+    Ok(frame.unwrap_or(Packed::plain(offset, bytes)))
+}
+
 /// Leaves out the bytes that have been overwritten or shared since they were read. A snapshot that
 /// sees the others goes on seeing them, since they keep their tags.
 fn append_again(content: &Content, batch: &[Read]) -> Result<()> {
-    let bytes = batch.iter().map(|read| read.bytes.len() as u64).sum();
+    let bytes = batch.iter().map(|it| it.packed.bytes.len() as u64).sum();
     content.update(Need::Moving(bytes), |txn| {
-        for Read { ino, piece, bytes } in batch {
+        for Read { ino, piece, packed } in batch {
             let map = Map::Live(*ino);
-            for current in map.overlapping(txn.view(), piece.range(), usize::MAX)? {
-                let current = current.clip(txn.view(), piece.range());
-                if current.extent() == Some(content.clip(piece, current.range()).extent) {
-                    txn.take(map, current.range(), usize::MAX)?;
-                    txn.release(&current)?;
-                    let skip = (current.offset - piece.offset) as usize;
-                    let bytes = &bytes[skip..][..current.len() as usize];
-                    txn.append(*ino, current.offset, current.tag, bytes)?;
-                }
+            let found = map.overlapping(txn.view(), piece.range(), usize::MAX)?;
+            let found = found.iter().map(|it| it.clip(txn.view(), piece.range()));
+            let unchanged = found.filter(|it| it.piece() == Some(content.clip(piece, it.range())));
+            let unchanged: Vec<_> = unchanged.collect();
+            if unchanged.is_empty() {
+                continue;
+            }
+            let moved = txn.append(packed)?;
+            for current in unchanged {
+                txn.take(map, current.range(), usize::MAX)?;
+                txn.release(&current)?;
+                txn.adopt(*ino, &content.clip(&moved, current.range()), current.tag)?;
             }
         }
         Ok::<_, MetaError>(())

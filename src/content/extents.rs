@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::mapping::{Map, Mapping};
 use crate::format::keys::{Key, Space};
-use crate::format::{DecodeError, Extent, Generation, Geometry, Ino, StoredRun};
+use crate::format::{DecodeError, FrameTotals, Generation, Geometry, Ino, Source};
 use crate::layout::SegmentId;
 use crate::meta::{Result, Version, View};
 
@@ -39,7 +39,7 @@ impl Run {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Piece {
     pub offset: u64,
-    pub extent: Extent,
+    pub source: Source,
 }
 
 impl Piece {
@@ -48,21 +48,16 @@ impl Piece {
     }
 
     pub fn end(&self) -> u64 {
-        self.offset.saturating_add(self.extent.len.into())
+        self.offset.saturating_add(self.source.len().into())
     }
 
     /// The part of the piece that lies within `range`, which must overlap it.
     pub(super) fn clip(&self, geometry: &Geometry, range: Range<u64>) -> Self {
         let offset = self.offset.max(range.start);
         let end = self.end().min(range.end);
-        Self {
-            offset,
-            extent: geometry.slice(
-                self.extent,
-                (offset - self.offset) as u32,
-                (end - offset) as u32,
-            ),
-        }
+        let from = (offset - self.offset) as u32;
+        let source = self.source.slice(geometry, from, (end - offset) as u32);
+        Self { offset, source }
     }
 }
 
@@ -87,12 +82,12 @@ impl Extents<'_> {
         let mut pieces: Vec<Piece> = Vec::new();
         let runs = self.runs(ino, range.clone(), usize::MAX)?;
         for piece in runs.iter().filter_map(Run::written) {
-            let geometry = self.0.geometry(piece.extent.segment());
+            let geometry = self.0.geometry(piece.source.extent.segment());
             let piece = piece.clip(&geometry, range.clone());
             if let Some(last) = pieces.last_mut().filter(|last| last.end() == piece.offset)
-                && let Some(joined) = geometry.join(last.extent, piece.extent)
+                && let Some(joined) = last.source.join(&geometry, &piece.source)
             {
-                last.extent = joined;
+                last.source = joined;
             } else {
                 pieces.push(piece);
             }
@@ -160,16 +155,13 @@ impl Extents<'_> {
             if runs.len() == limit {
                 break;
             }
-            match mapping.run {
-                StoredRun::Plain(extent) => runs.push(Run::Written(Piece {
-                    offset: mapping.offset,
-                    extent,
-                })),
-                StoredRun::Preallocated { .. } => runs.push(Run::Preallocated(mapping.range())),
-                StoredRun::Shared { .. } => {
-                    let wanted = mapping.clip(self.0, range.clone());
-                    runs.extend(self.follow(&wanted, limit - runs.len())?);
-                }
+            if let Some(piece) = mapping.piece() {
+                runs.push(Run::Written(piece));
+            } else if mapping.is_preallocated() {
+                runs.push(Run::Preallocated(mapping.range()));
+            } else {
+                let wanted = mapping.clip(self.0, range.clone());
+                runs.extend(self.follow(&wanted, limit - runs.len())?);
             }
         }
         Ok(runs)
@@ -182,10 +174,10 @@ impl Extents<'_> {
         let mut runs = Vec::new();
         for shared in Map::SHARED.overlapping(self.0, rest.clone(), limit)? {
             let shared = shared.clip(self.0, rest.clone());
-            let Some(extent) = shared.extent().filter(|_| shared.offset == rest.start) else {
+            let Some(source) = shared.source().filter(|_| shared.offset == rest.start) else {
                 break;
             };
-            runs.push(Run::Written(Piece { offset, extent }));
+            runs.push(Run::Written(Piece { offset, source }));
             offset = offset.saturating_add(shared.len());
             rest.start = shared.end();
         }
@@ -217,6 +209,10 @@ impl Extents<'_> {
         Ok(self.0.get(&Key::new(Space::Preallocated))?.unwrap_or(0))
     }
 
+    pub fn frame_totals(self) -> Result<FrameTotals> {
+        Ok(self.0.get(&Key::new(Space::Frames))?.unwrap_or_default())
+    }
+
     /// Up to `limit` of the pieces that lie in `segment`, in file order, from after `after` on.
     pub fn references(
         self,
@@ -235,9 +231,9 @@ impl Extents<'_> {
             .map(|(key, _)| {
                 let [ino, offset] = prefix.numbers_in(&key)?;
                 let stored = Map::Live(Ino(ino)).starting_at(self.0, offset)?;
-                let extent = stored.and_then(|mapping| mapping.extent());
-                let extent = extent.ok_or(DecodeError::Damaged("index of extents"))?;
-                Ok((Ino(ino), Piece { offset, extent }))
+                let piece = stored.and_then(|mapping| mapping.piece());
+                let piece = piece.ok_or(DecodeError::Damaged("index of extents"))?;
+                Ok((Ino(ino), piece))
             });
         references.collect()
     }

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use super::Piece;
 use crate::format::keys::{Key, Part, Space};
-use crate::format::{DecodeError, Extent, Generation, Ino, StoredRun};
+use crate::format::{DecodeError, Generation, Ino, Source, StoredRun};
 use crate::meta::{Result, View};
 
 /// One set of mappings, none of which overlap.
@@ -27,6 +28,7 @@ impl Mapping {
     pub fn len(&self) -> u64 {
         match self.run {
             StoredRun::Plain(extent) => extent.len.into(),
+            StoredRun::Compressed(_, part) => part.len.into(),
             StoredRun::Preallocated { len } | StoredRun::Shared { len, .. } => len,
         }
     }
@@ -39,11 +41,14 @@ impl Mapping {
         self.offset..self.end()
     }
 
-    pub fn extent(&self) -> Option<Extent> {
-        match self.run {
-            StoredRun::Plain(extent) => Some(extent),
-            _ => None,
-        }
+    /// `None` unless it leads straight to the log.
+    pub fn source(&self) -> Option<Source> {
+        self.run.source()
+    }
+
+    pub fn piece(&self) -> Option<Piece> {
+        let offset = self.offset;
+        self.source().map(|source| Piece { offset, source })
     }
 
     /// The part of the shared file that it refers to.
@@ -67,17 +72,17 @@ impl Mapping {
         let offset = range.start.clamp(self.offset, self.end());
         let skip = offset - self.offset;
         let len = range.end.clamp(offset, self.end()) - offset;
-        let run = match self.run {
+        let run = match (self.source(), self.shared()) {
             _ if len == self.len() => self.run,
-            StoredRun::Plain(extent) => {
-                let geometry = view.geometry(extent.segment());
-                StoredRun::Plain(geometry.slice(extent, skip as u32, len as u32))
+            (Some(source), _) => {
+                let geometry = view.geometry(source.extent.segment());
+                source.slice(&geometry, skip as u32, len as u32).into()
             }
-            StoredRun::Preallocated { .. } => StoredRun::Preallocated { len },
-            StoredRun::Shared { at, .. } => StoredRun::Shared {
-                at: at.saturating_add(skip),
+            (_, Some(shared)) => StoredRun::Shared {
+                at: shared.start.saturating_add(skip),
                 len,
             },
+            _ => StoredRun::Preallocated { len },
         };
         Self {
             offset,
@@ -88,19 +93,20 @@ impl Mapping {
 
     /// The one mapping that is this and then `next`, if there can be one.
     pub fn join(&self, view: View<'_>, next: &Self) -> Option<Self> {
-        use StoredRun::{Plain, Shared};
+        use StoredRun::Shared;
         if self.end() != next.offset || self.tag != next.tag {
             return None;
         }
         let run = match (self.run, next.run) {
-            (Plain(first), Plain(second)) => {
-                Plain(view.geometry(first.segment()).join(first, second)?)
-            }
             (Shared { at, len }, Shared { at: then, .. }) if at.checked_add(len)? == then => {
                 let len = len.checked_add(next.len())?;
                 Shared { at, len }
             }
-            _ => return None,
+            (first, second) => {
+                let first = first.source()?;
+                let geometry = view.geometry(first.extent.segment());
+                first.join(&geometry, &second.source()?)?.into()
+            }
         };
         Some(Self { run, ..*self })
     }
@@ -121,7 +127,7 @@ impl Map {
     /// The key that lists a mapping among those of its segment, if it has one.
     pub fn reference_key(self, mapping: &Mapping) -> Option<Key> {
         let Self::Live(ino) = self else { return None };
-        let key = Key::new(Space::Reference).segment(mapping.extent()?.segment());
+        let key = Key::new(Space::Reference).segment(mapping.source()?.extent.segment());
         Some(key.number(ino.0).number(mapping.offset))
     }
 
@@ -178,12 +184,12 @@ impl Map {
 
     fn parse(self, [offset]: [u64; 1], value: &[u8]) -> Result<Mapping> {
         let (run, tag) = StoredRun::decode_with_tag(value)?;
-        let is_plain = matches!(run, StoredRun::Plain(_));
+        let is_direct = run.source().is_some();
         // Reclaiming would not know of bytes that a saved mapping led straight to.
         let belongs = match self {
-            Self::SHARED => is_plain,
+            Self::SHARED => is_direct,
             Self::Live(_) => true,
-            Self::Saved(..) => !is_plain,
+            Self::Saved(..) => !is_direct,
         };
         let mapping = Some(Mapping { offset, run, tag }).filter(|_| belongs);
         Ok(mapping.ok_or(DecodeError::Damaged("list of extents"))?)

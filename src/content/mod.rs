@@ -1,12 +1,14 @@
-//! The bytes of files: where each lies in the log, sharing them, the room for more, and reclaiming space.
+//! The bytes of files: where each lies in the log, compressing and sharing them, the room for more, and reclaiming space.
 
 mod check;
+mod compression;
 mod damage;
 mod deletion;
 mod evacuate;
 mod extents;
 mod mapping;
 mod ranking;
+mod read;
 mod reclaim;
 mod reshape;
 mod restore;
@@ -22,6 +24,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub(crate) use compression::{Compression, Packed};
 pub(crate) use damage::Damage;
 pub(crate) use extents::{Extents, Piece, Run};
 pub(crate) use reclaim::{Reclaimed, Urgency};
@@ -30,13 +33,14 @@ pub(crate) use sharing::copy;
 pub(crate) use txn::Txn;
 
 use crate::format::keys::Key;
-use crate::format::{Generation, Ino};
+use crate::format::{FrameTotals, Generation, Ino};
 use crate::heal::LostStripes;
 use crate::layout::SegmentId;
-use crate::log::{Log, LogError, Replay};
+use crate::log::{Log, Replay};
 use crate::membership::{Depth, WriteError};
 use crate::meta::{Meta, MetaError, Problem, Result, View};
 use crate::task::Step;
+use read::FrameCache;
 use reclaim::Reclaimer;
 use room::Room;
 use snapshot_work::SnapshotWork;
@@ -48,22 +52,28 @@ const KEYS_AT_A_TIME: usize = if cfg!(test) { 4 } else { 1024 };
 pub(crate) struct Content {
     log: Arc<Log>,
     pub meta: Arc<Meta>,
+    /// That of new writes.
+    pub compression: Compression,
+    frames: FrameCache,
     reclaimer: Reclaimer,
-    /// Changes only with a transaction, and is read only under the metadata's lock.
+    /// Changes only with a transaction. Whoever needs it to fit a view reads it under the metadata's lock.
     carried: Mutex<Carried>,
     snapshot_work: SnapshotWork,
 }
 
 impl Content {
-    pub fn open(log: Arc<Log>, replay: Replay) -> Result<Self> {
+    pub fn open(log: Arc<Log>, replay: Replay, compression: Compression) -> Result<Self> {
         let meta = Arc::new(Meta::open(log.clone(), replay)?);
         let carried = Carried {
             preallocated: meta.read(|view| Extents(view).preallocated())?,
+            frames: meta.read(|view| Extents(view).frame_totals())?,
             ..Carried::default()
         };
         Ok(Self {
             log,
             meta,
+            compression,
+            frames: FrameCache::default(),
             reclaimer: Reclaimer::default(),
             carried: Mutex::new(carried),
             snapshot_work: SnapshotWork::default(),
@@ -91,21 +101,7 @@ impl Content {
 
     /// The part of `piece` that lies in `range`, which must overlap it.
     fn clip(&self, piece: &Piece, range: Range<u64>) -> Piece {
-        piece.clip(&self.log.geometry(piece.extent.segment()), range)
-    }
-
-    /// Fills `out` with a piece's bytes.
-    pub fn read(&self, piece: &Piece, out: &mut [u8]) -> std::result::Result<(), LogError> {
-        self.log.read_into(piece.extent, out)
-    }
-
-    /// Whether a piece's segment has been reclaimed, so that its bytes must be looked up again.
-    pub fn has_moved(&self, piece: &Piece) -> bool {
-        self.log.catalog.get(piece.extent.segment()).is_none()
-    }
-
-    pub fn prefetch(&self, piece: &Piece) {
-        self.log.prefetch(piece.extent);
+        piece.clip(&self.log.geometry(piece.source.extent.segment()), range)
     }
 
     fn room(&self, view: View<'_>) -> Room {
@@ -127,8 +123,19 @@ impl Content {
         self.log.stored_bytes().saturating_add(held)
     }
 
-    /// What the log holds, less the waste that is known. The bytes of all files are no more.
-    pub fn most_live_bytes(&self) -> u64 {
+    /// What the compressed bytes of all files hold, and take. Reads no drive.
+    pub fn frame_totals(&self) -> FrameTotals {
+        self.carried.lock().frames
+    }
+
+    /// The bytes of all files are no more.
+    pub fn most_file_bytes(&self) -> u64 {
+        let FrameTotals { unpacked, stored } = self.frame_totals();
+        (self.most_live_bytes()).saturating_add(unpacked.saturating_sub(stored))
+    }
+
+    /// What the log holds, less the waste that is known.
+    fn most_live_bytes(&self) -> u64 {
         let totals = self.meta.read(ranking::totals).unwrap_or_default();
         self.log.stored_bytes().saturating_sub(totals.waste)
     }

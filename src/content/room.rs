@@ -36,6 +36,14 @@ impl Need {
     pub fn preallocating(bytes: u64) -> Self {
         Self::Room(room_held_for(bytes))
     }
+
+    /// That of a write whose bytes have been compressed to `stored`.
+    pub fn at_most(self, stored: u64) -> Self {
+        match self {
+            Self::Room(bytes) => Self::Room(bytes.min(stored)),
+            other => other,
+        }
+    }
 }
 
 pub(super) fn room_held_for(preallocated: u64) -> u64 {

@@ -69,7 +69,7 @@ pub(crate) fn copy(
 
 /// Has a file refer to the shared file for one of its mappings, and returns what that has become.
 fn share(txn: &mut Txn<'_>, ino: Ino, mapping: Mapping) -> Result<Mapping> {
-    if mapping.extent().is_none() {
+    if mapping.source().is_none() {
         return Ok(mapping);
     }
     // Only the live file can have such a mapping, even if a snapshot sees it.
@@ -83,7 +83,7 @@ fn share(txn: &mut Txn<'_>, ino: Ino, mapping: Mapping) -> Result<Mapping> {
 
 /// Hands the bytes of a mapping that has been taken out to the shared file, unless it has them.
 pub(super) fn make_shareable(txn: &mut Txn<'_>, mapping: Mapping) -> Result<Mapping> {
-    if mapping.extent().is_none() {
+    if mapping.source().is_none() {
         return Ok(mapping);
     }
     let end = match txn.carried.shared_end {

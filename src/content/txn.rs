@@ -4,10 +4,9 @@ use std::ops::{Deref, DerefMut, Range};
 
 use super::extents::Reach;
 use super::mapping::{Map, Mapping};
-use super::{Content, Extents, Piece, ranking, sharing};
+use super::{Content, Extents, Packed, Piece, ranking, sharing};
 use crate::format::keys::{Key, Space};
-use crate::format::{CHUNK_BYTES, Ino, StoredRun};
-use crate::layout::SegmentId;
+use crate::format::{CHUNK_BYTES, FrameTotals, Ino, Source, StoredRun};
 use crate::log::Alignment;
 use crate::meta::{self, Result};
 
@@ -19,6 +18,7 @@ const MAPS_REMEMBERED: usize = 4;
 pub(super) struct Carried {
     /// The bytes that are preallocated in all files.
     pub preallocated: u64,
+    pub frames: FrameTotals,
     /// Where the shared file ends, once that has been looked up.
     pub shared_end: Option<u64>,
     /// What was last inserted into each of a few maps, the latest first.
@@ -80,24 +80,30 @@ impl<'a> Txn<'a> {
         Extents(self.view())
     }
 
-    /// Appends `bytes` to the log as the file's from `offset` on, where it must have a hole.
-    ///
-    /// Appending within the transaction means that no segment ever holds wanted bytes that the
-    /// metadata does not know of yet, so an empty segment can always be dropped.
-    pub fn fill(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.append(ino, offset, self.new_tag(), bytes)
+    /// Gives a file bytes where it has a hole.
+    pub fn fill(&mut self, ino: Ino, packed: &Packed<'_>) -> Result<()> {
+        let piece = self.append(packed)?;
+        self.adopt(ino, &piece, self.new_tag())
     }
 
-    pub(super) fn append(&mut self, ino: Ino, offset: u64, tag: u64, bytes: &[u8]) -> Result<()> {
-        let is_whole_chunks =
-            offset.is_multiple_of(CHUNK_BYTES as u64) && bytes.len().is_multiple_of(CHUNK_BYTES);
+    /// Appending within the transaction means that no segment ever holds wanted bytes that the
+    /// metadata does not know of yet, so an empty segment can always be dropped.
+    pub(super) fn append(&mut self, packed: &Packed<'_>) -> Result<Piece> {
+        let is_whole_chunks = packed.frame.is_none()
+            && packed.offset.is_multiple_of(CHUNK_BYTES as u64)
+            && packed.bytes.len().is_multiple_of(CHUNK_BYTES);
         let alignment = if is_whole_chunks {
             Alignment::Chunk
         } else {
             Alignment::Packed
         };
-        let extent = self.content.log.append(bytes, alignment)?;
-        self.adopt(ino, &Piece { offset, extent }, tag)
+        Ok(Piece {
+            offset: packed.offset,
+            source: Source {
+                extent: self.content.log.append(&packed.bytes, alignment)?,
+                part: packed.frame,
+            },
+        })
     }
 
     /// Gives a file bytes that were never written.
@@ -106,10 +112,11 @@ impl<'a> Txn<'a> {
         self.adopt(ino, piece, self.new_tag())
     }
 
-    fn adopt(&mut self, ino: Ino, &Piece { offset, extent }: &Piece, tag: u64) -> Result<()> {
-        let run = StoredRun::Plain(extent);
+    pub(super) fn adopt(&mut self, ino: Ino, piece: &Piece, tag: u64) -> Result<()> {
+        let &Piece { offset, source } = piece;
+        let run = source.into();
         self.insert(Map::Live(ino), Mapping { offset, run, tag })?;
-        self.add_usage(extent.segment(), extent.len.into())
+        self.count_usage(&source, 1)
     }
 
     /// Holds room for `range`, where the file must have a hole.
@@ -207,8 +214,8 @@ impl<'a> Txn<'a> {
 
     /// Gives up the bytes of a mapping that has been taken out.
     pub(super) fn release(&mut self, mapping: &Mapping) -> Result<()> {
-        match mapping.extent() {
-            Some(extent) => self.add_usage(extent.segment(), -i64::from(extent.len)),
+        match mapping.source() {
+            Some(source) => self.count_usage(&source, -1),
             None => sharing::count_reference(self, mapping, -1),
         }
     }
@@ -233,7 +240,14 @@ impl<'a> Txn<'a> {
         self.put_bytes(map.prefix().number(mapping.offset), value);
     }
 
-    fn add_usage(&mut self, segment: SegmentId, change: i64) -> Result<()> {
+    /// Counts a source in, or with a `sign` of -1 out.
+    fn count_usage(&mut self, source: &Source, sign: i64) -> Result<()> {
+        if source.part.is_some() {
+            self.carried.frames.count(source, sign);
+            self.meta.put(Key::new(Space::Frames), &self.carried.frames);
+        }
+        let segment = source.extent.segment();
+        let change = sign * i64::from(source.stored_len());
         // A segment gains bytes only before it is sealed, and so before it is ranked.
         if change < 0 {
             self.put(ranking::changed_by_files(segment), &());

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::protocol::Savings;
 use super::{Service, http};
 use crate::code::Scheme;
 use crate::error::{Result, fail};
@@ -21,6 +22,7 @@ pub(super) fn start(service: &Arc<Service>, address: SocketAddr) -> Result<()> {
         }
     };
     log::info!("metrics are at http://{}/metrics", listener.local_addr()?);
+    let content = service.pool.fs()?.content.clone();
     let service = service.clone();
     let totals = Mutex::new(RepairTotals::default());
     Ok(http::serve(listener, move || {
@@ -30,12 +32,17 @@ pub(super) fn start(service: &Arc<Service>, address: SocketAddr) -> Result<()> {
         page.gauge(
             "available_bytes",
             "Data that files can still take.",
-            service.pool.content.available_bytes(),
+            content.available_bytes(),
         );
         page.gauge(
             "stored_bytes",
             "Data in the log, before parity.",
             service.pool.log.stored_bytes(),
+        );
+        page.gauge(
+            "compression_saved_bytes",
+            "Data that compression saves, before parity.",
+            Savings::from(content.frame_totals()).saved_bytes,
         );
         page.nodes(&health.nodes);
         let mut totals = totals.lock();

@@ -80,7 +80,7 @@ pub(crate) fn run(
         }
         let ended = move || drop(sender.send(Ending::Unmounted));
         let mount = Mount::new(
-            service.pool.fs.clone(),
+            service.pool.fs()?.clone(),
             &spec.path,
             mount_point,
             options,

@@ -50,7 +50,7 @@ impl Service {
         if let Some(unknown) = words.iter().find(|word| !options.set(word)) {
             fail!("the mount does not know {unknown:?}; mount again with this version of mendfs");
         }
-        self.pool.fs.reconfigure(options.fs())?;
+        self.pool.fs()?.reconfigure(options.fs())?;
         log::info!("remounted with {}", words.join(","));
         Ok(())
     }
@@ -61,7 +61,7 @@ impl Service {
         let mount = self
             .mount
             .get()
-            .filter(|_| self.pool.fs.may_have_mapped_writes());
+            .filter(|_| self.pool.fs().is_ok_and(|fs| fs.may_have_mapped_writes()));
         let Some(view) = mount
             .into_iter()
             .flat_map(Mount::views)

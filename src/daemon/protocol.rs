@@ -6,9 +6,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Strategy;
+use crate::format::{FrameTotals, StoredKey};
 use crate::heal::{Health, Repair};
 use crate::layout::NodeIndex;
-use crate::pool::{NodeSpec, PoolSpec};
+use crate::pool::{NodeSpec, PoolSpec, Reach};
 use crate::task::Progress;
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -35,9 +36,20 @@ pub(crate) enum Request {
         parity: Option<usize>,
     },
     Snapshot(SnapshotRequest),
+    AddKey(StoredKey),
+    RemoveKey(StoredKey),
     Sync,
     /// Answered when the mount has ended and all is durable.
     AwaitEnd,
+}
+
+impl Request {
+    pub fn reach(&self) -> Reach {
+        match self {
+            Self::Reshape { .. } | Self::Snapshot(_) => Reach::Files,
+            _ => Reach::Nodes,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -98,11 +110,32 @@ pub(crate) struct Status {
     /// The copying of a node to a new location.
     pub replace: Option<Progress>,
     pub spares: Vec<String>,
+    /// `None` if the metadata cannot be read, as without an encrypted pool's key.
+    pub compression: Option<Savings>,
+}
+
+/// Of the parts of files that are compressed, with shared ones counted once, and without parity.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Savings {
+    pub original_bytes: u64,
+    pub stored_bytes: u64,
+    pub saved_bytes: u64,
+}
+
+impl From<FrameTotals> for Savings {
+    fn from(FrameTotals { unpacked, stored }: FrameTotals) -> Self {
+        Self {
+            original_bytes: unpacked,
+            stored_bytes: stored,
+            saved_bytes: unpacked.saturating_sub(stored),
+        }
+    }
 }
 
 impl Status {
-    pub fn at_rest(spec: &PoolSpec, health: Health) -> Self {
+    pub fn at_rest(spec: &PoolSpec, health: Health, frames: Option<FrameTotals>) -> Self {
         Self {
+            compression: frames.map(Savings::from),
             health,
             pool: spec.path.display().to_string(),
             mount_point: None,
@@ -188,6 +221,7 @@ pub(crate) struct ScrubReport {
     #[serde(default)]
     pub skipped_nodes: Vec<NodeIndex>,
     /// The files that have bytes in those stripes, by their paths from the root of the pool.
+    /// Without an encrypted pool's key, none can be named.
     pub damaged_files: Vec<String>,
     pub repairs: Vec<Repair>,
     pub seconds: f64,

@@ -12,7 +12,7 @@ use super::protocol::{Placed, Reply, ResizeReport};
 use super::throttle::Throttle;
 use crate::code::Code;
 use crate::error::{Result, fail};
-use crate::fs::{FsError, Reclaim, Reshape};
+use crate::fs::{Fs, FsError, Reclaim, Reshape};
 use crate::layout::{MAX_POOL_NODES, NodeSet};
 use crate::log::Audit;
 use crate::membership::{Depth, IfMissing, NodeView, PlannedLocation};
@@ -172,7 +172,8 @@ impl Service {
         proceed: &dyn Fn() -> bool,
     ) -> Result<()> {
         let pool = &self.pool;
-        if pool.fs.is_read_only() {
+        let fs = pool.fs()?;
+        if fs.is_read_only() {
             fail!("the pool is mounted read-only; remount it for writing, or unmount it");
         }
         let only_one = self.lock_nodes()?;
@@ -180,19 +181,19 @@ impl Service {
         let code = Code::new(data.unwrap_or(old.data()), parity.unwrap_or(old.parity()))?;
         self.record_code()?;
         if (code.data(), code.parity()) != (old.data(), old.parity()) {
-            pool.fs.sync()?;
+            fs.sync()?;
             log::info!("reshaping to {}+{}", code.data(), code.parity());
-            pool.log.change_code(code, pool.content.needed_bytes())?;
+            pool.log.change_code(code, fs.content.needed_bytes())?;
             self.record_code()?;
         }
         drop(only_one);
 
-        let left = || pool.content.bytes_to_reshape();
+        let left = || fs.content.bytes_to_reshape();
         let rewrite = || {
-            self.run_paced(&mut self.reshaping(), &self.moving, proceed)?;
+            self.run_paced(&mut self.reshaping(fs), &self.moving, proceed)?;
             if left() > 0 {
                 // That may make the room that it lacks.
-                let mut reclaim = Reclaim::new(&pool.fs, Default::default);
+                let mut reclaim = Reclaim::new(fs, Default::default);
                 self.run_paced(&mut reclaim, &self.moving, proceed)?;
             }
             Ok(())
@@ -207,9 +208,9 @@ impl Service {
     }
 
     /// Its rounds take about a second each, where `heal_rate` is low.
-    pub(super) fn reshaping(&self) -> impl Task<Error = FsError> {
+    pub(super) fn reshaping<'a>(&'a self, fs: &'a Fs) -> impl Task<Error = FsError> {
         let round_bytes = self.spec.settings.heal_rate.unwrap_or(u64::MAX);
-        (self.pool.healer).between_repairs(Reshape::new(&self.pool.fs, round_bytes))
+        (self.pool.healer).between_repairs(Reshape::new(fs, round_bytes))
     }
 
     fn record_code(&self) -> Result<()> {
@@ -227,7 +228,7 @@ impl Service {
         let pool = &self.pool;
         let state = || {
             let leaving = pool.log.catalog.bytes_on(pool.log.membership.leaving());
-            (leaving, pool.content.bytes_to_reshape())
+            (leaving, pool.log.outdated_bytes())
         };
         let mut changed_at = Instant::now();
         while !is_done()? {

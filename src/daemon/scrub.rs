@@ -16,7 +16,7 @@ impl Service {
     pub(super) fn scrub(&self, proceed: &dyn Fn() -> bool) -> Result<ScrubReport> {
         let pool = &self.pool;
         // So that what was written a moment ago is on the drives, and is checked too.
-        if let Err(error) = pool.fs.sync() {
+        if let Err(error) = pool.sync() {
             log::warn!("{error}");
         }
         let began = pool.log.clock.uptime();
@@ -35,7 +35,8 @@ impl Service {
 
     fn report_scrub(&self, findings: ScrubFindings, first_repair: u64) -> Result<ScrubReport> {
         let pool = &self.pool;
-        let damaged = pool.fs.files_in(&findings.lost)?;
+        let damaged = pool.fs().ok().map(|fs| fs.files_in(&findings.lost));
+        let damaged = damaged.transpose()?.unwrap_or_default();
         let highest = pool.log.membership.all().iter().last();
         let numbers = highest.map_or(0, |node| node.get() + 1);
         let bad_chunks_on = |node| findings.bad_chunks.get(&node).copied().unwrap_or(0);

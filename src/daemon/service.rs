@@ -158,7 +158,9 @@ impl Service {
                 self.resize(|| self.reshape(*data, *parity, proceed).map(|()| Vec::new()))?
             }
             Request::Snapshot(request) => Reply::Snapshots(self.snapshot(request)?),
-            Request::Sync => self.pool.fs.sync().map(|()| Reply::Done)?,
+            Request::AddKey(key) => pool.log.add_key(key).map(|()| Reply::Done)?,
+            Request::RemoveKey(key) => pool.log.remove_key(key).map(|()| Reply::Done)?,
+            Request::Sync => pool.sync().map(|()| Reply::Done)?,
             Request::AwaitEnd => {
                 while !self.closed.wait(REPORT_EVERY) && !abandoned.load(Ordering::SeqCst) {}
                 self.outcome
@@ -172,11 +174,12 @@ impl Service {
 
     pub(super) fn status(&self) -> Status {
         let text = |path: &PathBuf| path.display().to_string();
+        let frames = self.pool.fs().ok().map(|fs| fs.content.frame_totals());
         Status {
             mount_point: self.mount_point.as_ref().map(text),
             replace: self.pool.tasks.progress(TaskKind::Replace),
             spares: self.spares().iter().map(ToString::to_string).collect(),
-            ..Status::at_rest(&self.spec, self.pool.health())
+            ..Status::at_rest(&self.spec, self.pool.health(), frames)
         }
     }
 

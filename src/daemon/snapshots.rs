@@ -32,22 +32,23 @@ impl From<Snapshot> for ListedSnapshot {
 
 /// Writes nothing.
 pub(crate) fn list_snapshots(pool: &Pool) -> Result<SnapshotReport> {
+    let fs = pool.fs()?;
     let describe = |(generation, snapshot): (Generation, Snapshot)| {
         Ok(ListedSnapshot {
-            unique_bytes: Some(pool.content.bytes_only_in(generation)?),
+            unique_bytes: Some(fs.content.bytes_only_in(generation)?),
             ..snapshot.into()
         })
     };
-    let listed = pool.fs.snapshots()?.into_iter().map(describe);
+    let listed = fs.snapshots()?.into_iter().map(describe);
     Ok(SnapshotReport {
         snapshots: listed.collect::<Result<_>>()?,
-        directory: pool.fs.snapshots_directory()?,
+        directory: fs.snapshots_directory()?,
     })
 }
 
 impl Service {
     pub(super) fn snapshot(&self, request: &SnapshotRequest) -> Result<SnapshotReport> {
-        let fs = &self.pool.fs;
+        let fs = self.pool.fs()?;
         let snapshot = match request {
             SnapshotRequest::List => return list_snapshots(&self.pool),
             SnapshotRequest::Create(name) => self.take(name.as_deref(), Origin::Command)?,
@@ -61,7 +62,7 @@ impl Service {
     }
 
     fn lock_snapshots(&self) -> Result<MutexGuard<'_, ()>> {
-        if self.pool.fs.is_read_only() {
+        if self.pool.fs()?.is_read_only() {
             fail!("the pool is mounted read-only; remount it for writing, or unmount it");
         }
         let Some(only_one) = self.snapshotting.try_lock_for(PATIENCE) else {
@@ -73,24 +74,24 @@ impl Service {
     fn take(&self, name: Option<&str>, origin: Origin) -> Result<Snapshot> {
         let _only_one = self.lock_snapshots()?;
         self.write_back_mapped_pages();
-        let snapshot = self.pool.fs.create_snapshot(name, origin);
+        let snapshot = self.pool.fs()?.create_snapshot(name, origin);
         let snapshot = snapshot.map_err(explain)?;
-        self.pool.fs.sync()?;
+        self.pool.fs()?.sync()?;
         log::info!("took snapshot {}", snapshot.name);
         Ok(snapshot)
     }
 
     fn delete(&self, name: &str) -> Result<Snapshot> {
         let _only_one = self.lock_snapshots()?;
-        let snapshot = self.pool.fs.delete_snapshot(name)?;
-        self.pool.fs.sync()?;
+        let snapshot = self.pool.fs()?.delete_snapshot(name)?;
+        self.pool.fs()?.sync()?;
         log::info!("deleted snapshot {name}");
         Ok(snapshot)
     }
 
     /// By generation, since its name may have been given to another meanwhile.
     fn prune(&self, generation: Generation) -> Result<()> {
-        let fs = &self.pool.fs;
+        let fs = self.pool.fs()?;
         let _only_one = self.lock_snapshots()?;
         if let Some(snapshot) = fs.meta.read(|view| view.snapshot(generation))? {
             fs.delete_snapshot(&snapshot.name)?;
@@ -101,7 +102,7 @@ impl Service {
 
     /// Returns the snapshot that keeps what was there.
     fn restore(&self, name: &str) -> Result<Snapshot> {
-        let fs = &self.pool.fs;
+        let fs = self.pool.fs()?;
         let _only_one = self.lock_snapshots()?;
         if self.mount_point.is_some() && self.mount.get().is_none() {
             fail!("the pool is just being mounted; try again");
@@ -134,7 +135,7 @@ impl Service {
             return Ok(());
         };
         let mut outcome = Ok(());
-        self.pool.fs.for_each_stale(restored, |stale| {
+        self.pool.fs()?.for_each_stale(restored, |stale| {
             if let Err(error) = mount.invalidate(stale) {
                 outcome = Err(error);
             }
@@ -165,7 +166,8 @@ pub(super) struct Scheduler {
 
 impl Scheduler {
     pub fn take_and_prune(&mut self, service: &Service) -> Result<()> {
-        let Pool { fs, log, .. } = &service.pool;
+        let fs = service.pool.fs()?;
+        let log = &service.pool.log;
         let schedule = &service.spec.settings.snapshots;
         let now = log.clock.since_1970().as_secs() as i64;
         let timeline = fs.meta.timeline();

@@ -85,7 +85,9 @@ impl Workers {
         let service = &self.service;
         service.stopping.raise();
         service.pool.log.flush_wanted().raise();
-        service.pool.fs.meta.checkpoint_wanted.raise();
+        if let Ok(fs) = service.pool.fs() {
+            fs.meta.checkpoint_wanted.raise();
+        }
         // One that waits on a hung drive is left behind. Whatever it does later is safe to cut off.
         let deadline = Instant::now() + GRACE;
         while self.threads.iter().any(|thread| !thread.is_finished()) && Instant::now() < deadline {
@@ -146,7 +148,7 @@ fn flush(service: &Service) {
                 continue;
             }
             ticks = 0;
-            committed = service.pool.fs.sync();
+            committed = service.pool.sync();
         }
         let flushed = log.flush_if_due().map_err(Into::into);
         complaints.note("commit", committed.and(flushed));
@@ -196,7 +198,7 @@ fn drive(service: &Service, mut task: impl Task, pace: Pace<'_>) {
 }
 
 fn checkpoint(service: &Service) {
-    let fs = &service.pool.fs;
+    let Ok(fs) = service.pool.fs() else { return };
     let pace = Pace {
         wake: Some(&fs.meta.checkpoint_wanted),
         ..Pace::unlimited("make a checkpoint", UPKEEP_EVERY)
@@ -206,9 +208,10 @@ fn checkpoint(service: &Service) {
 
 fn reclaim(service: &Service) {
     let pool = &service.pool;
+    let Ok(fs) = pool.fs() else { return };
     let damaged = || pool.healer.lost_stripes().0.into_keys().collect();
     let pace = Pace::unlimited("reclaim space", UPKEEP_EVERY);
-    drive(service, Reclaim::new(&pool.fs, damaged), pace);
+    drive(service, Reclaim::new(fs, damaged), pace);
 }
 
 fn audit(service: &Service) {
@@ -247,7 +250,8 @@ fn move_shards(service: &Service) {
 }
 
 fn reshape(service: &Service) {
-    drive_moves(service, service.reshaping(), "reshape");
+    let Ok(fs) = service.pool.fs() else { return };
+    drive_moves(service, service.reshaping(fs), "reshape");
 }
 
 fn finish_removals(service: &Service) {

@@ -39,6 +39,8 @@ pub(crate) struct Anchor {
     pub partial_shards: Vec<PartialShard>,
     /// Shards with bad chunks. Their names may not say so, if their drives cannot be written.
     pub damaged_shards: Vec<(SegmentId, NodeIndex)>,
+    /// In an encrypted pool, a commit that is durable. Replaying must get as far as any node says.
+    pub last_commit: Position,
 }
 
 /// A shard whose node dropped out while it was growing. Its first `len` bytes need no healing.
@@ -150,6 +152,7 @@ impl RecordBody for AnchorCopy {
                 },
                 partial_shards: Vec::new(),
                 damaged_shards: Vec::new(),
+                last_commit: Position::default(),
             },
             second_hand: old.second_hand,
             gaps: vec![Self::ALL_SEGMENTS],

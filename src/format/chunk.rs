@@ -5,10 +5,10 @@
 
 use twox_hash::XxHash3_64;
 
-use super::PoolId;
+use super::{FOOTER_BYTES, PoolId};
 use crate::layout::{Column, Position, SegmentId, ShardOffset};
 
-/// The payload of a chunk in a full stripe.
+/// The data in a chunk of a full stripe.
 pub(crate) const CHUNK_BYTES: usize = 4096;
 /// A drive loses this much at a time, and the kernel reads and writes no less.
 pub(crate) const SECTOR_BYTES: u64 = 4096;
@@ -77,6 +77,7 @@ pub(crate) struct ChunkFormat {
     pool: PoolId,
     columns: usize,
     parity: usize,
+    is_encrypted: bool,
 }
 
 impl ChunkFormat {
@@ -85,7 +86,29 @@ impl ChunkFormat {
             pool,
             columns: data + parity,
             parity,
+            is_encrypted: false,
         }
+    }
+
+    /// Makes room for a footer in every payload, if the pool `is_encrypted`.
+    pub fn with_encryption(self, is_encrypted: bool) -> Self {
+        Self {
+            is_encrypted,
+            ..self
+        }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.is_encrypted
+    }
+
+    /// The payload of a chunk in a full stripe.
+    pub fn full_width(&self) -> usize {
+        CHUNK_BYTES + FOOTER_BYTES * usize::from(self.is_encrypted)
+    }
+
+    pub fn is_width(&self, width: usize) -> bool {
+        (WIDTH_STEP..=self.full_width()).contains(&width) && width.is_multiple_of(WIDTH_STEP)
     }
 
     pub fn data(&self) -> usize {
@@ -102,7 +125,7 @@ impl ChunkFormat {
 
     /// The bytes that a full stripe takes in each shard.
     pub fn full_len(&self) -> usize {
-        self.header_len() + CHUNK_BYTES
+        self.header_len() + self.full_width()
     }
 
     pub fn end_of(&self, stripe: &Stripe) -> ShardOffset {
@@ -153,9 +176,7 @@ impl ChunkFormat {
         let word = |index: usize| u32::from_le_bytes(covered.as_chunks().0[index]);
         let flags = covered[FLAGS_AT];
         let width = word(WIDTH_WORD) as usize;
-        let plausible = flags & !(ENDS_COMMIT | ENDS_SEGMENT) == 0
-            && (WIDTH_STEP..=CHUNK_BYTES).contains(&width)
-            && width.is_multiple_of(WIDTH_STEP);
+        let plausible = flags & !(ENDS_COMMIT | ENDS_SEGMENT) == 0 && self.is_width(width);
         let payload = rest.get(..width).filter(|_| plausible)?;
         let stripe = Stripe {
             at,

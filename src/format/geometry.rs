@@ -1,5 +1,7 @@
 //! How the bytes of the log are cut into stripes, and the addresses of data within them.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{CHUNK_BYTES, ChunkFormat, DecodeError, Digest, PoolId, Stripe};
@@ -9,7 +11,7 @@ use crate::simd::LinearMap;
 
 /// A run of bytes in the log. Every stripe that it touches is full, except perhaps the last, so
 /// its bytes can be found without an index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Extent {
     /// The stripe that holds the first byte.
     pub stripe: Position,
@@ -27,18 +29,53 @@ impl Extent {
 /// The same bytes in different stripes: metadata outlives a stripe that is beyond repair.
 pub(crate) type Twins = [Extent; 2];
 
-/// A code, and the size of the chunks that go with it.
+/// A code, the size of the chunks that go with it, and how much of each chunk extents count.
 pub(crate) struct Geometry {
-    pub coding: Coding,
+    pub coding: Arc<Coding>,
     pub chunks: ChunkFormat,
+    chunk_bytes: usize,
+    /// Only an encrypted pool has one that differs. See [`Geometry::as_stored`].
+    stored: Option<Arc<Self>>,
 }
 
 impl Geometry {
     pub fn new(pool: PoolId, code: Code) -> Self {
         Self {
             chunks: ChunkFormat::new(pool, code.data(), code.parity()),
-            coding: Coding::new(code),
+            coding: Arc::new(Coding::new(code)),
+            chunk_bytes: CHUNK_BYTES,
+            stored: None,
         }
+    }
+
+    pub fn with_encryption(self, is_encrypted: bool) -> Self {
+        let chunks = self.chunks.with_encryption(is_encrypted);
+        let stored = is_encrypted.then(|| Self {
+            coding: self.coding.clone(),
+            chunks,
+            chunk_bytes: chunks.full_width(),
+            stored: None,
+        });
+        Self {
+            chunks,
+            stored: stored.map(Arc::new),
+            ..self
+        }
+    }
+
+    /// The geometry in which all of a payload is data. It serves what must be read without the key.
+    pub fn as_stored(self: &Arc<Self>) -> &Arc<Self> {
+        self.stored.as_ref().unwrap_or(self)
+    }
+
+    /// The data in a chunk of a full stripe.
+    pub fn chunk_bytes(&self) -> usize {
+        self.chunk_bytes
+    }
+
+    /// The end of each payload that is not data.
+    pub fn footer_len(&self) -> usize {
+        self.chunks.full_width() - self.chunk_bytes
     }
 
     /// The layout that is stored as `nodes`. No nodes stands for column `i` on node `i`.
@@ -69,7 +106,7 @@ impl Geometry {
 
     /// The data in a full stripe.
     pub fn stripe_bytes(&self) -> usize {
-        self.data() * CHUNK_BYTES
+        self.data() * self.chunk_bytes
     }
 
     /// The data that `shard_bytes` in every column can hold.
@@ -134,7 +171,7 @@ impl Geometry {
         Extent {
             stripe: stripe.at,
             skip: 0,
-            len: (stripe.width * self.data()) as u32,
+            len: (stripe.width.saturating_sub(self.footer_len()) * self.data()) as u32,
         }
     }
 

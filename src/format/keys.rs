@@ -41,6 +41,8 @@ pub(crate) enum Space {
     Saved = 12,
     /// A generation and an inode number: something of that inode may be saved for that snapshot.
     SavedInode = 13,
+    /// What the compressed bytes of all files hold, and take.
+    Frames = 14,
 }
 
 #[derive(Clone, Copy)]

@@ -9,13 +9,16 @@ mod catalog;
 mod chunk;
 mod commit;
 pub(crate) mod encoding;
+mod encryption;
 pub(crate) mod file_names;
+pub(crate) mod frame;
 mod geometry;
 pub(crate) mod keys;
 pub(crate) mod ledger;
 mod record;
 mod shape;
 mod snapshot;
+mod source;
 mod tree;
 mod values;
 
@@ -24,12 +27,17 @@ pub(crate) use catalog::{CatalogPage, ListedSegment, Root, SegmentRun, StoredLay
 pub(crate) use chunk::{CHUNK_BYTES, Chunk, ChunkFormat, Digest, SECTOR_BYTES, Stripe, WIDTH_STEP};
 pub(crate) use commit::{CommitTrailer, Journal};
 pub(crate) use encoding::DecodeError;
+pub(crate) use encryption::{
+    FOOTER_BYTES, KEY_BYTES, Linked, MAX_KEYS, SALT_BYTES, Salt, StoredKey, Stretching, TAG_BYTES,
+    WrappedKey,
+};
 pub(crate) use geometry::{Extent, Geometry, Twins};
 pub(crate) use record::{
     Identity, MAX_RECORD_BYTES, Owner, PoolId, Record, RecordBody, RecordKind,
 };
 pub(crate) use shape::{AnchorRank, Shape, StoredNode, Voters};
 pub(crate) use snapshot::{Generation, Generations, Origin, SavedValue, Snapshot};
+pub(crate) use source::{FramePart, FrameTotals, Source};
 pub(crate) use tree::{MapNode, PAGE_BYTES, PageMapRoot, TreeRoot};
 pub(crate) use values::{
     Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, Rank, RankingTotals, StoredRun, Timestamp,

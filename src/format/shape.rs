@@ -1,10 +1,11 @@
-//! A pool's shape: its nodes and its codes. Every anchor carries it.
+//! A pool's shape: its nodes, its codes and its keys. Every anchor carries it.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::{MAX_KEYS, StoredKey};
 use crate::code::{CodeSpec, is_geometry};
 use crate::layout::{Epoch, NodeIndex, NodeSet, SegmentId};
 
@@ -20,6 +21,8 @@ pub(crate) struct Shape {
     pub former_voters: Option<Voters>,
     /// How many numbers have been given to nodes.
     pub numbers_used: u16,
+    /// An encrypted pool always has one, and any other never.
+    pub keys: Vec<StoredKey>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,6 +62,7 @@ impl Shape {
             codes: vec![(SegmentId::MIN, code.clone())],
             former_voters: None,
             numbers_used: nodes.len() as u16,
+            keys: Vec::new(),
         }
     }
 
@@ -87,6 +91,10 @@ impl Shape {
         }
     }
 
+    pub fn is_encrypted(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
     pub fn leaving(&self) -> NodeSet {
         let leaving = self.nodes.iter().filter(|(_, node)| node.is_leaving);
         leaving.map(|(index, _)| *index).collect()
@@ -99,6 +107,7 @@ impl Shape {
         };
         self.codes.is_empty()
             || staying().is_plausible()
+                && self.keys.len() <= MAX_KEYS
                 && self.codes.is_sorted_by_key(|(first, _)| first)
                 && self.former_voters.is_none_or(|it| it.is_plausible())
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::encoding::{self, DecodeError};
-use super::{Extent, Generation};
+use super::{Extent, FramePart, Generation, Source};
 use crate::layout::SegmentId;
 
 /// An inode's number, which is never reused. Above that are the bits that say which snapshot it is
@@ -171,9 +171,28 @@ pub(crate) enum StoredRun {
         at: u64,
         len: u64,
     },
+    Compressed(Extent, FramePart),
+}
+
+impl From<Source> for StoredRun {
+    fn from(Source { extent, part }: Source) -> Self {
+        part.map_or(Self::Plain(extent), |part| Self::Compressed(extent, part))
+    }
 }
 
 impl StoredRun {
+    /// `None` unless it leads straight to the log.
+    pub fn source(self) -> Option<Source> {
+        match self {
+            Self::Plain(extent) => Some(Source::plain(extent)),
+            Self::Compressed(extent, part) => Some(Source {
+                extent,
+                part: Some(part),
+            }),
+            Self::Preallocated { .. } | Self::Shared { .. } => None,
+        }
+    }
+
     /// A number follows it, unless that is 0, as it always is in format 1.
     pub fn encode_with(self, tag: u64) -> Vec<u8> {
         match tag {
@@ -184,6 +203,9 @@ impl StoredRun {
 
     pub fn decode_with_tag(bytes: &[u8]) -> Result<(Self, u64), DecodeError> {
         match encoding::decode_start(bytes).ok_or(DecodeError::Damaged("metadata"))? {
+            (Self::Compressed(extent, part), _) if !part.fits(extent) => {
+                Err(DecodeError::Damaged("metadata"))
+            }
             (run, []) => Ok((run, 0)),
             (run, rest) => Ok((run, encoding::decode(rest, "metadata")?)),
         }

@@ -8,7 +8,7 @@ use super::durability::Subject;
 use super::error::refuse_if;
 use super::holes::gaps;
 use super::{Fs, FsError, Opened, Result, load, load_to_change};
-use crate::content::{Extents, Need, Piece, Run, Txn};
+use crate::content::{Compression, Extents, Need, Packed, Piece, Run, Txn};
 use crate::format::{Ino, Inode, Kind};
 use crate::meta::Leftover;
 
@@ -29,14 +29,7 @@ impl Fs {
                 self.in_use.note_cached_hole(ino, hole);
             }
             let mut bytes = vec![0; (range.end - range.start) as usize];
-            let read = pieces.iter().try_for_each(|piece| {
-                let out =
-                    &mut bytes[(piece.offset - offset) as usize..][..piece.extent.len as usize];
-                self.content
-                    .read(piece, out)
-                    .map_err(|error| (*piece, error))
-            });
-            match read {
+            match self.content.read(&pieces, offset, &mut bytes) {
                 Ok(()) => {
                     self.note_access(ino, &inode);
                     return Ok(bytes);
@@ -83,7 +76,9 @@ impl Fs {
         if bytes.is_empty() {
             return Ok(());
         }
-        let need = self.need_to_write(ino, offset..end)?;
+        let packed = self.pack(ino, offset, bytes)?;
+        let stored = packed.iter().map(|it| it.bytes.len() as u64).sum();
+        let need = self.need_to_write(ino, offset..end)?.at_most(stored);
         self.change_inode(ino, Subject::Write, need, |txn, inode| {
             require_file(inode)?;
             self.check_unfenced(ino, opened)?;
@@ -91,11 +86,18 @@ impl Fs {
                 let unmapped = txn.unmap(ino, offset..end, usize::MAX)?;
                 inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);
             }
-            txn.fill(ino, offset, bytes)?;
+            packed.iter().try_for_each(|it| txn.fill(ino, it))?;
             inode.allocated = inode.allocated.saturating_add(bytes.len() as u64);
             inode.size = inode.size.max(end);
             inode.touch(self.now());
             drop_privileges(txn, ino, inode, set_id)
+        })
+    }
+
+    fn pack<'a>(&self, ino: Ino, offset: u64, bytes: &'a [u8]) -> Result<Vec<Packed<'a>>> {
+        Ok(match self.content.compression {
+            Compression::Off => vec![Packed::plain(offset, bytes)],
+            compression => compression.pack(offset, bytes, self.stat(ino)?.inode.size),
         })
     }
 

@@ -99,7 +99,7 @@ pub(crate) struct Usage {
 }
 
 pub(crate) struct Fs {
-    content: Arc<Content>,
+    pub content: Arc<Content>,
     pub meta: Arc<Meta>,
     clock: Arc<dyn Clock>,
     options: Mutex<FsOptions>,

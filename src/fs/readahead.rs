@@ -16,7 +16,7 @@ const MAX_AHEAD: u64 = 32 << 20;
 const MIN_RUN: u64 = 256 << 10;
 /// The kernel's requests for one stream can overtake each other by this much.
 const SLACK: u64 = 4 << 20;
-/// Shorter pieces are scattered writes, which cost as much to prefetch as to read.
+/// Shorter pieces are scattered writes.
 const MIN_PIECE: u32 = 64 << 10;
 
 pub(super) struct Readahead(Mutex<LruCache<Ino, Stream>>);
@@ -60,8 +60,7 @@ impl Fs {
             .then(|| self.readahead.after(ino, read))
             .flatten();
         if let Some(Ok((_, _, pieces))) = wanted.map(|range| self.pieces(ino, range)) {
-            let long = pieces.iter().filter(|piece| piece.extent.len >= MIN_PIECE);
-            long.for_each(|piece| self.content.prefetch(piece));
+            self.content.prefetch(&pieces, MIN_PIECE);
         }
     }
 }

@@ -91,6 +91,8 @@ pub(crate) struct Health {
     /// The code of new segments.
     pub data: usize,
     pub parity: usize,
+    #[serde(default)]
+    pub encrypted: bool,
     /// How many more nodes can be lost, whichever they are.
     pub can_lose: usize,
     /// Likewise for filesystems and hosts, each with all its nodes.
@@ -184,6 +186,7 @@ impl Health {
             state,
             data: geometry.data(),
             parity: geometry.parity(),
+            encrypted: log.is_encrypted(),
             can_lose: can_lose(|node| node.index.get() as u64),
             can_lose_filesystems: can_lose(|node| node.site.as_ref().map_or(0, |it| it.device)),
             can_lose_hosts: can_lose(|node| node.site.as_ref().map_or(0, |it| it.host)),

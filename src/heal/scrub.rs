@@ -11,9 +11,9 @@ use crate::format::{Chunk, Geometry};
 use crate::layout::{
     Column, ColumnSet, Layout, NodeIndex, NodeSet, Position, SegmentId, ShardOffset,
 };
-use crate::log::Log;
+use crate::log::{Log, outvote};
 use crate::membership::Members;
-use crate::node::{Advice, Lane, Reading, Span, StripeMap, may_be_bad_sector, note_stripes};
+use crate::node::{Advice, Lane, Reading, Span, StripeMap, may_be_bad_sector};
 use crate::task::{Amount, Step, Task, TaskKind};
 
 /// A clock that is set back by less than this does not make a scrub due.
@@ -34,7 +34,7 @@ pub(crate) enum Start {
 pub(crate) struct ScrubFindings {
     pub checked_bytes: u64,
     pub bad_chunks: BTreeMap<NodeIndex, u64>,
-    /// Stripes that too few nodes have, or whose chunks are sound and yet no codeword.
+    /// Stripes that too few nodes have, or whose chunks disagree beyond telling which are right.
     pub lost: LostStripes,
     /// The nodes that were away, or did not answer, for any part of it.
     pub skipped: NodeSet,
@@ -205,24 +205,28 @@ impl<'a> Scrub<'a> {
             return from.offset;
         }
         let answered: ColumnSet = shards.iter().map(|(column, _)| *column).collect();
-        let mut found = StripeMap::new();
+        let mut found = StripeMap::default();
         let mut chunks: Vec<Vec<Chunk<'_>>> = vec![Vec::new(); layout.width()];
         for (column, bytes) in &shards {
             let sound = &mut chunks[column.get()];
             sound.extend(geometry.chunks.scan(bytes, from, *column));
-            note_stripes(&mut found, *column, sound.iter().map(|chunk| chunk.stripe));
+            found.note(*column, sound.iter().map(|chunk| chunk.stripe));
         }
 
         let mut at = from.offset;
-        for (stripe, have) in found.values() {
+        for (stripe, have) in found.in_order(geometry.chunks) {
             if stripe.at.offset > at {
                 self.note_bad(layout.nodes_of(answered));
                 self.note_lost(from.segment, at..stripe.at.offset);
             }
             at = geometry.chunks.end_of(stripe);
-            self.note_bad(layout.nodes_of(answered - *have));
-            if !is_codeword(geometry, &chunks, stripe.at, *have) {
-                self.note_lost(from.segment, stripe.at.offset..at);
+            let held = chunks_at(geometry, &chunks, stripe.at);
+            let forged = outvote(geometry, &held);
+            let honest = forged.map_or(*have, |forged| *have - forged);
+            self.note_bad(layout.nodes_of(answered - honest));
+            match forged {
+                Some(forged) => self.log.note_forged(stripe, forged),
+                None => self.note_lost(from.segment, stripe.at.offset..at),
             }
         }
         if at == from.offset {
@@ -282,31 +286,20 @@ impl<'a> Scrub<'a> {
     }
 }
 
-/// Whether `data` of the chunks that are there yield all the others.
-fn is_codeword(
+/// The chunks of one stripe, those with its data first. `chunks` is indexed by column.
+fn chunks_at<'c>(
     geometry: &Geometry,
-    chunks: &[Vec<Chunk<'_>>],
+    chunks: &[Vec<Chunk<'c>>],
     at: Position,
-    have: ColumnSet,
-) -> bool {
-    let slots = geometry.coding.slots(at.segment);
-    let columns: Vec<_> = slots.filter(|column| have.contains(*column)).collect();
-    let payloads = columns.iter().filter_map(|column| {
+) -> Vec<(Column, Chunk<'c>)> {
+    let chunk = |column: Column| {
         let held = &chunks[column.get()];
         let found = held.binary_search_by_key(&at, |chunk| chunk.stripe.at);
-        Some(held[found.ok()?].payload)
-    });
-    let payloads: Vec<&[u8]> = payloads.collect();
-    let Some((inputs, stored)) = payloads.split_at_checked(geometry.data()) else {
-        return false;
+        Some((column, held[found.ok()?]))
     };
-    if stored.is_empty() {
-        return true;
-    }
-    let mut computed = vec![0; stored.len() * inputs[0].len()];
-    let mut outputs: Vec<_> = computed.chunks_exact_mut(inputs[0].len()).collect();
-    let (known, wanted) = columns.split_at(inputs.len());
-    let encoder = geometry.coding.interpolator(known, wanted);
-    encoder.apply(inputs, &mut outputs);
-    outputs == stored
+    geometry
+        .coding
+        .slots(at.segment)
+        .filter_map(chunk)
+        .collect()
 }

@@ -13,7 +13,7 @@ use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, ShardOffset};
 use crate::log::Log;
 use crate::membership::Members;
 use crate::node::{
-    Job, Lane, Node, Reading, Recipe, Span, StripeMap, is_lagging, may_be_bad_sector, note_stripes,
+    Job, Lane, Node, Reading, Recipe, Span, StripeMap, is_lagging, may_be_bad_sector,
 };
 
 /// What all nodes together read for one window.
@@ -136,8 +136,8 @@ impl WindowRepair<'_> {
     fn run(&mut self) {
         // What the targets already have, from before they left or from an earlier try, is kept.
         self.open(self.targets, Wait::ForAll);
-        let windows = self.participants.values().map(|target| &target.window);
-        let kept = windows.map(|window| self.unbroken_until(window.stripes().iter()));
+        let targets = self.participants.keys();
+        let kept = targets.map(|target| self.unbroken_until(self.stripes_of(*target)));
         if let Some(kept) = kept.min().filter(|kept| *kept > self.span.start.offset) {
             self.report.next = kept;
             return;
@@ -151,8 +151,13 @@ impl WindowRepair<'_> {
             // Decoding uses other chunks than a trace repair does, so it may succeed where that failed.
             let rejected = self.repair(lost, have, self.strategy, stripes);
             for stripe in self.repair(lost, have, Strategy::Decode, rejected) {
-                let end = self.geometry.chunks.end_of(&stripe);
-                self.report.lost.push(stripe.at.offset..end);
+                let had_enough = have.len() >= self.layout.data();
+                if had_enough && self.log.expose_forgery(self.layout, &stripe) {
+                    self.report.interrupted = true;
+                } else {
+                    let end = self.geometry.chunks.end_of(&stripe);
+                    self.report.lost.push(stripe.at.offset..end);
+                }
             }
         }
     }
@@ -200,7 +205,7 @@ impl WindowRepair<'_> {
         let start = self.span.start;
         let mut groups = Groups::new();
         let mut at = start.offset;
-        for (stripe, have) in found.into_values() {
+        for &(stripe, have) in found.in_order(self.geometry.chunks) {
             if stripe.at.offset > at {
                 self.report.lost.push(at..stripe.at.offset);
             }
@@ -286,11 +291,18 @@ impl WindowRepair<'_> {
 
     /// Every stripe that some opened window has, and the columns that have it.
     fn stripes(&self) -> StripeMap {
-        let mut found = StripeMap::new();
-        for (column, Participant { window, .. }) in &self.participants {
-            note_stripes(&mut found, *column, window.stripes().iter().copied());
+        let mut found = StripeMap::default();
+        for column in self.participants.keys() {
+            found.note(*column, self.stripes_of(*column).copied());
         }
         found
+    }
+
+    /// Those that an opened window has, and that are not known to be forged.
+    fn stripes_of(&self, column: Column) -> impl Iterator<Item = &Stripe> {
+        let shard = self.span.start.segment.shard(column);
+        let stripes = self.participants[&column].window.stripes().iter();
+        stripes.filter(move |stripe| !self.log.forged.contains(shard, stripe.at.offset))
     }
 
     /// How far `stripes` run from the start of the window without a gap.
@@ -335,10 +347,20 @@ impl WindowRepair<'_> {
             stripes,
             mailboxes: mailboxes.collect(),
         });
-        let mut report =
-            JobRunner::new(self.log, self.plans, self.layout, &self.participants, job).run();
+        let mut report = JobRunner::new(
+            self.log,
+            self.plans,
+            self.layout,
+            &self.participants,
+            job.clone(),
+        )
+        .run();
         self.report.interrupted |= report.interrupted;
         let rejected = std::mem::take(&mut report.rejected);
+        if !report.interrupted {
+            let written = job.stripes.iter().filter(|it| !rejected.contains(it));
+            written.for_each(|stripe| self.log.note_rewritten(stripe, lost));
+        }
         self.report.jobs.push(report);
         rejected
     }

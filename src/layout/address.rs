@@ -76,7 +76,9 @@ pub(crate) struct ShardId {
 }
 
 /// A byte offset into a shard. A stripe lies at the same offset in every shard of its segment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct ShardOffset(pub u32);
 
 impl ShardOffset {
@@ -97,7 +99,9 @@ impl ShardOffset {
 }
 
 /// A stripe boundary in the log. Later writes have greater positions.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct Position {
     pub segment: SegmentId,
     pub offset: ShardOffset,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::lens::Lens;
 use crate::format::{Geometry, SECTOR_BYTES, Stripe};
 use crate::layout::{Column, Layout, Position, ShardOffset};
 use crate::membership::Member;
@@ -78,17 +79,14 @@ impl Batch {
     }
 
     /// Fills `out` from the stripe `at`, after its first `skip` bytes, if this batch has those.
-    pub fn copy(&self, at: Position, skip: usize, out: &mut [u8]) -> Option<()> {
+    pub fn copy(&self, lens: &Lens<'_>, at: Position, skip: usize, out: &mut [u8]) -> Option<()> {
         let geometry = &self.geometry;
         let found = self.stripes.binary_search_by_key(&at, |stripe| stripe.at);
-        let width = self.stripes[found.ok()?].width;
-        if skip + out.len() > geometry.data() * width {
-            return None;
-        }
+        let stripe = &self.stripes[found.ok()?];
         let payload_at = at.offset.since(self.start.offset) + geometry.chunks.header_len();
-        copy_from_chunks(width, skip, out, |slot| {
+        lens.copy(stripe, skip, out, |slot| {
             let shard = self.shard(geometry.coding.column_at(at.segment, slot));
-            Some(&shard[payload_at..][..width])
+            Some(&shard[payload_at..][..stripe.width])
         })
     }
 
@@ -160,22 +158,4 @@ impl Feed {
             None => Ok(()),
         }
     }
-}
-
-/// Fills `out` with a stripe's data from `skip` on, given the payload of each data slot.
-pub(super) fn copy_from_chunks<'a>(
-    width: usize,
-    skip: usize,
-    out: &mut [u8],
-    payload: impl Fn(usize) -> Option<&'a [u8]>,
-) -> Option<()> {
-    let mut done = 0;
-    while done < out.len() {
-        let slot = (skip + done) / width;
-        let within = (skip + done) % width;
-        let len = (width - within).min(out.len() - done);
-        out[done..done + len].copy_from_slice(payload(slot)?.get(within..within + len)?);
-        done += len;
-    }
-    Some(())
 }

@@ -57,7 +57,7 @@ fn code_again(log: &Log, layout: Layout, stripes: &[Stripe]) -> Result<Batch> {
     let encoder = geometry.coding.encoder(start.segment);
     let mut batch = Batch::new(&geometry, layout, start, None);
     for stripe in stripes {
-        batch.push(&encoder, stripe, &log.read(geometry.extent_of(stripe))?);
+        batch.push(&encoder, stripe, &log.read_stripe(stripe)?);
     }
     Ok(batch)
 }

@@ -15,10 +15,9 @@ impl Codes {
     pub fn new(pool: PoolId, shape: &Shape) -> Result<Self, CodeError> {
         let mut codes = Vec::new();
         for (first, spec) in &shape.codes {
-            codes.push((
-                *first,
-                Arc::new(Geometry::new(pool, Code::from_spec(spec)?)),
-            ));
+            let geometry = Geometry::new(pool, Code::from_spec(spec)?);
+            let geometry = geometry.with_encryption(shape.is_encrypted());
+            codes.push((*first, Arc::new(geometry)));
         }
         Ok(Self(RwLock::new(codes)))
     }

@@ -29,6 +29,19 @@ pub(crate) enum LogError {
         lacking: NodeSet,
     },
 
+    #[error(
+        "the pool's records are not what was written with its key; disconnect any node that you do not trust, and try again"
+    )]
+    Forged,
+
+    #[error(
+        "commits are missing that the pool is known to have had; disconnect any node that you do not trust, or accept an older state with `mendfs mount --rollback`"
+    )]
+    BrokenChain,
+
+    #[error("the pool is encrypted, and this needs its key; give one with --key-file")]
+    Locked,
+
     #[error("segment {0} is not part of the pool")]
     NoSuchSegment(SegmentId),
 

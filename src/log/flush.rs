@@ -77,6 +77,8 @@ struct Sent {
     end: Position,
     /// That of the segment that `end` is in.
     layout: Layout,
+    /// See [`Anchor::last_commit`].
+    last_commit: Position,
 }
 
 impl Sent {
@@ -202,7 +204,7 @@ impl FlushLock<'_> {
         root.metadata = metadata;
         let wrapped = encoding::wrap(&root);
         self.state.metadata = Some(root.metadata);
-        let root = log.append_twice(&[wrapped])?[0];
+        let root = log.append_in_clear(&[wrapped])?[0];
         let (end, last_commit) = log
             .tail
             .with(|packer| (packer.close_stripe(), packer.last_commit()))?;
@@ -342,6 +344,7 @@ impl FlushLock<'_> {
                 growth: growth.collect(),
                 end: packer.cursor(),
                 layout: packer.layout(),
+                last_commit: packer.chain.last,
             }
         })?;
         for (id, growth) in &mut sent.growth {
@@ -420,6 +423,7 @@ impl FlushLock<'_> {
             (anchor.abandoned).retain(|range| range.end > checkpoint.replay_from);
             self.state.dropping.extend(checkpoint.dropped);
         }
+        anchor.last_commit = sent.last_commit;
         anchor.moved = self.state.pages.moved(log);
         write_anchor(log, anchor, sent.end, &sent.layout, synced)?;
         log.catalog.note_moves_anchored();

@@ -21,14 +21,19 @@ mod audit;
 mod batch;
 mod catalog;
 mod catch_up;
+mod chain;
 mod codes;
 mod decode;
 mod delete;
 mod error;
 mod flush;
+mod forged;
+mod gather;
+mod lens;
 mod moves;
 mod new_epoch;
 mod open;
+mod packer;
 mod read;
 mod recovery;
 mod replay;
@@ -45,28 +50,31 @@ use std::time::Duration;
 
 pub(crate) use audit::Audit;
 pub(crate) use catalog::{Catalog, Group, Segment};
+pub(crate) use decode::outvote;
 pub(crate) use error::{LogError, Result};
 pub(crate) use moves::Arrival;
 pub(crate) use open::{IfUnreadable, OpeningLog};
+pub(crate) use packer::Alignment;
 pub(crate) use recovery::Replay;
 pub(crate) use shape::ShapeError;
-pub(crate) use tail::Alignment;
 
+use crate::cipher::Cipher;
 use crate::clock::Clock;
 use crate::format::{DecodeError, Extent, Geometry, Twins};
 use crate::layout::{Layout, NodeIndex, Position, SegmentId};
 use crate::membership::{Condition, Depth, Members, Membership, Monitor, WriteError};
 use crate::signal::Signal;
 use audit::Auditor;
+use chain::Chain;
 use codes::Codes;
 use delete::Deleter;
 use flush::Flusher;
+use forged::ForgedChunks;
+use packer::Packer;
 use space::Space;
 use tail::Tail;
 use torn::TornStripes;
 
-/// No record comes near this.
-const MAX_READ_BYTES: u32 = 256 << 20;
 /// A node that has just been attached is audited for this long at once, which is enough for most
 /// pools. The rest is left to the [`Audit`] task.
 const AUDIT_AT_ONCE: Duration = Duration::from_millis(200);
@@ -75,6 +83,9 @@ pub(crate) struct Log {
     pub clock: Arc<dyn Clock>,
     pub membership: Arc<Membership>,
     pub catalog: Catalog,
+    pub forged: ForgedChunks,
+    /// An encrypted log without one is *locked*. It can do all but read and write what is its user's.
+    cipher: Option<Arc<Cipher>>,
     codes: Codes,
     monitor: Monitor,
     auditor: Auditor,
@@ -83,6 +94,41 @@ pub(crate) struct Log {
     torn: TornStripes,
     space: Arc<Space>,
     deleter: Deleter,
+}
+
+/// A place between two commits.
+pub(crate) struct Mark {
+    pub position: Position,
+    chain: Chain,
+}
+
+/// Encryption.
+impl Log {
+    pub fn is_encrypted(&self) -> bool {
+        self.newest_geometry().chunks.is_encrypted()
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.cipher.is_none() && self.is_encrypted()
+    }
+
+    fn require_unlocked(&self) -> Result<()> {
+        match self.is_locked() {
+            true => Err(LogError::Locked),
+            false => Ok(()),
+        }
+    }
+
+    /// For appending what is the user's, and so must never be stored in clear in an encrypted pool.
+    fn with_packer<T>(&self, append: impl FnOnce(&mut Packer) -> T) -> Result<T> {
+        self.require_unlocked()?;
+        self.tail.with(append)
+    }
+
+    /// Appends twice each item of the catalog, which must be read without the key.
+    fn append_in_clear(&self, items: &[Vec<u8>]) -> Result<Vec<Twins>> {
+        (self.tail).with(|packer| packer.in_clear(|packer| packer.append_twice(items)))
+    }
 }
 
 /// Writing. Only [`Log::admit`] and the calls that make something durable wait for a node.
@@ -110,23 +156,26 @@ impl Log {
     }
 
     pub fn append(&self, bytes: &[u8], alignment: Alignment) -> Result<Extent> {
-        self.tail.with(|packer| packer.append(bytes, alignment))
+        self.with_packer(|packer| packer.append(bytes, alignment))
     }
 
     /// Appends each item twice, so that no stripe and no sector holds both copies.
     pub fn append_twice<T: AsRef<[u8]>>(&self, items: &[T]) -> Result<Vec<Twins>> {
-        self.tail.with(|packer| packer.append_twice(items))
+        self.with_packer(|packer| packer.append_twice(items))
     }
 
     /// Appends a journal record. Once the log is synced to the position returned, recovery will
     /// find the record, and every byte appended before it.
     pub fn commit(&self, record: &[u8]) -> Result<Position> {
-        self.tail.with(|packer| packer.commit(record))
+        self.with_packer(|packer| packer.commit(record))
     }
 
-    /// A position after every commit so far, and before any to come.
-    pub fn cursor(&self) -> Result<Position> {
-        self.tail.with(|packer| packer.cursor())
+    /// The place after every commit so far, and before any to come.
+    pub fn mark(&self) -> Result<Mark> {
+        self.with_packer(|packer| Mark {
+            position: packer.cursor(),
+            chain: packer.chain.clone(),
+        })
     }
 
     /// Returns once the log is durable up to `position`.
@@ -136,16 +185,17 @@ impl Log {
     }
 
     /// Makes `metadata` the state that recovery starts from, in place of the commits before
-    /// `replay_from`. The `dropped` segments must be sealed, and needed by neither. Returns the
+    /// `mark`. The `dropped` segments must be sealed, and needed by neither. Returns the
     /// position to sync for it to take effect.
     pub fn checkpoint(
         &self,
-        metadata: Vec<u8>,
-        replay_from: Position,
+        metadata: &[u8],
+        mark: Mark,
         dropped: &[SegmentId],
     ) -> Result<Position> {
+        let metadata = mark.chain.link_checkpoint(metadata);
         let mut flusher = self.flusher.lock(self);
-        flusher.append_root(metadata, replay_from, dropped)
+        flusher.append_root(metadata, mark.position, dropped)
     }
 
     /// Closes the segment being written and makes it durable, so that it can be healed or dropped.
@@ -184,12 +234,13 @@ impl Log {
     /// Seals the log and anchors its end, so that the next open has nothing to work out.
     pub fn finish(&self) -> Result<()> {
         self.end_segment()?;
-        self.membership.anchor.set_due_if_behind(self.cursor()?);
+        let end = self.tail.with(|packer| packer.cursor())?;
+        self.membership.anchor.set_due_if_behind(end);
         self.flusher.run(self, |flusher| flusher.flush())
     }
 }
 
-/// Reading.
+/// Codes and layouts.
 impl Log {
     pub fn geometry(&self, id: SegmentId) -> Arc<Geometry> {
         self.codes.of(id)
@@ -207,70 +258,6 @@ impl Log {
             true => Ok(layout),
             false => Err(DecodeError::Damaged("layout of a segment").into()),
         }
-    }
-
-    pub fn read(&self, extent: Extent) -> Result<Vec<u8>> {
-        // The length comes from disk, so it is checked before it is allocated.
-        if extent.len > MAX_READ_BYTES {
-            return Err(DecodeError::Damaged("address of a record").into());
-        }
-        if !self.contains(extent) {
-            return Err(LogError::NoSuchSegment(extent.segment()));
-        }
-        let mut bytes = vec![0; extent.len as usize];
-        self.read_into(extent, &mut bytes)?;
-        Ok(bytes)
-    }
-
-    pub fn read_twins(&self, twins: Twins) -> Result<Vec<u8>> {
-        self.read(twins[0]).or_else(|_| self.read(twins[1]))
-    }
-
-    /// Fills `out` from the start of `extent`, with what was written there or not at all.
-    pub fn read_into(&self, extent: Extent, out: &mut [u8]) -> Result<()> {
-        let id = extent.segment();
-        let geometry = self.geometry(id);
-        let extent = geometry.slice(extent, 0, out.len() as u32);
-        let unknown = || LogError::NoSuchSegment(id);
-        let rest = (self.tail.copy_unsynced(&geometry, extent, out)).ok_or_else(unknown)?;
-        if rest.bytes == 0 {
-            return Ok(());
-        }
-        let in_catalog = || self.catalog.get(id).map(|it| (it.layout, it.holders));
-        let (mut layout, mut holders) = rest.unsynced_on.or_else(in_catalog).ok_or_else(unknown)?;
-        loop {
-            let read = read::gather(self, extent, &layout, holders, &mut out[..rest.bytes]);
-            // Shards may have moved while they were being read.
-            match read.is_err().then(in_catalog).flatten() {
-                Some(now) if now.0 != layout => (layout, holders) = now,
-                _ => return read,
-            }
-        }
-    }
-
-    /// Reads what the catalog is loaded from, and so cannot know of yet.
-    fn read_unlisted(&self, extent: Extent, layout: Layout) -> Result<Vec<u8>> {
-        if !(1..=MAX_READ_BYTES).contains(&extent.len) {
-            return Err(DecodeError::Damaged("address of a record").into());
-        }
-        let mut bytes = vec![0; extent.len as usize];
-        let extent = self.geometry(extent.segment()).slice(extent, 0, extent.len);
-        read::gather(self, extent, &layout, layout.nodes(), &mut bytes).map(|()| bytes)
-    }
-
-    /// Tells the nodes that `extent` will be read soon.
-    pub fn prefetch(&self, extent: Extent) {
-        if let Some(segment) = self.catalog.get(extent.segment()) {
-            read::prefetch(self, extent, &segment.layout, segment.holders);
-        }
-    }
-
-    /// Whether all of `extent` has been appended, and not dropped since.
-    pub fn contains(&self, extent: Extent) -> bool {
-        let last = self.geometry(extent.segment()).last_stripe(extent);
-        let is_durable = |segment: Segment| last.offset < segment.len;
-        // In this order, because a stripe enters the catalog before it leaves memory.
-        self.tail.holds(last) || self.catalog.get(last.segment).is_some_and(is_durable)
     }
 }
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::batch::Batch;
 use super::catch_up::catch_up;
+use super::packer::Packer;
 use super::recovery::Recovered;
 use super::replay::Unproven;
-use super::tail::Packer;
 use super::{Log, Result, Segment, flush};
 use crate::layout::{Position, SegmentId};
 use crate::membership::Members;
@@ -51,7 +51,9 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     });
     anchor.epoch = epoch;
     anchor.abandoned.extend(recovered.abandoned.clone());
-    let mut packer = Packer::new(log.newest_geometry(), start, log.space.clone());
+    anchor.last_commit = recovered.anchored_commit;
+    let chain = recovered.chain.clone();
+    let mut packer = Packer::new(log.newest_geometry(), start, log.space.clone(), chain);
     log.require_enough(&members, [packer.layout()])?;
     flush::write_anchor(log, anchor, start, &packer.layout(), &members)?;
     if is_upgrade {

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::{Catalog, Codes, Log, LogError, Replay, Result, Space, recovery};
-use crate::format::AnchorCopy;
+use crate::cipher::Cipher;
+use crate::format::{AnchorCopy, Shape};
 use crate::layout::NodeSet;
 use crate::membership::{self, Discovered, Environment, NodeListing, OpenError};
 use crate::node::Access;
@@ -30,13 +31,23 @@ pub(crate) struct OpeningLog {
 }
 
 impl OpeningLog {
-    pub fn find(environment: &Environment, access: Access) -> std::result::Result<Self, OpenError> {
+    /// Without a `cipher`, an encrypted log stays locked.
+    pub fn find(
+        environment: &Environment,
+        access: Access,
+        cipher: Option<Cipher>,
+    ) -> std::result::Result<Self, OpenError> {
         let Discovered {
             membership,
             monitor,
             listings,
         } = membership::discover(environment, access)?;
+        if cipher.is_some() && !membership.anchor.shape(Shape::is_encrypted) {
+            return Err(OpenError::NotEncrypted);
+        }
         let log = Log {
+            cipher: cipher.map(Arc::new),
+            forged: Default::default(),
             codes: (membership.anchor).shape(|shape| Codes::new(membership.pool, shape))?,
             space: Arc::new(Space::new(membership.clone(), environment.segment_size)),
             clock: environment.clock.clone(),

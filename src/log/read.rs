@@ -1,299 +1,102 @@
-//! Reading from the nodes: from the columns that hold the bytes, or failing that from any `data`.
+//! Reading extents: from memory as far as they are not durable yet, and from the nodes otherwise.
 
-use std::cell::Cell;
-use std::io;
-use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
+use super::gather::{gather, prefetch};
+use super::lens::Lens;
+use super::{Log, LogError, Result, Segment};
+use crate::format::{DecodeError, Extent, Stripe, Twins};
+use crate::layout::{Layout, Position, SegmentId};
 
-use super::decode::assemble_stripe;
-use super::{Log, LogError, Result};
-use crate::format::{CHUNK_BYTES, Chunk, Extent, Geometry};
-use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, SegmentId};
-use crate::membership::Member;
-use crate::node::{Advice, Calls, Lane, Reading, Span, may_be_bad_sector};
+/// No record comes near this.
+const MAX_READ_BYTES: u32 = 256 << 20;
 
-/// After this long, a read stops waiting for a node and goes around it.
-const HEDGE_AFTER: Duration = Duration::from_millis(500);
-
-/// Fills `out` from the start of `extent`, whose segment is whole on `holders`.
-pub(super) fn gather(
-    log: &Log,
-    extent: Extent,
-    layout: &Layout,
-    holders: NodeSet,
-    out: &mut [u8],
-) -> Result<()> {
-    let geometry = &*log.geometry(extent.segment());
-    let stripes = (extent.skip as usize + out.len()).div_ceil(geometry.stripe_bytes());
-    let gather = Gather {
-        log,
-        geometry,
-        layout,
-        extent,
-        out,
-        todo: (0..stripes).collect(),
-        fetched: (0..layout.width()).map(|_| None).collect(),
-        good: layout.columns_on(holders & log.nodes().readable_set()),
-        avoided: ColumnSet::EMPTY,
-    };
-    gather.run()
-}
-
-pub(super) fn prefetch(log: &Log, extent: Extent, layout: &Layout, holders: NodeSet) {
-    let id = extent.segment();
-    let geometry = log.geometry(id);
-    let end = geometry.stripes_on(geometry.last_stripe(extent), 1);
-    let good = layout.columns_on(holders & log.nodes().readable_set());
-    let sources = geometry.coding.slots(id).filter(|it| good.contains(*it));
-    for column in sources.take(layout.data()) {
-        let range = extent.stripe.offset.bytes()..end.offset.bytes();
-        if let Some(member) = log.nodes().member(layout.node_of(column)) {
-            member.post(Lane::Read, move |node| {
-                node.advise(id.shard(column), range, Advice::Prefetch)
-            });
-        }
-    }
-}
-
-/// What one column was asked for, and what it returned.
-struct Fetched {
-    member: Arc<Member>,
-    stripes: Range<usize>,
-    bytes: Option<Vec<u8>>,
-}
-
-/// What is known of one chunk.
-enum Found<'a> {
-    Unread,
-    Bad,
-    Sound(Chunk<'a>),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Wait {
-    /// For all that were asked, but not for long: there are others to ask.
-    Briefly,
-    /// For as many as it takes.
-    AsLastResort,
-}
-
-/// One read. Stripes are numbered from the extent's first.
-struct Gather<'a> {
-    log: &'a Log,
-    geometry: &'a Geometry,
-    layout: &'a Layout,
-    extent: Extent,
-    out: &'a mut [u8],
-    /// The stripes whose bytes are not in `out` yet.
-    todo: Vec<usize>,
-    /// Indexed by column.
-    fetched: Vec<Option<Fetched>>,
-    /// The columns that should have every chunk, and can be read.
-    good: ColumnSet,
-    /// Columns that failed, lagged or returned a bad chunk.
-    avoided: ColumnSet,
-}
-
-impl Gather<'_> {
-    fn segment(&self) -> SegmentId {
-        self.extent.segment()
+impl Log {
+    pub fn read(&self, extent: Extent) -> Result<Vec<u8>> {
+        self.read_through(&self.lens(extent.segment())?, extent)
     }
 
-    fn run(mut self) -> Result<()> {
-        let good = self.good;
-        let layout = self.layout;
+    pub fn read_twins(&self, twins: Twins) -> Result<Vec<u8>> {
+        self.read(twins[0]).or_else(|_| self.read(twins[1]))
+    }
 
-        // Usually the stripes are full and their data columns well: ask only for the chunks needed.
-        let direct = self.direct_reads();
-        if direct
-            .iter()
-            .all(|(column, _)| self.is_prompt(*column, good))
-        {
-            self.fetch(direct, Wait::Briefly);
+    /// Fills `out` from the start of `extent`, with what was written there or not at all.
+    pub fn read_into(&self, extent: Extent, out: &mut [u8]) -> Result<()> {
+        self.fill_through(&self.lens(extent.segment())?, extent, out)
+    }
+
+    /// Reads what was appended in clear.
+    pub(super) fn read_stored(&self, extent: Extent) -> Result<Vec<u8>> {
+        self.read_through(&Lens::new(self.geometry(extent.segment()), None), extent)
+    }
+
+    /// The payloads of a stripe's data chunks, as they are stored.
+    pub(super) fn read_stripe(&self, stripe: &Stripe) -> Result<Vec<u8>> {
+        let geometry = self.geometry(stripe.at.segment);
+        self.read_stored(geometry.as_stored().extent_of(stripe))
+    }
+
+    fn lens(&self, id: SegmentId) -> Result<Lens<'_>> {
+        self.require_unlocked()?;
+        Ok(Lens::new(self.geometry(id), self.cipher.as_deref()))
+    }
+
+    fn read_through(&self, lens: &Lens<'_>, extent: Extent) -> Result<Vec<u8>> {
+        // The length comes from disk, so it is checked before it is allocated.
+        if extent.len > MAX_READ_BYTES {
+            return Err(DecodeError::Damaged("address of a record").into());
         }
-
-        // Otherwise any `data` columns will do, and those that hold data need the least decoding.
-        if let Some(span) = self.span() {
-            let usable = good - self.avoided;
-            let columns = self.geometry.coding.slots(self.segment());
-            let columns = columns.filter(|column| self.is_prompt(*column, usable));
-            let reads = columns.map(|column| (column, span.clone()));
-            let reads: Vec<_> = reads.take(layout.data()).collect();
-            if reads.len() == layout.data() {
-                self.fetch(reads, Wait::Briefly);
-            }
+        if !self.has_stripe(lens.geometry.last_stripe(extent)) {
+            return Err(LogError::NoSuchSegment(extent.segment()));
         }
+        let mut bytes = vec![0; extent.len as usize];
+        self.fill_through(lens, extent, &mut bytes).map(|()| bytes)
+    }
 
-        // Last, all of them: a partly rebuilt or damaged shard may well have these very chunks.
-        if let Some(span) = self.span() {
-            let reads = layout.columns().iter().map(|column| (column, span.clone()));
-            self.fetch(reads.collect(), Wait::AsLastResort);
-        }
-
-        let Some(&stripe) = self.todo.first() else {
+    fn fill_through(&self, lens: &Lens<'_>, extent: Extent, out: &mut [u8]) -> Result<()> {
+        let id = extent.segment();
+        let extent = lens.geometry.slice(extent, 0, out.len() as u32);
+        let unknown = || LogError::NoSuchSegment(id);
+        let rest = (self.tail.copy_unsynced(lens, extent, out)).ok_or_else(unknown)?;
+        if rest.bytes == 0 {
             return Ok(());
-        };
-        let is_lacking = |column: &Column| !matches!(self.find(*column, stripe), Found::Sound(_));
-        Err(LogError::Unreadable {
-            segment: self.segment(),
-            lacking: layout.nodes_of(layout.columns().iter().filter(is_lacking).collect()),
-        })
-    }
-
-    /// Whether `column` is among the `usable` ones, and its node is not behind with its reads.
-    fn is_prompt(&self, column: Column, usable: ColumnSet) -> bool {
-        let node = self.layout.node_of(column);
-        usable.contains(column) && self.log.nodes().reads_stalled_for(node) < HEDGE_AFTER
-    }
-
-    fn span(&self) -> Option<Range<usize>> {
-        Some(*self.todo.first()?..self.todo.last()? + 1)
-    }
-
-    /// The stripes that each column has a needed chunk in, if all stripes are full.
-    fn direct_reads(&self) -> Vec<(Column, Range<usize>)> {
-        let coding = &self.geometry.coding;
-        let data = coding.data();
-        let first = self.extent.skip as usize / CHUNK_BYTES;
-        let last = (self.extent.skip as usize + self.out.len() - 1) / CHUNK_BYTES;
-        let reads = (first..=last).take(data).map(|chunk| {
-            let stripes = chunk / data..chunk / data + (last - chunk) / data + 1;
-            (coding.column_at(self.segment(), chunk % data), stripes)
-        });
-        reads.collect()
-    }
-
-    fn position(&self, stripe: usize) -> Position {
-        self.geometry.stripes_on(self.extent.stripe, stripe)
-    }
-
-    /// Reads from the columns at once, and assembles what that makes possible.
-    fn fetch(&mut self, reads: Vec<(Column, Range<usize>)>, wait: Wait) {
-        let layout = self.layout;
-        if let Some(mut calls) = self.start_reads(reads, wait) {
-            if calls.waiting().len() == 1 {
-                calls.expect_soon();
-            }
-            loop {
-                if wait == Wait::AsLastResort && self.assemble() {
-                    return;
-                }
-                let next = match wait {
-                    Wait::Briefly => calls.next(HEDGE_AFTER),
-                    Wait::AsLastResort => calls.next_needed(),
-                };
-                let Some((node, answer)) = next else {
-                    break;
-                };
-                if let Some(column) = layout.column_on(node) {
-                    self.receive(column, answer);
-                }
-            }
-            self.avoided = self.avoided | layout.columns_on(calls.waiting());
         }
-        self.assemble();
-    }
-
-    /// `None` if there is nothing to wait for.
-    fn start_reads(
-        &mut self,
-        reads: Vec<(Column, Range<usize>)>,
-        wait: Wait,
-    ) -> Option<Calls<Vec<u8>>> {
-        let mut calls = None;
-        for (column, stripes) in reads {
-            let node = self.layout.node_of(column);
-            let Some(member) = self.log.nodes().member(node) else {
-                continue;
-            };
-            let from = self.position(stripes.start);
-            let len = stripes.len() * self.geometry.chunks.full_len();
-            let span = Span::new(from, column, len);
-            let bytes = member.read_cached(span);
-            if bytes.is_none() {
-                let calls = calls.get_or_insert_with(Calls::new);
-                member.start_read(calls, Lane::Read, from.segment, move |node| {
-                    node.read(span, Reading::Whole).or_else(|error| match wait {
-                        Wait::AsLastResort if may_be_bad_sector(&error) => {
-                            node.read(span, Reading::Salvage)
-                        }
-                        _ => Err(error),
-                    })
-                });
-            }
-            self.fetched[column.get()] = Some(Fetched {
-                member,
-                stripes,
-                bytes,
-            });
-        }
-        calls
-    }
-
-    fn receive(&mut self, column: Column, answer: io::Result<Vec<u8>>) {
-        let segment = self.segment();
-        let Some(fetched) = &mut self.fetched[column.get()] else {
-            return;
-        };
-        match answer {
-            Ok(bytes) => fetched.bytes = Some(bytes),
-            Err(error) => {
-                self.log.report_read_error(&fetched.member, segment, &error);
-                self.avoided.insert(column);
+        let in_catalog = || self.catalog.get(id).map(|it| (it.layout, it.holders));
+        let (mut layout, mut holders) = rest.unsynced_on.or_else(in_catalog).ok_or_else(unknown)?;
+        loop {
+            let read = gather(self, lens, extent, &layout, holders, &mut out[..rest.bytes]);
+            // Shards may have moved while they were being read.
+            match read.is_err().then(in_catalog).flatten() {
+                Some(now) if now.0 != layout => (layout, holders) = now,
+                _ => return read,
             }
         }
     }
 
-    fn find(&self, column: Column, stripe: usize) -> Found<'_> {
-        let chunks = &self.geometry.chunks;
-        match &self.fetched[column.get()] {
-            Some(Fetched {
-                stripes,
-                bytes: Some(bytes),
-                ..
-            }) if stripes.contains(&stripe) => {
-                let skip = (stripe - stripes.start) * chunks.full_len();
-                let bytes = bytes.get(skip..).unwrap_or_default();
-                let chunk = chunks.parse(bytes, self.position(stripe), column);
-                chunk.map_or(Found::Bad, Found::Sound)
-            }
-            _ => Found::Unread,
+    /// Reads what the catalog is loaded from, and so cannot know of yet.
+    pub(super) fn read_unlisted(&self, extent: Extent, layout: Layout) -> Result<Vec<u8>> {
+        if !(1..=MAX_READ_BYTES).contains(&extent.len) {
+            return Err(DecodeError::Damaged("address of a record").into());
+        }
+        let mut bytes = vec![0; extent.len as usize];
+        let lens = Lens::new(self.geometry(extent.segment()), None);
+        let extent = lens.geometry.slice(extent, 0, extent.len);
+        gather(self, &lens, extent, &layout, layout.nodes(), &mut bytes).map(|()| bytes)
+    }
+
+    /// Tells the nodes that `extent` will be read soon.
+    pub fn prefetch(&self, extent: Extent) {
+        if let Some(segment) = self.catalog.get(extent.segment()) {
+            prefetch(self, extent, &segment.layout, segment.holders);
         }
     }
 
-    /// Fills in every stripe that can be, and says whether that was all.
-    fn assemble(&mut self) -> bool {
-        let out = std::mem::take(&mut self.out);
-        let mut todo = std::mem::take(&mut self.todo);
-        let full = self.geometry.stripe_bytes();
-        let start = self.extent.skip as usize;
-        let bad = Cell::new(ColumnSet::EMPTY);
-        todo.retain(|&stripe| {
-            let range = (stripe * full).max(start)..((stripe + 1) * full).min(start + out.len());
-            let out = &mut out[range.start - start..range.end - start];
-            let skip = range.start % full;
-            let chunk = |column| match self.find(column, stripe) {
-                Found::Sound(chunk) => Some(chunk),
-                Found::Unread => None,
-                Found::Bad => {
-                    bad.set(bad.get() | ColumnSet::only(column));
-                    None
-                }
-            };
-            assemble_stripe(self.geometry, self.segment(), skip, out, chunk)
-                .or_else(|| self.log.torn.copy(self.position(stripe), skip, out))
-                .is_none()
-        });
-        self.out = out;
-        self.todo = todo;
+    /// Whether all of `extent` has been appended, and not dropped since.
+    pub fn contains(&self, extent: Extent) -> bool {
+        self.has_stripe(self.geometry(extent.segment()).last_stripe(extent))
+    }
 
-        for column in ((bad.get() & self.good) - self.avoided).iter() {
-            if let Some(fetched) = &self.fetched[column.get()] {
-                self.log.report_damage(&fetched.member, self.segment(), 1);
-            }
-        }
-        self.avoided = self.avoided | bad.get();
-        self.todo.is_empty()
+    fn has_stripe(&self, last: Position) -> bool {
+        let is_durable = |segment: Segment| last.offset < segment.len;
+        // In this order, because a stripe enters the catalog before it leaves memory.
+        self.tail.holds(last) || self.catalog.get(last.segment).is_some_and(is_durable)
     }
 }

@@ -4,13 +4,15 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::catalog::CatalogPages;
+use super::chain::Chain;
 use super::replay::{Replayer, Unproven};
 use super::scan::Scan;
 use super::{AUDIT_AT_ONCE, IfUnreadable, Log, LogError, Result};
+use crate::cipher::Purpose;
 use crate::layout::{NodeSet, Position};
 use crate::membership::{Members, NodeListing};
 
-/// What the layer above needs to get back to its last commit.
+/// What the layer above needs to get back to its last commit. A locked log gives it nothing.
 #[derive(Default)]
 pub(crate) struct Replay {
     /// The last checkpoint, if there has been one.
@@ -28,6 +30,9 @@ pub(super) struct Recovered {
     pub with_bad_sectors: NodeSet,
     pub unproven: Vec<Unproven>,
     pub abandoned: Option<Range<Position>>,
+    pub chain: Chain,
+    /// The last commit that an anchor has named, and that is kept.
+    pub anchored_commit: Position,
 }
 
 /// `witnesses` are the nodes that must have every commit acknowledged beyond the anchor's head.
@@ -39,7 +44,18 @@ pub(super) fn recover(
 ) -> Result<Replay> {
     let anchor = log.membership.anchor.get();
     let head_layout = log.stored_layout(anchor.head.segment, &anchor.head_nodes)?;
-    let (pages, metadata) = CatalogPages::load(log, &anchor).map_err(LogError::while_opening)?;
+    let anchored_commit = anchored_commit(log, listings)?;
+    let (pages, stored) = CatalogPages::load(log, &anchor).map_err(LogError::while_opening)?;
+    let mut chain = Chain {
+        cipher: log.cipher.clone(),
+        // Who cannot follow the chain hands on what the anchors say of it.
+        last: match log.is_locked() {
+            true => anchored_commit,
+            false => Position::default(),
+        },
+    };
+    let metadata = (stored.clone()).map(|stored| chain.follow(Purpose::Checkpoint, stored));
+    let metadata = metadata.transpose()?;
     log.catalog.restore_shards(&anchor);
     for listing in listings {
         log.take_listing(listing);
@@ -56,11 +72,13 @@ pub(super) fn recover(
     log.auditor.run_for(log, audit_for);
     let scan = Scan::run(log, &anchor, head_layout, listings);
 
-    let replayed =
-        Replayer::new(log, &anchor, head_layout, &scan.stripes).run(witnesses - scan.silent);
-    if let Some(bring_back) = replayed.stuck_without {
+    let replayer = Replayer::new(log, &anchor, head_layout, &scan.stripes, chain);
+    let replayed = replayer.run(witnesses - scan.silent);
+    let is_stuck = replayed.stuck.is_some();
+    let is_short = replayed.chain.last < anchored_commit;
+    if let Some(error) = replayed.stuck.or(is_short.then_some(LogError::BrokenChain)) {
         if if_unreadable == IfUnreadable::Fail {
-            return Err(LogError::NewestUnreadable { bring_back });
+            return Err(error);
         }
         log::warn!("rolled back: the newest changes cannot be read, and are given up");
     }
@@ -74,15 +92,33 @@ pub(super) fn recover(
         scanned: scan.members,
         with_bad_sectors: scan.with_bad_sectors,
         unproven: replayed.unproven,
-        abandoned: replayed.stuck_without.map(|_| replayed.committed..end),
+        abandoned: is_stuck.then_some(replayed.committed..end),
+        anchored_commit: anchored_commit.min(replayed.chain.last),
+        chain: replayed.chain,
     };
     recovered.unproven.retain(|kept| kept.stripe.at < end);
-    log.flusher
-        .lock(log)
-        .build_on(recovered, pages, metadata.clone());
+    log.flusher.lock(log).build_on(recovered, pages, stored);
+    if log.is_locked() {
+        return Ok(Replay::default());
+    }
     Ok(Replay {
         metadata,
         journal: replayed.journal,
         log_bytes,
     })
+}
+
+/// The last commit that any node's anchor names. Anchors are written without the key, so any node can
+/// make up a newer one. This keeps it from leading back to an older state, or to a pool in clear.
+fn anchored_commit(log: &Log, listings: &[NodeListing]) -> Result<Position> {
+    let copies = listings.iter();
+    let copies = copies.filter_map(|it| it.own_anchor(log.membership.pool));
+    copies
+        .map(|copy| copy.anchor)
+        .try_fold(Position::default(), |last, anchor| {
+            match anchor.shape.is_encrypted() == log.is_encrypted() {
+                true => Ok(last.max(anchor.last_commit)),
+                false => Err(LogError::Forged),
+            }
+        })
 }

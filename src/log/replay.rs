@@ -1,6 +1,8 @@
 //! Follows the log from the checkpoint, and decides which commits count.
 
+use super::chain::Chain;
 use super::{Log, LogError, Result};
+use crate::cipher::Purpose;
 use crate::format::{Anchor, CommitTrailer, DecodeError, Extent, Stripe};
 use crate::layout::{Layout, NodeSet, Position, ShardOffset};
 use crate::node::StripeMap;
@@ -17,8 +19,9 @@ pub(super) struct Replayed {
     /// The end of the last commit.
     pub committed: Position,
     pub unproven: Vec<Unproven>,
-    /// If a commit that cannot be read may have been acknowledged: the nodes that could help.
-    pub stuck_without: Option<NodeSet>,
+    pub chain: Chain,
+    /// Why it could not go on to a commit that may have been acknowledged.
+    pub stuck: Option<LogError>,
 }
 
 pub(super) struct Replayer<'a> {
@@ -37,6 +40,7 @@ impl<'a> Replayer<'a> {
         anchor: &'a Anchor,
         head_layout: Layout,
         stripes: &'a StripeMap,
+        chain: Chain,
     ) -> Self {
         let said_durable = stripes.values().map(|(stripe, _)| stripe.synced);
         Self {
@@ -49,18 +53,20 @@ impl<'a> Replayer<'a> {
                 journal: Vec::new(),
                 committed: anchor.replay_from,
                 unproven: Vec::new(),
-                stuck_without: None,
+                chain,
+                stuck: None,
             },
         }
     }
 
     /// Every acknowledged stripe beyond the anchor's head was on all `witnesses` that have a column.
     pub fn run(mut self, witnesses: NodeSet) -> Replayed {
-        self.replayed.stuck_without = self.follow(witnesses).err();
+        self.replayed.stuck = self.follow(witnesses).err();
         self.replayed
     }
 
-    fn follow(&mut self, witnesses: NodeSet) -> std::result::Result<(), NodeSet> {
+    fn follow(&mut self, witnesses: NodeSet) -> Result<()> {
+        let stuck_without = |bring_back| Err(LogError::NewestUnreadable { bring_back });
         // Once a witness lacks a stripe, the crash explains whatever cannot be read from there on.
         let mut past_a_tear = false;
         let mut at = self.anchor.replay_from;
@@ -81,15 +87,15 @@ impl<'a> Replayer<'a> {
                 _ if is_torn => return Ok(()),
                 // Nothing was ever written in this pool.
                 None if self.anchor.members.is_empty() => return Ok(()),
-                _ => return Err(could_help),
+                _ => return stuck_without(could_help),
             };
             if at >= self.durable {
                 // A node that is away may lack it too, and be back before the stripe is completed.
                 if !have.covers(self.anchor.members & layout.nodes()) && self.log.torn.has_room()
                     || is_torn
                 {
-                    match self.log.read(geometry.extent_of(stripe)) {
-                        Ok(data) => self.log.torn.keep_if_room(stripe.at, data),
+                    match self.log.read_stripe(stripe) {
+                        Ok(data) => self.log.torn.keep_if_room(*stripe, data),
                         Err(_) if is_torn => return Ok(()),
                         Err(_) => {}
                     }
@@ -104,8 +110,9 @@ impl<'a> Replayer<'a> {
             match self.replay_commit(stripe) {
                 Ok(()) => at = geometry.after(stripe),
                 Err(_) if past_a_tear => return Ok(()),
-                Err(LogError::Unreadable { lacking, .. }) => return Err(lacking),
-                Err(_) => return Err(could_help),
+                Err(LogError::Unreadable { lacking, .. }) => return stuck_without(lacking),
+                Err(error @ (LogError::Forged | LogError::BrokenChain)) => return Err(error),
+                Err(_) => return stuck_without(could_help),
             }
         }
     }
@@ -133,9 +140,9 @@ impl<'a> Replayer<'a> {
     fn replay_commit(&mut self, stripe: &Stripe) -> Result<()> {
         if stripe.ends_commit {
             let mut trailer = CommitTrailer([0; CommitTrailer::LEN]);
-            self.log
-                .read_into(self.trailer_of(stripe)?, &mut trailer.0)?;
-            let record = self.log.read(trailer.journal(stripe.at.segment))?;
+            (trailer.0).copy_from_slice(&self.log.read_stored(self.trailer_of(stripe)?)?);
+            let stored = self.log.read_stored(trailer.journal(stripe.at.segment))?;
+            let record = self.replayed.chain.follow(Purpose::Commit, stored)?;
             self.replayed.journal.push(record);
             self.replayed.committed = self.log.geometry(stripe.at.segment).after(stripe);
         }
@@ -144,6 +151,7 @@ impl<'a> Replayer<'a> {
 
     fn trailer_of(&self, stripe: &Stripe) -> Result<Extent> {
         let geometry = self.log.geometry(stripe.at.segment);
+        let geometry = geometry.as_stored();
         let mut extent = geometry.extent_of(stripe);
         let len = CommitTrailer::LEN as u32;
         if extent.len < len {

@@ -11,9 +11,7 @@ use crate::layout::{
     ColumnSet, Layout, NodeIndex, NodeSet, Position, SegmentId, ShardId, ShardOffset,
 };
 use crate::membership::{ErrorCounts, Member, Members, NodeListing};
-use crate::node::{
-    Advice, Lane, Node, Reading, ShardFile, Span, StripeMap, may_be_bad_sector, note_stripes,
-};
+use crate::node::{Advice, Lane, Node, Reading, ShardFile, Span, StripeMap, may_be_bad_sector};
 
 /// The bytes of one shard that are read at a time, and that make one call to its node.
 const WINDOW_BYTES: usize = 1 << 20;
@@ -60,7 +58,7 @@ impl<'a> Scan<'a> {
             files: BTreeMap::new(),
             given_up: NodeSet::EMPTY,
             members: log.nodes().readable(),
-            stripes: StripeMap::new(),
+            stripes: StripeMap::default(),
             silent: NodeSet::EMPTY,
             with_bad_sectors: NodeSet::EMPTY,
         };
@@ -189,7 +187,7 @@ impl<'a> Scan<'a> {
                     })
                 }
             });
-            note_stripes(&mut self.stripes, shard.column, stripes.unwrap_or_default());
+            self.stripes.note(shard.column, stripes.unwrap_or_default());
         }
     }
 

@@ -1,4 +1,4 @@
-//! Changes the pool's shape: adds nodes, removes them, and changes the code of new segments.
+//! Changes the pool's shape: its nodes, the code of new segments, and its keys.
 //!
 //! Each is one change to the anchor, which takes effect by joint quorum.
 
@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use super::rooms::Filesystems;
 use super::{Group, Log, LogError};
 use crate::code::Code;
-use crate::format::{Geometry, Voters};
+use crate::format::{Geometry, MAX_KEYS, StoredKey, Voters};
 use crate::layout::{MAX_POOL_NODES, NodeIndex, NodeSet, SegmentId};
 use crate::membership::{
     Depth, NewLocation, OpenError, PlannedLocation, Quorum, RelocateError, WriteError,
@@ -47,6 +47,12 @@ pub(crate) enum ShapeError {
         "the pool would need {needed} nodes to write, and only {writable} can be written; bring back those that `mendfs status` names"
     )]
     NoQuorumAfter { writable: usize, needed: usize },
+    #[error("the pool has {MAX_KEYS} keys, which is the most; remove one first")]
+    TooManyKeys,
+    #[error("that is the pool's last key, without which all is lost; add another first")]
+    LastKey,
+    #[error("the pool's keys have changed meanwhile; see `mendfs key list`, and try again")]
+    KeysChanged,
 }
 
 impl From<WriteError> for ShapeError {
@@ -178,7 +184,8 @@ impl Log {
     /// Writes in `code` from now on. Refuses if `live_bytes` of data would not fit in it.
     pub fn change_code(&self, code: Code, live_bytes: u64) -> Result<()> {
         self.anchor_now()?;
-        let geometry = Arc::new(Geometry::new(self.membership.pool, code));
+        let geometry = Geometry::new(self.membership.pool, code);
+        let geometry = Arc::new(geometry.with_encryption(self.is_encrypted()));
         let [data, parity] = [geometry.data(), geometry.parity()];
         let staying = self.membership.staying();
         if staying.len() < geometry.width() {
@@ -241,6 +248,36 @@ impl Log {
     /// The data in all such segments, whether or not it is still wanted.
     pub fn outdated_bytes(&self) -> u64 {
         self.outdated_groups().map(|it| self.data_in(&it)).sum()
+    }
+}
+
+/// Keys. They are wrapped already, so changing them takes none.
+impl Log {
+    pub fn add_key(&self, key: &StoredKey) -> Result<()> {
+        self.change_keys(|keys| match keys.len() {
+            MAX_KEYS.. => Err(ShapeError::TooManyKeys),
+            0 => Err(ShapeError::KeysChanged),
+            _ if keys.iter().any(|it| it.id == key.id) => Err(ShapeError::KeysChanged),
+            _ => Ok([keys, std::slice::from_ref(key)].concat()),
+        })
+    }
+
+    pub fn remove_key(&self, key: &StoredKey) -> Result<()> {
+        self.change_keys(|keys| match keys {
+            _ if !keys.contains(key) => Err(ShapeError::KeysChanged),
+            [_] => Err(ShapeError::LastKey),
+            _ => Ok(keys.iter().filter(|it| *it != key).cloned().collect()),
+        })
+    }
+
+    fn change_keys(&self, change: impl Fn(&[StoredKey]) -> Result<Vec<StoredKey>>) -> Result<()> {
+        self.anchor_now()?;
+        let flusher = self.flusher.lock(self);
+        let anchor = &self.membership.anchor;
+        let keys = anchor.shape(|shape| change(&shape.keys))?;
+        anchor.amend(|shape| shape.keys = keys);
+        drop(flusher);
+        self.anchor_now()
     }
 }
 

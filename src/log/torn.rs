@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
+use super::lens::Lens;
+use crate::format::Stripe;
 use crate::layout::Position;
 
 /// A stream may leave far more than this unsynced. The rest is read from the nodes. Tests make it
@@ -15,19 +17,19 @@ pub(super) struct TornStripes(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The data of stripes that recovery kept. They may be on so few nodes that the next fault is
+    /// Stripes that recovery kept, with their data as it is stored. They may be on so few nodes that the next fault is
     /// one too many.
-    kept: BTreeMap<Position, Vec<u8>>,
+    kept: BTreeMap<Position, (Stripe, Vec<u8>)>,
     kept_bytes: usize,
     has_loose_ends: bool,
 }
 
 impl TornStripes {
-    pub fn keep_if_room(&self, at: Position, data: Vec<u8>) {
+    pub fn keep_if_room(&self, stripe: Stripe, data: Vec<u8>) {
         let mut state = self.0.lock();
         if state.kept_bytes < MAX_KEPT_BYTES {
             state.kept_bytes += data.len();
-            state.kept.insert(at, data);
+            state.kept.insert(stripe.at, (stripe, data));
         }
     }
 
@@ -36,10 +38,12 @@ impl TornStripes {
     }
 
     /// Fills `out` from the stripe `at`, after its first `skip` bytes, if it was kept.
-    pub fn copy(&self, at: Position, skip: usize, out: &mut [u8]) -> Option<()> {
+    pub fn copy(&self, lens: &Lens<'_>, at: Position, skip: usize, out: &mut [u8]) -> Option<()> {
         let state = self.0.lock();
-        out.copy_from_slice(state.kept.get(&at)?.get(skip..skip + out.len())?);
-        Some(())
+        let (stripe, data) = state.kept.get(&at)?;
+        lens.copy(stripe, skip, out, |slot| {
+            data.chunks(stripe.width).nth(slot)
+        })
     }
 
     /// Whether there are stripes beyond the last commit, which no anchor has disowned yet.

@@ -43,6 +43,11 @@ pub(crate) enum OpenError {
     )]
     InUse,
 
+    #[error(
+        "the pool is not encrypted, and yet a key was given; check that it is the right pool, or leave out the key"
+    )]
+    NotEncrypted,
+
     #[error(transparent)]
     Format(#[from] DecodeError),
 

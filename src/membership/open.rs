@@ -16,7 +16,7 @@ use super::{
 use crate::clock::Clock;
 use crate::code::Code;
 use crate::format::{
-    Anchor, AnchorCopy, AnchorRank, Identity, PoolId, RecordKind, Shape, encoding,
+    Anchor, AnchorCopy, AnchorRank, Identity, PoolId, RecordKind, Shape, StoredKey, encoding,
 };
 use crate::layout::{Epoch, NodeIndex, NodeSet};
 use crate::node::{self, Access, Calls, Contents, Location, Scheduling};
@@ -93,7 +93,13 @@ fn read_pool<'a>(
 }
 
 /// Makes each location a node of a new, empty pool. Touches nothing unless all are empty.
-pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Result<()> {
+/// With a `key`, the pool is encrypted.
+pub(crate) fn create(
+    environment: &Environment,
+    pool: PoolId,
+    code: &Code,
+    key: Option<StoredKey>,
+) -> Result<()> {
     let count = environment.locations.len();
     if count < code.nodes() {
         return Err(OpenError::TooFewForCode {
@@ -111,7 +117,10 @@ pub(crate) fn create(environment: &Environment, pool: PoolId, code: &Code) -> Re
     };
     let anchor = AnchorCopy {
         anchor: Anchor {
-            shape: Shape::new(code.spec(), count),
+            shape: Shape {
+                keys: Vec::from_iter(key),
+                ..Shape::new(code.spec(), count)
+            },
             ..Anchor::default()
         },
         second_hand: false,
@@ -167,11 +176,11 @@ fn require_empty(environment: &Environment, nodes: &NodeTable) -> Result<()> {
     Ok(())
 }
 
-/// The nodes of the pool that most of the locations belong to.
-pub(crate) fn list_nodes(environment: &Environment) -> Result<NodeSet> {
+/// The pool that most of the locations belong to, and its shape. Takes no lock.
+pub(crate) fn read_shape(environment: &Environment) -> Result<(PoolId, Shape)> {
     let probes = probe_for_pool(&environment.node_table(), Access::Read);
-    let (.., anchor) = environment.elect_pool(&probes)?;
-    Ok(Quorum::of(&anchor.shape).voters())
+    let (pool, _, anchor) = environment.elect_pool(&probes)?;
+    Ok((pool, anchor.shape))
 }
 
 /// A pool whose nodes have been found. Nothing has been written to them.

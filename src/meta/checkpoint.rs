@@ -16,7 +16,7 @@ pub(super) fn make(meta: &Meta, rewrite: Rewrite<'_>, unused: &[SegmentId]) -> R
 
     let mut state = meta.state.write();
     state.commit(log)?;
-    let replay_from = log.cursor()?;
+    let mark = log.mark()?;
     let frozen = Arc::new(std::mem::take(&mut state.active));
     state.frozen = Some(frozen.clone());
     let backlog = std::mem::replace(&mut state.backlog, Backlog::cleared(log.appended_bytes()));
@@ -38,6 +38,6 @@ pub(super) fn make(meta: &Meta, rewrite: Rewrite<'_>, unused: &[SegmentId]) -> R
     let has_no_page =
         |id: &SegmentId| matches!(meta.read(|view| view.may_have_pages_in(*id)), Ok(false));
     let dropped: Vec<_> = unused.iter().copied().filter(has_no_page).collect();
-    let end = log.checkpoint(root, replay_from, &dropped)?;
+    let end = log.checkpoint(&root, mark, &dropped)?;
     Ok(log.sync(end)?)
 }

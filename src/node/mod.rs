@@ -35,7 +35,7 @@ pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
 pub(crate) use lanes::{Lane, Lanes, MAX_DRIVE_TIMEOUT, Scheduling};
 pub(crate) use local_location::LocalLocation;
 pub(crate) use os_disk::{OsDisk, resolve};
-pub(crate) use window::{Rebuilt, StripeMap, Window, note_stripes};
+pub(crate) use window::{Rebuilt, StripeMap, Window};
 
 use crate::format::file_names::ShardDirectory;
 use crate::format::{ChunkFormat, DecodeError, Owner, PoolId, Record, RecordBody, RecordKind};

@@ -2,26 +2,59 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use super::salvage::Salvaged;
 use super::{Job, Mailbox, Node, Port, Span, helper, replacement};
 use crate::format::{Chunk, ChunkFormat, Stripe};
-use crate::layout::{Column, ColumnSet, Position};
+use crate::layout::{Column, ColumnSet, Position, ShardOffset};
 
 /// Stripes by position, each with the columns that have a sound chunk of it.
-pub(crate) type StripeMap = BTreeMap<Position, (Stripe, ColumnSet)>;
+#[derive(Default)]
+pub(crate) struct StripeMap {
+    agreed: BTreeMap<Position, (Stripe, ColumnSet)>,
+    /// What fewer columns say of the same places. Only a forged header leads to any.
+    disputed: BTreeMap<Position, Vec<(Stripe, ColumnSet)>>,
+}
 
-pub(crate) fn note_stripes(
-    map: &mut StripeMap,
-    column: Column,
-    stripes: impl IntoIterator<Item = Stripe>,
-) {
-    for stripe in stripes {
-        let (agreed, have) = map.entry(stripe.at).or_insert((stripe, ColumnSet::EMPTY));
-        if *agreed == stripe {
-            have.insert(column);
+impl StripeMap {
+    pub fn note(&mut self, column: Column, stripes: impl IntoIterator<Item = Stripe>) {
+        for stripe in stripes {
+            let agreed = (self.agreed.entry(stripe.at)).or_insert((stripe, ColumnSet::EMPTY));
+            if agreed.0 == stripe {
+                agreed.1.insert(column);
+                continue;
+            }
+            let rivals = self.disputed.entry(stripe.at).or_default();
+            let known = rivals.extract_if(.., |(it, _)| *it == stripe).next();
+            let mut rival = known.unwrap_or((stripe, ColumnSet::EMPTY));
+            rival.1.insert(column);
+            if rival.1.len() > agreed.1.len() {
+                std::mem::swap(&mut rival, agreed);
+            }
+            rivals.push(rival);
         }
+    }
+
+    /// In order, and without any that claims to begin within the one before.
+    pub fn in_order(&self, format: ChunkFormat) -> impl Iterator<Item = &(Stripe, ColumnSet)> {
+        let mut end = ShardOffset::ZERO;
+        self.agreed.values().filter(move |(stripe, _)| {
+            let follows = stripe.at.offset >= end;
+            if follows {
+                end = format.end_of(stripe);
+            }
+            follows
+        })
+    }
+}
+
+impl Deref for StripeMap {
+    type Target = BTreeMap<Position, (Stripe, ColumnSet)>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.agreed
     }
 }
 

@@ -1,6 +1,6 @@
 //! What `check` finds in metadata that has been damaged on purpose.
 
-use super::{Dimensions, OpenOptions, Pool, PoolSpec};
+use super::{Dimensions, OpenOptions, Pool, PoolSpec, Reach};
 use crate::content::{Need, Txn};
 use crate::format::keys::{Key, Part, SegmentPart, Space};
 use crate::format::{Generation, Ino, Inode, Kind, Origin, Rank, RankingTotals, Timestamp};
@@ -27,7 +27,7 @@ fn problems_after(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
         )
         .unwrap(),
     );
-    let pool = Pool::open(&spec, OpenOptions::new(Access::Own)).unwrap();
+    let pool = Pool::open(&spec, Reach::Files, OpenOptions::new(Access::Own)).unwrap();
     for (parent, name, kind) in [
         (Ino::ROOT, b"d", Kind::Directory),
         (DIRECTORY, b"f", Kind::File),
@@ -40,10 +40,12 @@ fn problems_after(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
             device: 0,
             link_target: &[],
         };
-        pool.fs.create(parent, Some(name), &new).unwrap();
+        pool.unlocked().create(parent, Some(name), &new).unwrap();
     }
-    pool.fs.write(FILE, 0, &[7; 5000], SetId::Keep).unwrap();
-    let content = &pool.content;
+    pool.unlocked()
+        .write(FILE, 0, &[7; 5000], SetId::Keep)
+        .unwrap();
+    let content = &pool.unlocked().content;
     assert_eq!(content.check(), []);
     content
         .update(Need::Nothing, |txn| {
@@ -60,6 +62,7 @@ fn problems_after(damage: impl FnOnce(&mut Txn<'_>)) -> Vec<String> {
 
 fn segment_of_file(txn: &Txn<'_>) -> SegmentId {
     txn.extents().pieces(FILE, 0..1).unwrap()[0]
+        .source
         .extent
         .segment()
 }

@@ -6,20 +6,22 @@ use std::path::Path;
 
 use toml::{Spanned, Value};
 
-use super::{SETTING_KEYS, Settings};
+use super::{KEY_SETTINGS, KeySource, SETTING_KEYS, Settings};
 use crate::error::{Error, Result, fail};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 /// What a web page or a word processor puts in place of spaces and quotes.
 const PASTED_PUNCTUATION: [char; 5] = ['\u{a0}', '“', '”', '‘', '’'];
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Default, PartialEq)]
+#[cfg_attr(test, derive(Debug))]
 pub(super) struct PoolFile {
     pub data: Option<usize>,
     pub parity: Option<usize>,
     pub nodes: Vec<String>,
     pub spares: Vec<String>,
     pub credentials: Option<String>,
+    pub key: Option<KeySource>,
     pub settings: Settings,
 }
 
@@ -94,6 +96,7 @@ impl PoolFile {
                     "credentials must be the path of the pool's mount.pem, in quotes".into(),
                 );
             }
+            _ if KEY_SETTINGS.contains(&key) => self.set_key_source(key, value)?,
             ("on_event", _) if !value.is_str() => {
                 return Err("on_event must be one shell command, in quotes".into());
             }
@@ -103,10 +106,24 @@ impl PoolFile {
             _ if SETTING_KEYS.contains(&key) => self.settings.set(key, &value.to_string())?,
             _ => {
                 return Err(format!(
-                    "there is no key {key:?}; the keys are data, parity, nodes, spares, credentials, {}",
+                    "there is no key {key:?}; the keys are data, parity, nodes, spares, credentials, {}, {}",
+                    KEY_SETTINGS.join(", "),
                     SETTING_KEYS.join(", ")
                 ));
             }
+        }
+        Ok(())
+    }
+
+    fn set_key_source(&mut self, key: &str, value: &Value) -> std::result::Result<(), String> {
+        let text = value.as_str().ok_or(format!("{key} must be in quotes"))?;
+        match KeySource::from_setting(key, text) {
+            None => {}
+            Some(_) if self.key.is_some() => {
+                return Err("both key_file and key_command are set; remove one".into());
+            }
+            Some(KeySource::File(_)) => self.key = Some(KeySource::File(path(text)?.into())),
+            command => self.key = command,
         }
         Ok(())
     }
@@ -138,26 +155,31 @@ fn paths(key: &str, value: &Value) -> std::result::Result<Vec<String>, String> {
             "{key} must be a list of paths in quotes, such as [\"/disk1/node\", \"/disk2/node\"]"
         )
     };
-    let path = |item: &Value| match item.as_str() {
-        Some(path) if path.starts_with('~') => Err(format!(
-            "{path:?} would not be expanded; write the home directory in full"
-        )),
-        Some(path) if path.trim() != path => {
-            Err(format!("{path:?} begins or ends with a space; remove it"))
-        }
-        Some(path) if !path.is_empty() => Ok(path.to_owned()),
-        _ => Err(wrong()),
+    let item = |item: &Value| {
+        path(
+            item.as_str()
+                .filter(|it| !it.is_empty())
+                .ok_or_else(wrong)?,
+        )
     };
-    value
-        .as_array()
-        .ok_or_else(wrong)?
-        .iter()
-        .map(path)
-        .collect()
+    let items = value.as_array().ok_or_else(wrong)?;
+    items.iter().map(item).collect()
+}
+
+fn path(path: &str) -> std::result::Result<String, String> {
+    if path.starts_with('~') {
+        Err(format!(
+            "{path:?} would not be expanded; write the home directory in full"
+        ))
+    } else if path.trim() != path {
+        Err(format!("{path:?} begins or ends with a space; remove it"))
+    } else {
+        Ok(path.to_owned())
+    }
 }
 
 /// UTF-8, or whatever a byte-order mark says.
-fn decode_text(bytes: &[u8]) -> Option<String> {
+pub(super) fn decode_text(bytes: &[u8]) -> Option<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
         (units, []) => char::decode_utf16(units.iter().copied().map(unit))
             .map(|c| c.ok())

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::{Dimensions, Pool, PoolSpec};
+use super::{Dimensions, OpenOptions, Pool, PoolSpec};
 use crate::content::Urgency;
 use crate::format::{Ino, Kind};
-use crate::fs::{Credentials, FsOptions, NewNode, Reclaim, SetId};
+use crate::fs::{Credentials, NewNode, Reclaim, SetId};
 use crate::log::{IfUnreadable, OpeningLog};
 use crate::node::Access;
 use crate::task::{Step, Task};
@@ -58,10 +58,10 @@ impl Bench {
         let mut environment = spec.environment(&spec.nodes().unwrap()).unwrap();
         environment.scheduling.simulated = Some(Arc::new(|| Duration::ZERO));
         environment.segment_size = Some(self.segment_size);
-        let opening = OpeningLog::find(&environment, Access::Own).unwrap();
+        let opening = OpeningLog::find(&environment, Access::Own, None).unwrap();
         let replay = opening.recover(IfUnreadable::Fail).unwrap();
         let before = bytes_read();
-        let pool = Pool::assemble(opening, replay, FsOptions::default()).unwrap();
+        let pool = Pool::assemble(opening, replay, OpenOptions::new(Access::Own)).unwrap();
         (pool, bytes_read() - before)
     }
 }
@@ -88,25 +88,29 @@ fn create(pool: &Pool, number: usize) -> Ino {
         link_target: &[],
     };
     let name = format!("{number:0100}");
-    pool.fs
+    pool.unlocked()
         .create(Ino::ROOT, Some(name.as_bytes()), &new)
         .unwrap()
         .ino
 }
 
 fn write(pool: &Pool, ino: Ino, offset: usize, len: usize) {
-    pool.fs
+    pool.unlocked()
         .write(ino, offset as u64, &vec![7; len], SetId::Keep)
         .unwrap();
 }
 
 fn step(pool: &Pool, urgency: Urgency) -> Option<u64> {
-    let step = pool.content.reclaim(urgency, &BTreeSet::new()).unwrap();
+    let step = pool
+        .unlocked()
+        .content
+        .reclaim(urgency, &BTreeSet::new())
+        .unwrap();
     step.map(|step| step.freed_bytes)
 }
 
 fn settle(pool: &Pool) {
-    pool.fs.sync().unwrap();
+    pool.unlocked().sync().unwrap();
     assert!((0..MAX_STEPS).any(|_| step(pool, Urgency::Idle).is_none()));
 }
 
@@ -121,7 +125,7 @@ fn costs_with(files: usize) -> [(&'static str, u64); 4] {
     // A big checkpoint leaves work for the next ones, which is not what is to be measured.
     for _ in 0..CHECKPOINTS_TO_SETTLE {
         settle(&pool);
-        pool.fs.meta.checkpoint_over(0).unwrap();
+        pool.unlocked().meta.checkpoint_over(0).unwrap();
     }
     pool.close().unwrap();
     drop(pool);
@@ -142,15 +146,15 @@ fn trial(bench: &Bench, junk: Ino) -> [(&'static str, u64); 4] {
     let (pool, _) = bench.open();
     settle(&pool);
     write(&pool, junk, 0, 1);
-    pool.fs.sync().unwrap();
+    pool.unlocked().sync().unwrap();
     drop(pool);
 
     let (pool, opening) = bench.open();
     let nothing_to_do = cost(&pool, || settle(&pool));
     write(&pool, junk, 0, 1);
-    let checkpoint = cost(&pool, || pool.fs.meta.checkpoint_over(0).unwrap());
+    let checkpoint = cost(&pool, || pool.unlocked().meta.checkpoint_over(0).unwrap());
     (1..=256).for_each(|block| write(&pool, junk, block * FILE_BYTES, FILE_BYTES));
-    pool.fs.sync().unwrap();
+    pool.unlocked().sync().unwrap();
     let mut freed = 0;
     let mut dearest_step = 0;
     for _ in 0..MAX_STEPS {
@@ -162,7 +166,7 @@ fn trial(bench: &Bench, junk: Ino) -> [(&'static str, u64); 4] {
     }
     assert!(freed > 0);
     settle(&pool);
-    assert_eq!(pool.content.check(), []);
+    assert_eq!(pool.unlocked().content.check(), []);
     pool.close().unwrap();
     [
         ("opening", opening),
@@ -204,10 +208,10 @@ fn a_big_segment_is_emptied_in_small_steps_that_show_progress() {
     let (pool, _) = bench.open();
     let file = create(&pool, 0);
     (0..4).for_each(|part| write(&pool, file, part * MIB, MIB));
-    pool.fs.sync().unwrap();
-    let id = pool.log.cursor().unwrap().segment;
+    pool.unlocked().sync().unwrap();
+    let id = pool.log.mark().unwrap().position.segment;
 
-    let mut task = Reclaim::new(&pool.fs, || BTreeSet::from([id]));
+    let mut task = Reclaim::new(pool.unlocked(), || BTreeSet::from([id]));
     let mut done = 0;
     while pool.log.catalog.get(id).is_some() {
         let mut step = Step::Idle;
@@ -221,7 +225,7 @@ fn a_big_segment_is_emptied_in_small_steps_that_show_progress() {
         }
     }
     assert!(done > 3 * MIB as u64);
-    assert_eq!(pool.content.check(), []);
+    assert_eq!(pool.unlocked().content.check(), []);
 }
 
 #[test]
@@ -236,25 +240,28 @@ fn a_pool_of_format_1_is_counted_before_any_of_its_segments_goes() {
         .current_dir(bench.scratch.path());
     assert!(tar.status().unwrap().success());
     let reader = Pool::open_to_read(&bench.spec(), IfUnreadable::Fail).unwrap();
-    assert_eq!(reader.content.check(), []);
+    assert_eq!(reader.unlocked().content.check(), []);
     drop(reader);
 
     let (pool, _) = bench.open();
     let listed = pool.log.catalog.list_after(None, usize::MAX);
     let old: Vec<_> = listed.iter().map(|(id, _)| *id).collect();
-    pool.fs.meta.vacate(&BTreeSet::new(), &old).unwrap();
-    assert!(pool.fs.meta.has_uncounted_pages());
+    pool.unlocked().meta.vacate(&BTreeSet::new(), &old).unwrap();
+    assert!(pool.unlocked().meta.has_uncounted_pages());
     assert!(old.iter().all(|id| pool.log.catalog.get(*id).is_some()));
-    assert_eq!(pool.content.check(), []);
+    assert_eq!(pool.unlocked().content.check(), []);
 
     let old = BTreeSet::from_iter(old);
     let is_gone = (0..MAX_STEPS).any(|_| {
-        pool.content.reclaim(Urgency::Idle, &old).unwrap();
-        assert_eq!(pool.content.check(), []);
+        pool.unlocked()
+            .content
+            .reclaim(Urgency::Idle, &old)
+            .unwrap();
+        assert_eq!(pool.unlocked().content.check(), []);
         old.iter().all(|id| pool.log.catalog.get(*id).is_none())
     });
-    assert!(is_gone && !pool.fs.meta.has_uncounted_pages());
+    assert!(is_gone && !pool.unlocked().meta.has_uncounted_pages());
     pool.close().unwrap();
     drop(pool);
-    assert_eq!(bench.open().0.content.check(), []);
+    assert_eq!(bench.open().0.unlocked().content.check(), []);
 }

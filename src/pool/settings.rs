@@ -10,6 +10,7 @@ use serde::de::IntoDeserializer;
 
 use super::schedule::Schedule;
 use crate::code::Strategy;
+use crate::content::Compression;
 use crate::node::MAX_DRIVE_TIMEOUT;
 
 const SEGMENT_SIZES: RangeInclusive<u64> = 16 << 10..=3 << 30;
@@ -17,7 +18,7 @@ const SEGMENT_SIZES: RangeInclusive<u64> = 16 << 10..=3 << 30;
 const MIN_RATE: u64 = 1000;
 const LEAST_AUTO_SCRUB_RATE: u64 = 64 << 20;
 
-pub(crate) const SETTING_KEYS: [&str; 10] = [
+pub(crate) const SETTING_KEYS: [&str; 11] = [
     "heal_scheme",
     "heal_rate",
     "scrub_interval",
@@ -26,6 +27,7 @@ pub(crate) const SETTING_KEYS: [&str; 10] = [
     "drive_timeout",
     "segment_size",
     "snapshots",
+    "compression",
     "metrics_listen",
     "on_event",
 ];
@@ -45,6 +47,7 @@ pub(crate) struct Settings {
     /// The data in a new segment. `None` is whatever suits the drives.
     pub segment_size: Option<u64>,
     pub snapshots: Schedule,
+    pub compression: Compression,
     pub metrics_listen: Option<SocketAddr>,
     /// A command for `/bin/sh`.
     pub on_event: Option<String>,
@@ -68,6 +71,7 @@ impl Default for Settings {
             drive_timeout: Duration::from_secs(60),
             segment_size: None,
             snapshots: Schedule::default(),
+            compression: Compression::Off,
             metrics_listen: None,
             on_event: None,
         }
@@ -129,6 +133,10 @@ impl Settings {
                     )
                 };
                 self.snapshots = value.parse().map_err(wrong)?;
+            }
+            "compression" => {
+                let wrong = |()| expected("\"zstd\", \"zstd-1\" to \"zstd-19\", or \"off\"");
+                self.compression = value.parse().map_err(wrong)?;
             }
             "metrics_listen" if value.eq_ignore_ascii_case("off") => self.metrics_listen = None,
             "metrics_listen" => {

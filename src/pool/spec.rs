@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 
 use super::file::PoolFile;
 use super::paths::resolve_as_far_as_possible;
-use super::{NodeSpec, Settings};
+use super::{KeySource, NodeSpec, Settings};
 use crate::code::Code;
 use crate::error::{Error, Result, fail};
-use crate::format::Shape;
+use crate::format::{PoolId, Shape};
 use crate::layout::{MAX_POOL_NODES, NodeIndex, NodeSet};
-use crate::membership::{self, OpenError};
+use crate::membership::{self, OpenError, Quorum};
 use crate::node::resolve;
 
 const ROOT_UID: u32 = 0;
@@ -40,6 +40,9 @@ pub(crate) struct PoolSpec {
     pub(super) credentials: Option<PathBuf>,
     /// Whether to take those servers from a mount that has them.
     pub takeover: bool,
+    /// Where the command line says that the key is. It overrides the pool file.
+    pub given_key: Option<KeySource>,
+    filed_key: Option<KeySource>,
     dimensions: Dimensions,
     /// The nodes that a pool file lists. A directory's follow from the numbers that its pool has.
     listed: Option<Vec<NodeSpec>>,
@@ -61,6 +64,8 @@ impl PoolSpec {
                 spares: Vec::new(),
                 credentials: None,
                 takeover: false,
+                given_key: None,
+                filed_key: None,
                 dimensions: Dimensions::default(),
                 listed: None,
             });
@@ -71,6 +76,7 @@ impl PoolSpec {
             nodes,
             spares,
             credentials,
+            key,
             settings,
         } = PoolFile::read(&path)?;
         let base = path.parent().unwrap_or(&path);
@@ -93,6 +99,11 @@ impl PoolSpec {
             listed: Some(listed),
             credentials: credentials.map(|file| base.join(file)),
             takeover: false,
+            given_key: None,
+            filed_key: key.map(|source| match source {
+                KeySource::File(file) => KeySource::File(base.join(file)),
+                other => other,
+            }),
             dimensions,
             path,
             settings,
@@ -112,17 +123,22 @@ impl PoolSpec {
             .unwrap_or(&self.path)
     }
 
-    /// Refuses to run a command from a file that someone else could have put it in.
-    pub fn check_command_is_trusted(&self) -> Result<()> {
-        if self.settings.on_event.is_none() {
-            return Ok(());
+    /// Where the key is to come from, if anything says.
+    pub fn key_source(&self) -> Result<Option<&KeySource>> {
+        if let (None, Some(KeySource::Command(_))) = (&self.given_key, &self.filed_key) {
+            self.check_is_trusted_with("key_command")?;
         }
+        Ok(self.given_key.as_ref().or(self.filed_key.as_ref()))
+    }
+
+    /// Refuses to run the command `key` from a file that someone else could have put it in.
+    pub fn check_is_trusted_with(&self, key: &str) -> Result<()> {
         let file = std::fs::metadata(&self.path).map_err(Error::on("read", &self.path))?;
         if ![ROOT_UID, rustix::process::geteuid().as_raw()].contains(&file.uid())
             || file.mode() & WRITABLE_BY_OTHERS != 0
         {
             fail!(
-                "{} sets on_event, but another user can edit it; make it yours and `chmod o-w` it, or use -o on_event=COMMAND instead",
+                "{} sets {key}, but another user can edit it; make it yours and `chmod o-w` it, or use -o {key}=COMMAND instead",
                 self.path.display()
             );
         }
@@ -147,13 +163,17 @@ impl PoolSpec {
 
     /// The nodes of the pool that is there.
     pub fn nodes(&self) -> Result<Vec<NodeSpec>> {
-        let candidates = self.candidates()?;
-        if self.listed.is_some() {
-            return Ok(candidates);
+        if let Some(listed) = &self.listed {
+            return Ok(listed.clone());
         }
-        let nodes = membership::list_nodes(&self.environment(&candidates)?);
-        let nodes = nodes.map_err(|error| self.explain(error))?;
-        Ok(directories(self.numbered(nodes)))
+        let (_, shape) = self.read_shape()?;
+        Ok(directories(self.numbered(Quorum::of(&shape).voters())))
+    }
+
+    /// The pool that is there, and its shape. Takes no lock.
+    pub fn read_shape(&self) -> Result<(PoolId, Shape)> {
+        let environment = self.environment(&self.candidates()?)?;
+        membership::read_shape(&environment).map_err(|error| self.explain(error))
     }
 
     /// The places that may hold a node.

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use crate::clock::SystemClock;
 use crate::code::{Code, Strategy};
 use crate::content::{Need, Piece, Urgency};
-use crate::format::{Extent, Ino, Kind, PoolId};
+use crate::format::{Extent, Ino, Kind, PoolId, Source};
 use crate::fs::{Changes, Credentials, NewNode, SetId};
 use crate::heal::PoolState;
 use crate::layout::{Epoch, Layout, NodeSet, Position, SegmentId, ShardOffset};
@@ -104,7 +104,7 @@ impl Shelf {
     }
 
     fn open(&self, access: Access) -> Pool {
-        let opening = OpeningLog::find(&self.environment(), access).unwrap();
+        let opening = OpeningLog::find(&self.environment(), access, None).unwrap();
         Pool::start(opening, OpenOptions::new(access)).unwrap()
     }
 
@@ -119,26 +119,26 @@ impl Shelf {
     /// The real file comes first in the log, so that healing begins with what can be read.
     fn fill(&self) {
         let code = Code::new(DATA, PARITY).unwrap();
-        drop(Pool::create(&self.environment(), PoolId([1; 16]), code).unwrap());
+        drop(Pool::create(&self.environment(), PoolId([1; 16]), code, None).unwrap());
         let pool = self.open(Access::Own);
         write_file(&pool, "real", REAL_MIB);
-        let epoch = Epoch(pool.log.cursor().unwrap().segment.epoch.0 + 1);
+        let epoch = Epoch(pool.log.mark().unwrap().position.segment.epoch.0 + 1);
         pool.close().unwrap();
         drop(pool);
         std::fs::write(self.directory.join("phantom-epoch"), epoch.0.to_string()).unwrap();
 
         let pool = self.open(Access::Own);
         write_file(&pool, "small", 1);
-        pool.fs.meta.checkpoint_over(0).unwrap();
+        pool.unlocked().meta.checkpoint_over(0).unwrap();
         for file in 0..self.segments / SEGMENTS_PER_FILE {
             self.add_phantom_file(&pool, epoch, file);
             if file % 2048 == 0 {
-                pool.fs.meta.checkpoint_over(0).unwrap();
+                pool.unlocked().meta.checkpoint_over(0).unwrap();
             }
         }
         for _ in 0..3 {
             while reclaim(&pool).is_some() {}
-            pool.fs.meta.checkpoint_over(0).unwrap();
+            pool.unlocked().meta.checkpoint_over(0).unwrap();
         }
         pool.close().unwrap();
         let terabytes = pool.log.catalog.bytes_on(NodeSet::first(1)) as f64 / 1e12;
@@ -163,14 +163,15 @@ impl Shelf {
             );
             let piece = Piece {
                 offset: len * u64::from(part),
-                extent: Extent {
+                source: Source::plain(Extent {
                     stripe: Position::start_of(id),
                     skip: 0,
                     len: len as u32,
-                },
+                }),
             };
             let adopt = |txn: &mut crate::content::Txn<'_>| txn.pretend(ino, &piece);
-            pool.content
+            pool.unlocked()
+                .content
                 .update::<_, MetaError>(Need::Little, adopt)
                 .unwrap();
         }
@@ -178,14 +179,15 @@ impl Shelf {
 
     fn status(&self) {
         let began = Instant::now();
-        let health = Pool::health_in(OpeningLog::find(&self.environment(), Access::Read).unwrap());
+        let (health, _) =
+            Pool::health_in(OpeningLog::find(&self.environment(), Access::Read, None).unwrap());
         report("status, unmounted", began.elapsed());
         assert_eq!(health.state, PoolState::Healthy);
     }
 
     fn work(&self) {
         let pool = self.mount("mount");
-        let fs = &pool.fs;
+        let fs = pool.unlocked();
         let real = find(&pool, "real");
         let small = find(&pool, "small");
         let touch = |_| fs.write(small, 0, &[1; 4096], SetId::Keep).unwrap();
@@ -244,12 +246,14 @@ fn create(pool: &Pool, name: &str) -> Ino {
         device: 0,
         link_target: &[],
     };
-    let created = pool.fs.create(Ino::ROOT, Some(name.as_bytes()), &new);
+    let created = pool
+        .unlocked()
+        .create(Ino::ROOT, Some(name.as_bytes()), &new);
     created.unwrap().ino
 }
 
 fn find(pool: &Pool, name: &str) -> Ino {
-    let found = pool.fs.lookup(Ino::ROOT, name.as_bytes());
+    let found = pool.unlocked().lookup(Ino::ROOT, name.as_bytes());
     found.unwrap().unwrap().ino
 }
 
@@ -258,22 +262,27 @@ fn resize(pool: &Pool, ino: Ino, size: Option<u64>) {
         size,
         ..Changes::default()
     };
-    pool.fs.set_attributes(ino, &changes, |_| true).unwrap();
+    pool.unlocked()
+        .set_attributes(ino, &changes, |_| true)
+        .unwrap();
 }
 
 fn write_file(pool: &Pool, name: &str, mib: usize) {
     let ino = create(pool, name);
     let bytes = vec![7; MIB];
     for offset in (0..mib * MIB).step_by(MIB) {
-        pool.fs
+        pool.unlocked()
             .write(ino, offset as u64, &bytes, SetId::Keep)
             .unwrap();
     }
-    pool.fs.sync().unwrap();
+    pool.unlocked().sync().unwrap();
 }
 
 fn reclaim(pool: &Pool) -> Option<()> {
-    let step = pool.content.reclaim(Urgency::Idle, &BTreeSet::new());
+    let step = pool
+        .unlocked()
+        .content
+        .reclaim(Urgency::Idle, &BTreeSet::new());
     step.unwrap().map(drop)
 }
 

@@ -6,6 +6,9 @@ use rand::seq::IteratorRandom;
 use super::medium::SimDir;
 use super::world::{Sabotage, World};
 
+/// The CRC-32C polynomial itself. No CRC-32C notices if these bits are flipped.
+pub(super) const INVISIBLE_TO_CRC: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fault {
     Deleted,
@@ -137,9 +140,8 @@ impl Fault {
             let at = rng.random_range(0..bytes.len().max(1));
             let rest = bytes.iter_mut().skip(at);
             match self {
-                // The CRC-32C polynomial itself, which no CRC-32C notices.
                 _ if *sabotage == Some(Sabotage::EvadeChecksum) => rest
-                    .zip([0xf1, 0x76, 0xec, 0x05, 0x01])
+                    .zip(INVISIBLE_TO_CRC)
                     .for_each(|(byte, flip)| *byte ^= flip),
                 Self::FlippedBit => rest
                     .take(1)

@@ -7,11 +7,11 @@ use rand::{RngExt, SeedableRng};
 use super::model::{Observed, Operation, Tree};
 use super::run::Run;
 use crate::code::Strategy;
-use crate::format::{Record, RecordKind, encoding};
-use crate::fs::{FsOptions, Reclaim};
-use crate::log::{IfUnreadable, OpeningLog};
+use crate::format::{Anchor, AnchorCopy, Record, RecordKind, encoding};
+use crate::fs::Reclaim;
+use crate::log::{IfUnreadable, LogError, OpeningLog};
 use crate::node::Access;
-use crate::pool::Pool;
+use crate::pool::{OpenOptions, Pool};
 use crate::task::{Step, Task};
 
 fn mutate(body: &mut Vec<u8>, rng: &mut SmallRng) {
@@ -50,7 +50,7 @@ fn forge_records(run: &Run, kind: RecordKind, seed: u64) {
 /// Opens the pool and works it, with forged metadata unless a record has been `forged`.
 /// `None` if it is refused.
 fn exercise(run: &Run, forged: Option<&RecordKind>, rng: &mut SmallRng) -> Option<()> {
-    let found = OpeningLog::find(&run.environment(), Access::Own).ok()?;
+    let found = run.find(&run.environment()).ok()?;
     let if_unreadable = if rng.random() {
         IfUnreadable::RollBack
     } else {
@@ -66,11 +66,11 @@ fn exercise(run: &Run, forged: Option<&RecordKind>, rng: &mut SmallRng) -> Optio
         let chosen = rng.random_range(0..wrapped.len());
         mutate_wrapped(wrapped[chosen], rng);
     }
-    let pool = Pool::assemble(found, replay, FsOptions::default()).ok()?;
-    let fs = &pool.fs;
+    let pool = Pool::assemble(found, replay, OpenOptions::new(Access::Own)).ok()?;
+    let fs = pool.fs().ok()?;
 
     Observed::of(fs);
-    pool.content.check();
+    pool.unlocked().content.check();
     let mut tree = Tree::new();
     for _ in 0..20 {
         let operation = Operation::choose(&tree, 20_000, rng);
@@ -116,4 +116,73 @@ fn forged_records_and_metadata_never_cause_a_panic() {
     });
     // Were all refused at the door, this would test very little.
     assert!(opened.count() as u64 >= (seeds.end - seeds.start) / 4);
+}
+
+/// An encrypted pool whose last commits are in no checkpoint, and whose anchors name the last of them.
+/// One of its nodes has made up a newer anchor.
+fn with_made_up_anchor(make_up: impl Fn(&mut Anchor)) -> Run {
+    let mut runs = (0..).step_by(8).map(|seed| Run::new(seed, None));
+    let mut run = runs.find(|run| run.pool().log.is_encrypted()).unwrap();
+    run.restart().unwrap();
+    for name in ["a", "b", "c"] {
+        let fs = run.pool().unlocked();
+        Operation::Create(name.into()).apply_to(fs).unwrap();
+        fs.sync().unwrap();
+    }
+    run.pool().log.finish().unwrap();
+    run.kill();
+    let mut world = run.world.lock();
+    let dir = world.drives[0].dir.unwrap();
+    let dir = &mut world.dirs[dir];
+    dir.files[dir.names[RecordKind::Anchor.file_name()]].damage(|bytes| {
+        let mut record = Record::parse(bytes, RecordKind::Anchor).unwrap();
+        let mut copy: AnchorCopy = record.decode().unwrap();
+        copy.anchor.sequence += 1;
+        make_up(&mut copy.anchor);
+        record.body = encoding::encode(&copy);
+        *bytes = record.to_bytes();
+    });
+    drop(world);
+    run
+}
+
+#[test]
+fn one_node_cannot_drop_commits_of_an_encrypted_pool() {
+    let replay = |make_up: &dyn Fn(&mut Anchor), if_unreadable| {
+        let run = with_made_up_anchor(make_up);
+        let found = run.find(&run.environment()).unwrap();
+        found.recover(if_unreadable).map(|it| it.journal.len())
+    };
+    assert_eq!(replay(&|_| (), IfUnreadable::Fail).unwrap(), 3);
+    let drop_the_first = |anchor: &mut Anchor| anchor.replay_from = anchor.last_commit;
+    let drop_the_last = |anchor: &mut Anchor| {
+        let last = std::mem::take(&mut anchor.last_commit);
+        anchor.abandoned.push(last..anchor.head);
+    };
+    let drop_all = |anchor: &mut Anchor| {
+        anchor.root = None;
+        anchor.replay_from = anchor.head;
+        anchor.last_commit = Default::default();
+    };
+    for make_up in [
+        &drop_the_first as &dyn Fn(&mut Anchor),
+        &drop_the_last,
+        &drop_all,
+    ] {
+        let refused = replay(make_up, IfUnreadable::Fail);
+        assert!(matches!(refused, Err(LogError::BrokenChain)), "{refused:?}");
+    }
+    assert_eq!(replay(&drop_the_last, IfUnreadable::RollBack).unwrap(), 2);
+}
+
+#[test]
+fn one_node_cannot_make_an_encrypted_pool_pass_for_a_plain_one() {
+    let run = with_made_up_anchor(|anchor| {
+        anchor.shape.keys.clear();
+        anchor.root = None;
+        anchor.replay_from = anchor.head;
+    });
+    let found = OpeningLog::find(&run.environment(), Access::Own, None).unwrap();
+    let refused = found.recover(IfUnreadable::RollBack);
+    assert!(matches!(refused, Err(LogError::Forged)));
 }

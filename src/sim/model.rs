@@ -13,6 +13,8 @@ use crate::fs::{self, Allocate, Fs};
 
 pub(super) use operation::Operation;
 
+/// What the compressible parts of files are made of.
+pub(super) const WORD: [u8; 8] = *b"a secret";
 const SNAPSHOTS: &str = ".snapshots";
 /// The snapshot that a restore keeps. Its real name has the time in it. There is at most one.
 const KEPT: &str = "before-restore";

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::SmallRng;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::faults::{self, Fault};
@@ -17,13 +17,12 @@ use crate::code::{Code, Strategy};
 use crate::content::Urgency;
 use crate::format::PoolId;
 use crate::fs::{Checkpoint, Reclaim};
-use crate::heal::{PoolState, Scrub, Start};
 use crate::layout::NodeSet;
-use crate::log::{Audit, OpeningLog};
+use crate::log::Audit;
 use crate::membership::{Condition, Depth};
-use crate::node::Access;
-use crate::pool::{OpenOptions, Pool};
-use crate::task::{Ending, Step, Task};
+use crate::pool::Pool;
+use crate::task::{Step, Task};
+use encryption::Keys;
 
 const GEOMETRIES: [(usize, usize); 10] = [
     (1, 1),
@@ -55,7 +54,9 @@ macro_rules! ensure {
 }
 
 mod cluster;
+mod encryption;
 mod resize;
+mod restart;
 mod storm;
 
 pub(super) struct Run {
@@ -66,6 +67,9 @@ pub(super) struct Run {
     served: usize,
     /// Whether the pool changes its nodes and its code.
     is_elastic: bool,
+    compresses: bool,
+    /// `None` unless the pool is encrypted.
+    keys: Option<Keys>,
     /// The least of any code that the pool has had since it was last known to be whole.
     parity: usize,
     segment_size: u64,
@@ -95,12 +99,15 @@ impl Run {
         for drive in &mut world.lock().drives[data + parity..] {
             drive.is_big = rng.random_bool(0.3);
         }
+        let id = PoolId(rng.random());
         let served = cluster::served(seed, drives);
         let mut run = Self {
             network: Network::new(world.clone()),
             world,
             served,
             is_elastic,
+            compresses: rng.random(),
+            keys: rng.random_bool(0.5).then(|| Keys::new(id, &mut rng)),
             parity,
             segment_size: data as u64 * [2_000, 12_000, 60_000, 1 << 20][rng.random_range(0..4)],
             scale: data * if rng.random_bool(0.03) { 60_000 } else { 6_000 },
@@ -114,9 +121,10 @@ impl Run {
             )],
             rng,
         };
-        let id = PoolId(run.rng.random());
-        run.pool =
-            Some(Pool::create(&run.environment(), id, Code::new(data, parity).unwrap()).unwrap());
+        run.world.lock().is_encrypted = run.keys.is_some();
+        let key = (run.keys.as_ref()).map(Keys::first).zip(run.cipher());
+        let code = Code::new(data, parity).unwrap();
+        run.pool = Some(Pool::create(&run.environment(), id, code, key).unwrap());
         run.world.lock().sabotage = sabotage;
         run.copy_nodes();
         run
@@ -146,11 +154,15 @@ impl Run {
         for step in 1..=24 {
             self.operate().unwrap();
             match step {
-                12 => self.pool().fs.meta.checkpoint_over(0).unwrap(),
+                12 => self.pool().unlocked().meta.checkpoint_over(0).unwrap(),
                 16 | 20 | 24 => self.sync().unwrap(),
                 _ => {}
             }
         }
+        self.kill();
+    }
+
+    pub fn kill(&mut self) {
         self.world.lock().crash(Crash::Kill);
         self.pool = None;
     }
@@ -161,6 +173,9 @@ impl Run {
         }
         if self.is_elastic && self.rng.random_bool(0.25) {
             return self.resize_step();
+        }
+        if self.keys.is_some() && self.rng.random_bool(0.06) {
+            return self.encryption_step();
         }
         match self.rng.random_range(0..100) {
             0..40 => self.operate(),
@@ -247,7 +262,7 @@ impl Run {
         let mut tree = self.current().clone();
         let operation = Operation::choose(&tree, self.scale, &mut self.rng);
         self.note(format!("{operation:?}"));
-        if let Err(error) = operation.apply_to(&self.pool().fs) {
+        if let Err(error) = operation.apply_to(self.pool().unlocked()) {
             ensure!(
                 error.errno() == libc::EIO || self.pool().log.membership.is_fenced(),
                 "{operation:?} was refused: {error}"
@@ -261,7 +276,7 @@ impl Run {
 
     fn sync(&mut self) -> Verdict {
         self.note("sync");
-        match self.pool().fs.sync() {
+        match self.pool().unlocked().sync() {
             // Until it has become the writer, a mount has changed nothing and promised nothing.
             Ok(()) if self.pool().log.is_writer() => {
                 drop(self.history.drain(..self.history.len() - 1))
@@ -304,10 +319,11 @@ impl Run {
             .filter(|_| self.rng.random_bool(0.4))
             .collect();
         self.note(format!("reclaim, moving {} segments", victims.len()));
-        let Pool { fs, content, .. } = self.pool();
+        let fs = self.pool().unlocked();
         let reclaimed = match victims.len() {
             0 => fs.meta.checkpoint_over(0).map_err(Into::into),
-            1 => content
+            1 => fs
+                .content
                 .reclaim(Urgency::Full, &victims)
                 .map(drop)
                 .map_err(Into::into),
@@ -323,7 +339,7 @@ impl Run {
         self.note("read everything");
         // What returns is read only once it has been seen.
         self.pool().log.poll_nodes(Depth::Quick);
-        let observed = Observed::of(&self.pool().fs);
+        let observed = Observed::of(self.pool().unlocked());
         ensure!(
             observed.fits(self.current()),
             "a read returned what was not written"
@@ -378,7 +394,7 @@ impl Run {
             self.crash();
             self.restart()?;
             for group in self.pool().log.catalog.groups() {
-                behind = behind | (group.state.layout.nodes() - group.state.holders);
+                behind = behind | group.state.lacking();
             }
         }
         let nodes = self.pool().log.nodes().view().into_iter();
@@ -405,149 +421,5 @@ impl Run {
             .close()
             .or_else(|error| self.excuse("closing", error))?;
         self.crash_and_restart()
-    }
-
-    fn crash(&mut self) {
-        let crash = if self.rng.random_bool(0.75) {
-            Crash::PowerCut
-        } else {
-            Crash::Kill
-        };
-        self.note(format!("{crash:?}"));
-        self.world.lock().crash(crash);
-        self.pool = None;
-    }
-
-    fn crash_and_restart(&mut self) -> Verdict {
-        self.crash();
-        for _ in 0..self.rng.random_range(0..=self.parity) {
-            if self.rng.random_bool(0.5) {
-                self.strike()?;
-            }
-        }
-        if self.rng.random_bool(0.4) {
-            self.light_fuse()?;
-        }
-        self.restart()
-    }
-
-    fn open(&mut self) -> crate::error::Result<Pool> {
-        self.note("mount");
-        Pool::start(
-            OpeningLog::find(&self.environment(), Access::Own)?,
-            OpenOptions::new(Access::Own),
-        )
-    }
-
-    /// The pool must open, with a tree that some prefix of the operations made, not before the
-    /// last that was acknowledged.
-    pub fn restart(&mut self) -> Verdict {
-        if self.pool.take().is_some() {
-            self.world.lock().crash(Crash::Kill);
-        }
-        let opened = self.open().map(|pool| (Observed::of(&pool.fs), pool));
-        if self.is_dead() {
-            drop(opened);
-            return self.crash_and_restart();
-        }
-        let verdict = match opened {
-            Ok((observed, pool)) => {
-                self.adopt(&observed, &pool)?;
-                self.pool = Some(pool);
-                self.require_complete(&observed)
-            }
-            Err(error) => Err(format!("cannot mount: {error}")),
-        };
-        if verdict.is_err() && self.ease() {
-            self.world.lock().crash(Crash::Kill);
-            return self.restart();
-        }
-        verdict
-    }
-
-    fn adopt(&mut self, observed: &Observed, pool: &Pool) -> Verdict {
-        let tree = self.history.iter().find(|tree| observed.fits(tree));
-        let tree = tree
-            .ok_or("the tree is none that the operations since the last sync made")?
-            .clone();
-        if observed.first_error.is_none() {
-            // A new writer has made what it found durable.
-            if pool.log.is_writer() {
-                self.history.clear();
-            }
-            self.history.push(tree);
-        }
-        Ok(())
-    }
-
-    /// Power fails, and then as many nodes are lost as `status` said could be.
-    fn lose_what_status_allows(&mut self) -> Verdict {
-        if self.hidden_harm {
-            return Ok(());
-        }
-        self.pool().audit(|| true);
-        if self.is_dead() {
-            return Ok(());
-        }
-        let can_lose = self.pool().health().can_lose;
-        self.log_state();
-        self.crash();
-        let listed = self.world.lock().listed.clone();
-        for drive in listed.into_iter().sample(&mut self.rng, can_lose) {
-            self.note(format!("drive {drive} is lost, as status allowed"));
-            self.harmed.insert(drive);
-            Fault::Deleted.strike(&mut self.world.lock(), drive, &SimDir::default());
-        }
-        self.restart()
-    }
-
-    /// With the faults over, a scrub and a heal must make the pool whole.
-    fn restore(&mut self) -> Verdict {
-        self.note("calm, scrub and heal");
-        faults::calm(&mut self.world.lock());
-        self.world.lock().fuse = None;
-        self.network.drain();
-        // A write that failed earlier shows only at the next sync, and sets its node aside anew.
-        for _ in 0..2 {
-            self.world.lock().now += Duration::from_secs(10);
-            self.let_time_pass()?;
-            self.remount_if_fenced()?;
-            self.sync()?;
-        }
-        let pool = self.pool();
-        let mut steps = 0..10_000;
-        pool.audit(|| true);
-        let mut scrub = Scrub::begin(&pool.healer, Start::AtTheBeginning);
-        let ending = pool.run(&mut scrub, || steps.next().is_some());
-        ensure!(ending == Ok(Ending::Finished), "the scrub does not end");
-        let lost = scrub.finish().lost.0;
-        ensure!(
-            lost.is_empty(),
-            "the scrub found stripes beyond repair: {lost:?}"
-        );
-        pool.heal_all(Strategy::Trace, || steps.next().is_some());
-        // A write that meets a bad sector is slow, so its node is set aside once more. If the mount
-        // needed that node to become the writer, it heals only after its next flush.
-        if pool.log.nodes().writable_set() != pool.log.membership.all() || !pool.log.is_writer() {
-            self.world.lock().now += Duration::from_secs(10);
-            self.let_time_pass()?;
-            (self.pool()).heal_all(Strategy::Trace, || steps.next().is_some());
-        }
-        self.finish_resizing()?;
-        let pool = self.pool();
-        let health = pool.health();
-        ensure!(
-            health.state == PoolState::Healthy && health.can_lose == self.parity,
-            "not healed: {health:?}"
-        );
-        let problems = pool.content.check();
-        ensure!(
-            problems.is_empty(),
-            "the metadata is inconsistent: {problems:?}"
-        );
-        self.sync()?;
-        self.harmed.clear();
-        self.hidden_harm = false;
-        Ok(())
     }
 }

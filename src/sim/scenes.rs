@@ -40,10 +40,11 @@ impl Cluster {
             &cluster.environment(),
             PoolId([1; 16]),
             Code::new(4, 2).unwrap(),
+            None,
         )
         .unwrap();
         let first = mount(&cluster.environment());
-        commit(&first.fs, "early");
+        commit(first.unlocked(), "early");
         (cluster, first)
     }
 
@@ -67,7 +68,7 @@ impl Cluster {
 }
 
 fn mount(environment: &Environment) -> Pool {
-    let found = OpeningLog::find(environment, Access::Own).unwrap();
+    let found = OpeningLog::find(environment, Access::Own, None).unwrap();
     Pool::start(found, OpenOptions::new(Access::Own)).unwrap()
 }
 
@@ -77,7 +78,7 @@ fn commit(fs: &Fs, name: &str) {
 }
 
 fn has(pool: &Pool, name: &str) -> bool {
-    pool.fs
+    pool.unlocked()
         .lookup(Ino::ROOT, name.as_bytes())
         .unwrap()
         .is_some()
@@ -126,7 +127,7 @@ fn a_commit_between_the_listing_and_the_takeover_is_kept() {
     let mut environment = cluster.environment();
     environment.locations[0] = Arc::new(Raced {
         location: environment.locations[0].clone(),
-        rival: Mutex::new(Some(first.fs.clone())),
+        rival: Mutex::new(Some(first.fs().unwrap().clone())),
     });
     assert!(has(&mount(&environment), "late"));
 }
@@ -134,13 +135,13 @@ fn a_commit_between_the_listing_and_the_takeover_is_kept() {
 #[test]
 fn a_mount_whose_servers_forgot_it_during_recovery_does_not_build_on_what_it_read() {
     let (cluster, first) = Cluster::new();
-    let found = OpeningLog::find(&cluster.environment(), Access::Own).unwrap();
+    let found = OpeningLog::find(&cluster.environment(), Access::Own, None).unwrap();
     let second = found.log().clone();
     found.recover(IfUnreadable::Fail).unwrap();
 
     cluster.network.restart_servers();
     cluster.let_settle(&first.log);
-    commit(&first.fs, "late");
+    commit(first.unlocked(), "late");
     drop(first);
 
     found.start();
@@ -158,7 +159,7 @@ fn a_torn_commit_is_completed_though_the_nodes_that_lack_it_were_away_at_mount()
         }
     };
     let before = cluster.world.lock().dirs.clone();
-    commit(&first.fs, "torn");
+    commit(first.unlocked(), "torn");
     drop(first);
     for drive in [4, 5] {
         let world = &mut *cluster.world.lock();
@@ -171,7 +172,7 @@ fn a_torn_commit_is_completed_though_the_nodes_that_lack_it_were_away_at_mount()
     assert!(has(&second, "torn"));
     set_away(&[0]);
     cluster.let_settle(&second.log);
-    commit(&second.fs, "late");
+    commit(second.unlocked(), "late");
 
     let third = mount(&cluster.environment());
     assert!(has(&third, "early") && has(&third, "torn") && has(&third, "late"));
@@ -192,9 +193,11 @@ fn status_does_not_count_a_node_that_cannot_vouch_for_an_unfinished_commit() {
     assert_eq!(second.health().can_lose, 2);
 
     // Four nodes get the commit, which is no quorum. Node 5 was never promised anything.
-    Operation::Create("a".into()).apply_to(&second.fs).unwrap();
+    Operation::Create("a".into())
+        .apply_to(second.unlocked())
+        .unwrap();
     cluster.world.lock().drives[4].unmounted = true;
-    assert!(second.fs.sync().is_err());
+    assert!(second.unlocked().sync().is_err());
     assert_eq!(second.health().can_lose, 0);
 }
 
@@ -251,8 +254,8 @@ fn a_long_commit_that_one_node_lacks_is_kept_though_it_does_not_fit_in_memory() 
         len: 1 << 20,
         seed: 1,
     };
-    write.apply_to(&first.fs).unwrap();
-    commit(&first.fs, "late");
+    write.apply_to(first.unlocked()).unwrap();
+    commit(first.unlocked(), "late");
     drop(first);
     let dir = cluster.world.lock().drives[5].dir.unwrap();
     cluster.world.lock().dirs[dir] = before[dir].clone();
@@ -264,7 +267,7 @@ fn damage_on_a_drive_that_cannot_be_written_is_remembered() {
     let (cluster, first) = Cluster::new();
     first.log.end_segment().unwrap();
     let id = first.log.catalog.newest().unwrap();
-    first.fs.meta.checkpoint_over(0).unwrap();
+    first.unlocked().meta.checkpoint_over(0).unwrap();
     cluster.world.lock().drives[5].read_only = true;
     let member = first.log.nodes().member(NodeIndex::new(5)).unwrap();
     first.log.report_damage(&member, id, 1);
@@ -281,7 +284,7 @@ fn damage_on_a_drive_that_cannot_be_written_is_remembered() {
 fn a_node_that_rejoins_every_day_is_still_audited() {
     let (cluster, pool) = Cluster::new();
     for file in 0..10 {
-        commit(&pool.fs, &file.to_string());
+        commit(pool.unlocked(), &file.to_string());
         pool.log.end_segment().unwrap();
     }
     pool.audit(|| true);

@@ -10,9 +10,12 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::medium::SimDir;
+use super::model::WORD;
 use super::network::Outage;
 use crate::clock::Clock;
+use crate::format::encoding::Wrapped;
 use crate::format::file_names::ShardName;
+use crate::format::{Journal, TreeRoot};
 use crate::layout::{NodeIndex, ShardId};
 use crate::node::Scheduling;
 
@@ -81,6 +84,8 @@ pub(super) struct World {
     pub sabotage: Option<Sabotage>,
     /// Every byte ever written to each shard, on any node, and which those are.
     written: BTreeMap<ShardId, (Vec<u8>, Vec<bool>)>,
+    /// If so, no shard may be given a file's bytes or the metadata in clear.
+    pub is_encrypted: bool,
     pub violation: Option<String>,
 }
 
@@ -104,6 +109,7 @@ impl World {
             delay: Duration::ZERO,
             sabotage,
             written: BTreeMap::new(),
+            is_encrypted: false,
             violation: None,
         }))
     }
@@ -178,6 +184,10 @@ impl World {
     /// A place in a shard only ever gets the same bytes: from the writer, the healer or a move.
     pub fn check_rewrite(&mut self, node: usize, name: ShardName, offset: usize, bytes: &[u8]) {
         let shard = name.shard_on(NodeIndex::new(node)).unwrap();
+        let shows = |secret: &[u8; 8]| memchr::memmem::find(bytes, secret).is_some();
+        if self.is_encrypted && [WORD, Journal::MAGIC, TreeRoot::MAGIC].iter().any(shows) {
+            self.violate(format!("node {node}'s {shard:?} was given plaintext"));
+        }
         let (known, is_known) = self.written.entry(shard).or_default();
         let range = offset..offset + bytes.len();
         let overlaps = offset < known.len();

@@ -71,7 +71,13 @@ struct Cluster {
 impl Cluster {
     /// Mounted, with file 0 written.
     fn new(data: usize, parity: usize, served: usize) -> Self {
+        Self::with_options(data, parity, served, &[])
+    }
+
+    /// `options` go to both `init` and `mount`. There is a file `key` for them to name.
+    fn with_options(data: usize, parity: usize, served: usize, options: &[&str]) -> Self {
         let mut lab = Lab::empty();
+        fs::write(lab.path("key"), common::PASSPHRASE).unwrap();
         lab.ok(&["credentials", "keys"]);
         let servers: Vec<_> = (0..served).map(|node| Server::start(&lab, node)).collect();
         let relays: Vec<_> = servers
@@ -80,8 +86,8 @@ impl Cluster {
             .collect();
         let credentials = lab.path("keys/mount.pem");
         use_pool_file(&mut lab, (data, parity), &relays, &credentials);
-        lab.ok(&["init", "pool.toml"]);
-        lab.mount(&[]);
+        lab.ok(&[&["init", "pool.toml"], options].concat());
+        lab.mount(options);
         write_file(&lab, 0);
         Self {
             servers: servers.into_iter().map(Some).collect(),

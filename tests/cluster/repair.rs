@@ -129,3 +129,16 @@ fn a_node_moves_between_a_directory_and_a_server_and_the_files_can_be_extracted(
     cluster.lab.ok(&["extract", "pool.toml", "out"]);
     cluster.lab.shell("cmp out/0 mnt/0");
 }
+
+#[test]
+fn servers_repair_an_encrypted_pool_that_nobody_has_unlocked() {
+    let cluster = Cluster::with_options(4, 4, 8, &["--key-file", "key"]);
+    let lab = &cluster.lab;
+    lab.unmount();
+    lab.delete_nodes(&[1, 6]);
+    lab.ok(&["heal", "pool.toml"]);
+    assert_eq!(lab.repairs()[0]["scheme"], "trace");
+    lab.delete_nodes(&[0, 2, 3, 4]);
+    lab.mount(&["--key-file", "key"]);
+    cluster.assert_whole(1);
+}

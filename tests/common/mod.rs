@@ -17,6 +17,7 @@ use tempfile::TempDir;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mendfs");
 /// Far longer than anything should take, even on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PASSPHRASE: &str = "correct horse";
 /// A mount is killed after this long, so that one that hangs fails its test instead of hanging it.
 const MOUNT_SECONDS: &str = "600";
 
@@ -59,6 +60,27 @@ impl Lab {
     pub fn mounted() -> Self {
         let lab = Self::with_pool(10, 4);
         lab.mount(&[]);
+        lab
+    }
+
+    /// With no pool yet, but a pool file for one that is encrypted and compressed.
+    pub fn for_both(data: usize, parity: usize) -> Self {
+        let mut lab = Self::empty();
+        let nodes = (0..data + parity).map(|node| format!("pool/node-{node:02}"));
+        let nodes = Vec::from_iter(nodes);
+        let settings = "key_file = 'key'\ncompression = 'zstd'";
+        let text = format!("data = {data}\nparity = {parity}\nnodes = {nodes:?}\n{settings}\n");
+        fs::write(lab.path("pool.toml"), text).unwrap();
+        fs::write(lab.path("key"), format!("{PASSPHRASE}\n")).unwrap();
+        fs::create_dir(lab.path("pool")).unwrap();
+        lab.pool = "pool.toml".into();
+        lab
+    }
+
+    /// A 10+4 pool that is encrypted and compressed.
+    pub fn with_both() -> Self {
+        let lab = Self::for_both(10, 4);
+        lab.ok(&["init", "pool.toml"]);
         lab
     }
 
@@ -203,8 +225,12 @@ impl Lab {
     }
 
     pub fn remount(&self) {
+        self.remount_with(&[]);
+    }
+
+    pub fn remount_with(&self, arguments: &[&str]) {
         self.unmount();
-        self.mount(&[]);
+        self.mount(arguments);
     }
 
     /// The process that serves the mount.
@@ -290,6 +316,12 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
+}
+
+/// Like [`noise`], but it compresses to about a third.
+pub fn text(seed: u64, len: usize) -> Vec<u8> {
+    let letter = |byte: u8| b"mend"[usize::from(byte % 4)];
+    noise(seed, len).into_iter().map(letter).collect()
 }
 
 /// Writes a file and syncs it.

@@ -65,7 +65,11 @@ fn numbers_and_times(lab: &Lab) -> Vec<(u64, [i64; 4])> {
 }
 
 fn run(seed: u64) {
-    let lab = Lab::mounted();
+    let lab = match seed % 3 {
+        0 => Lab::with_pool(10, 4),
+        _ => Lab::with_both(),
+    };
+    lab.mount(&[]);
     let mut rng = SmallRng::seed_from_u64(seed);
     let roots = ["mnt/tree", "tree"].map(|root| lab.path(root));
     roots.iter().for_each(|root| fs::create_dir(root).unwrap());
@@ -120,7 +124,7 @@ fn run(seed: u64) {
             "seed {seed}, after mount {mount}"
         );
     }
-    lab.ok(&["check", "pool"]);
+    lab.ok(&["check", &lab.pool]);
     assert!(
         successes > MOUNTS * OPERATIONS_PER_MOUNT / 3,
         "only {successes} operations did anything"

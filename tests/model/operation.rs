@@ -10,7 +10,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
-use crate::common::noise;
+use crate::common::{noise, text};
 
 /// Times that are set lie before this, and the clock after it.
 pub const LATEST_CHOSEN_SECOND: i64 = 1_000_000_000;
@@ -106,7 +106,10 @@ impl FileOperation {
 
     fn apply(&self, file: &File) -> io::Result<Vec<u64>> {
         match *self {
-            Self::Write { offset, len, seed } => file.write_all_at(&noise(seed, len), offset)?,
+            Self::Write { offset, len, seed } => {
+                let bytes = if seed % 3 == 0 { noise } else { text };
+                file.write_all_at(&bytes(seed, len), offset)?
+            }
             Self::Read { offset, len } => {
                 rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?;
                 let mut bytes = vec![0; len];

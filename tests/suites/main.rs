@@ -15,7 +15,15 @@ const FSX: &str = concat!(
 
 #[test]
 fn pjdfstest_finds_no_fault() {
-    let lab = Lab::with_pool(10, 4);
+    run_pjdfstest(&Lab::with_pool(10, 4));
+}
+
+#[test]
+fn pjdfstest_finds_no_fault_with_encryption_and_compression() {
+    run_pjdfstest(&Lab::with_both());
+}
+
+fn run_pjdfstest(lab: &Lab) {
     lab.mount(&["-o", "allow_other,dev,suid"]);
     let config = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suites/pjdfstest.toml");
     let said = lab.shell(&format!(
@@ -32,7 +40,15 @@ fn pjdfstest_finds_no_fault() {
 
 #[test]
 fn fsx_finds_no_fault_while_snapshots_come_and_go() {
-    let lab = Lab::with_pool(10, 4);
+    run_fsx_under_snapshots(&Lab::with_pool(10, 4));
+}
+
+#[test]
+fn fsx_finds_no_fault_with_encryption_and_compression() {
+    run_fsx_under_snapshots(&Lab::with_both());
+}
+
+fn run_fsx_under_snapshots(lab: &Lab) {
     lab.mount(&["-o", "snapshots=2 every 1s"]);
     lab.shell(&format!("{FSX} -N 3000 -S 1 mnt/file"));
     common::eventually("one has been taken", || lab.file(".snapshots").exists());
@@ -40,7 +56,7 @@ fn fsx_finds_no_fault_while_snapshots_come_and_go() {
     lab.remount();
     assert!(fs::read(lab.file("file")).unwrap() == cached);
     lab.unmount();
-    lab.ok(&["check", "pool"]);
+    lab.ok(&["check", &lab.pool]);
 }
 
 #[test]

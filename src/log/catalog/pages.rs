@@ -8,7 +8,7 @@ use crate::format::{
     encoding,
 };
 use crate::layout::{Layout, NodeIndex, SegmentId, ShardOffset};
-use crate::log::{Log, Result, Segment, read};
+use crate::log::{Log, Result, Segment, gather};
 
 const PAGE_SEGMENTS: usize = 4096;
 /// So many pages are asked of the drives ahead of the one that is being read.
@@ -115,7 +115,7 @@ impl<'a> Loader<'a> {
         let mut prefetch = |count| {
             for [first, _] in ahead.by_ref().take(count) {
                 if let Ok(layout) = self.layout(first.segment(), &[]) {
-                    read::prefetch(self.log, *first, &layout, layout.nodes());
+                    gather::prefetch(self.log, *first, &layout, layout.nodes());
                 }
             }
         };
@@ -199,7 +199,7 @@ impl CatalogPages {
 
         let new: Vec<_> = unpaged.iter().flat_map(|it| it.chunks(capacity)).collect();
         let wrap = |listed: &&[_]| encoding::wrap(&CatalogPage(SegmentRun::pack(listed)));
-        let places = log.append_twice(&new.iter().map(wrap).collect::<Vec<_>>())?;
+        let places = log.append_in_clear(&new.iter().map(wrap).collect::<Vec<_>>())?;
         let written = new.iter().zip(places);
         pages.extend(written.filter_map(|(listed, twins)| Page::new(listed, twins)));
         pages.sort_by_key(|page| *page.ids.start());

@@ -12,8 +12,8 @@ use super::session::Session;
 use crate::format::{ChunkFormat, Stripe};
 use crate::layout::SegmentId;
 use crate::net::protocol::{
-    Acted, Call, Digests, JobOrder, MAX_REPLY_BYTES, Reply, Request, Step, StripeRuns, fingerprint,
-    misfit,
+    Acted, Call, ChunkTerms, Digests, JobOrder, MAX_REPLY_BYTES, Reply, Request, Step, StripeRuns,
+    fingerprint, misfit,
 };
 use crate::net::wire::unreachable;
 use crate::node::{Job, Link, Mailbox, Port, Reading, Rebuilt, Span, Ticket, Window};
@@ -38,8 +38,11 @@ impl RemoteWindow {
         let call = Call::OpenCodedWindow {
             from,
             len: span.len.try_into().unwrap_or(u32::MAX),
-            data: format.data() as u8,
-            parity: format.parity() as u8,
+            chunks: ChunkTerms {
+                data: format.data() as u8,
+                parity: format.parity() as u8,
+                encrypted: format.is_encrypted(),
+            },
             salvage: reading == Reading::Salvage,
         };
         let (

@@ -174,11 +174,11 @@ impl Host {
             Call::OpenCodedWindow {
                 from,
                 len,
-                data,
-                parity,
+                chunks,
                 salvage,
             } => {
-                let format = chunk_format(session.terms.owner.pool, data, parity)?;
+                let format = chunk_format(session.terms.owner.pool, chunks.data, chunks.parity)?;
+                let format = format.with_encryption(chunks.encrypted);
                 session.open_window(column.span(from, len)?, format, reading(salvage), now)?
             }
             Call::CloseWindow(ticket) => {

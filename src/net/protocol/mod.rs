@@ -170,13 +170,20 @@ pub(crate) enum Call {
     OpenCodedWindow {
         from: Position,
         len: u32,
-        data: u8,
-        parity: u8,
+        chunks: ChunkTerms,
         salvage: bool,
     },
     ShardFiles(Vec<ShardId>),
     ListShards(u32),
     CloseFiles,
+}
+
+/// All that a server needs to know to parse a segment's chunks.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct ChunkTerms {
+    pub data: u8,
+    pub parity: u8,
+    pub encrypted: bool,
 }
 
 /// What only the holder of the lease may do. The bytes to write are the payload.

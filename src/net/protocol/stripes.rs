@@ -5,7 +5,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_SPAN_BYTES, invalid};
-use crate::format::{CHUNK_BYTES, ChunkFormat, Stripe, WIDTH_STEP};
+use crate::format::{ChunkFormat, Stripe};
 use crate::layout::{Position, SegmentId, ShardOffset};
 
 /// Stripes of one segment, in order. Both ends know which segment.
@@ -65,8 +65,7 @@ impl StripeRuns {
             let len = u64::from(run.count) * (format.header_len() + width) as u64;
             total += len;
             offset = offset.plus(run.gap as usize);
-            let possible = (WIDTH_STEP..=CHUNK_BYTES).contains(&width)
-                && width.is_multiple_of(WIDTH_STEP)
+            let possible = format.is_width(width)
                 && total <= MAX_SPAN_BYTES as u64
                 && offset.bytes() + len < u32::MAX.into();
             if !possible {
@@ -95,7 +94,7 @@ impl StripeRuns {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::PoolId;
+    use crate::format::{CHUNK_BYTES, PoolId};
 
     fn format() -> ChunkFormat {
         ChunkFormat::new(PoolId([1; 16]), 10, 4)

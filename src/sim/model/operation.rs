@@ -8,7 +8,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IteratorRandom;
 use rand::{Rng, RngExt};
 
-use super::{Backing, Contents, Item, KEPT, SNAPSHOTS, Tree};
+use super::{Backing, Contents, Item, KEPT, SNAPSHOTS, Tree, WORD};
 use crate::format::{Ino, Kind, Origin};
 use crate::fs::{
     self, Allocate, Changes, Credentials, Fs, FsError, NewNode, RenameMode, Size, SnapshotError,
@@ -59,9 +59,16 @@ fn take_snapshot(tree: &mut Tree, name: &str) {
     tree.extend(copies);
 }
 
+/// Noise, of which a stretch is mixed with words, so that it can be compressed.
 fn bytes_for(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
-    <SmallRng as rand::SeedableRng>::seed_from_u64(seed).fill_bytes(&mut bytes);
+    let mut rng = <SmallRng as rand::SeedableRng>::seed_from_u64(seed);
+    rng.fill_bytes(&mut bytes);
+    let from = rng.random_range(0..=len) * rng.random_range(0..2);
+    let stretch = bytes[from..].chunks_exact_mut(3 * WORD.len());
+    for line in stretch.take(rng.random_range(0..=len / WORD.len())) {
+        line[..2 * WORD.len()].copy_from_slice([WORD; 2].as_flattened());
+    }
     bytes
 }
 

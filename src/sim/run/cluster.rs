@@ -7,11 +7,8 @@ use rand::seq::IndexedRandom;
 
 use super::{Run, Verdict};
 use crate::code::Strategy;
-use crate::log::OpeningLog;
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
-use crate::node::Access;
-use crate::pool::{OpenOptions, Pool};
 use crate::sim::model::{Observed, Operation};
 use crate::sim::network::Outage;
 use crate::sim::world::{SimClock, World};
@@ -92,10 +89,9 @@ impl Run {
             locations: self.network.locations(self.served, Leases::Break),
             ..self.environment()
         };
-        let found = OpeningLog::find(&environment, Access::Own).map_err(Into::into);
-        let pool = found.and_then(|found| Pool::start(found, OpenOptions::new(Access::Own)));
+        let pool = self.open_in(&environment);
         let pool = pool.map_err(|error| format!("cannot take over: {error}"))?;
-        let observed = Observed::of(&pool.fs);
+        let observed = Observed::of(pool.unlocked());
         self.require_complete(&observed)?;
         self.adopt(&observed, &pool)?;
         let first = self.pool.replace(pool).unwrap();
@@ -110,8 +106,8 @@ impl Run {
         }
         first.log.poll_nodes(Depth::Quick);
         let Ok(_) = first.healer.task(Strategy::Trace).step();
-        let created = Operation::Create("late".into()).apply_to(&first.fs);
-        if created.and_then(|()| first.fs.sync()).is_ok() {
+        let created = Operation::Create("late".into()).apply_to(first.unlocked());
+        if created.and_then(|()| first.unlocked().sync()).is_ok() {
             return Err("the first mount committed after a takeover".into());
         }
         if self.harmed.is_empty() && !first.log.membership.is_fenced() {

@@ -50,7 +50,7 @@ impl Run {
         (0..self.old_copies.len()).filter(is_idle).collect()
     }
 
-    fn add(&mut self) -> Verdict {
+    pub(super) fn add(&mut self) -> Verdict {
         let count = self.rng.random_range(1..4);
         let listed = self.world.lock().listed.clone();
         let mut drives = self.idle_drives().into_iter().sample(&mut self.rng, count);
@@ -102,7 +102,7 @@ impl Run {
         })
     }
 
-    fn begin_removing(&mut self) -> Verdict {
+    pub(super) fn begin_removing(&mut self) -> Verdict {
         let count = self.rng.random_range(1..3);
         let log = self.pool().log.clone();
         let nodes = log.membership.all().iter().sample(&mut self.rng, count);
@@ -157,7 +157,7 @@ impl Run {
             return Ok(());
         }
         self.note(format!("reshape to {data}+{parity}"));
-        let needed = self.pool().content.needed_bytes();
+        let needed = self.pool().unlocked().content.needed_bytes();
         let outcome = log.change_code(Code::new(data, parity).unwrap(), needed);
         self.parity = self.parity.min(log.newest_geometry().parity());
         self.judge("reshaping", outcome)
@@ -167,12 +167,12 @@ impl Run {
         let steps = self.rng.random_range(1..4);
         self.note(format!("reshape {steps} steps"));
         let round_bytes = self.rng.random_range(1..200_000);
-        let mut reshape = Reshape::new(&self.pool().fs, round_bytes);
+        let mut reshape = Reshape::new(self.pool().unlocked(), round_bytes);
         let stepped = (0..steps).try_for_each(|_| reshape.step().map(drop));
         stepped.or_else(|error| self.excuse("rewriting", error))
     }
 
-    fn move_a_little(&mut self) -> Verdict {
+    pub(super) fn move_a_little(&mut self) -> Verdict {
         let steps = self.rng.random_range(1..20);
         self.note(format!("move {steps} steps"));
         let mut mover = self.pool().healer.mover();
@@ -196,7 +196,7 @@ impl Run {
         for _ in 0..3 {
             let pool = self.pool();
             let mut proceed = || steps.next().is_some();
-            let reshaped = pool.run(&mut Reshape::new(&pool.fs, u64::MAX), &mut proceed);
+            let reshaped = pool.run(&mut Reshape::new(pool.unlocked(), u64::MAX), &mut proceed);
             reshaped.map_err(|error| format!("cannot reshape: {error}"))?;
             log.poll_nodes(Depth::Quick);
             pool.heal_all(Strategy::Trace, &mut proceed);
@@ -213,7 +213,7 @@ impl Run {
 
         log.flush_if_due().map_err(|error| error.to_string())?;
         self.pool().audit(|| true);
-        let writing = log.cursor().unwrap().segment;
+        let writing = log.mark().unwrap().position.segment;
         for node in log.nodes().view() {
             let placed = log.catalog.shards_on(node.index).map(|(shard, _)| shard);
             let placed: BTreeSet<_> = placed.collect();

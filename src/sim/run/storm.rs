@@ -59,13 +59,13 @@ impl Run {
             self.sync()?;
             self.heal_a_little()?;
             ensure!(
-                Observed::of(&self.pool().fs).fits(self.current()),
+                Observed::of(self.pool().unlocked()).fits(self.current()),
                 "a read returned what was not written"
             );
         } else {
             let changes = self.world.lock().changes;
-            match self.open() {
-                Ok(pool) => self.adopt(&Observed::of(&pool.fs), &pool)?,
+            match self.open_in(&self.environment()) {
+                Ok(pool) => self.adopt(&Observed::of(pool.unlocked()), &pool)?,
                 Err(_) => ensure!(
                     self.world.lock().changes == changes,
                     "a mount that was refused changed the nodes"

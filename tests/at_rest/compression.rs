@@ -1,0 +1,116 @@
+//! `compression = "zstd"`
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use crate::common::{Lab, eventually, noise, read_fresh, text, write_synced};
+use crate::shard_bytes;
+
+const ZSTD: [&str; 2] = ["-o", "compression=zstd"];
+const LEN: usize = 6 << 20;
+
+fn saved(lab: &Lab) -> u64 {
+    lab.status()["compression"]["saved_bytes"].as_u64().unwrap()
+}
+
+#[test]
+fn source_code_takes_under_half_its_size_with_parity() {
+    let lab = Lab::with_pool(10, 4);
+    lab.mount(&ZSTD);
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
+    let size = lab.shell(&format!(
+        "for n in 1 2 3; do find '{source}' -name '*.rs' -exec cat {{}} + >all; cp all mnt/$n; done
+         cat mnt/? | wc -c"
+    ));
+    lab.remount();
+    lab.shell("cmp all mnt/1; cmp all mnt/3");
+    assert!(shard_bytes(&lab) < size.trim().parse::<u64>().unwrap() / 2);
+}
+
+#[test]
+fn the_setting_applies_to_new_writes_and_status_shows_what_it_saves() {
+    let lab = Lab::with_pool(4, 2);
+    let mut saved_after = Vec::new();
+    for (seed, setting) in ["off", "zstd", "off", "ZSTD-9"].iter().enumerate() {
+        lab.mount(&["-o", &format!("compression={setting}")]);
+        write_synced(lab.file(seed.to_string()), &text(seed as u64, LEN));
+        for seed in 0..=seed {
+            assert!(read_fresh(lab.file(seed.to_string())).unwrap() == text(seed as u64, LEN));
+        }
+        let mounted = saved(&lab);
+        lab.unmount();
+        assert_eq!(saved(&lab), mounted);
+        saved_after.push(mounted * 2 / LEN as u64);
+    }
+    assert_eq!(saved_after, [0, 1, 1, 2]);
+    assert!(lab.ok(&["status", "pool"]).contains("compression saves"));
+    lab.mount(&[]);
+    lab.shell("truncate -s 0 mnt/1 mnt/3");
+    assert_eq!(saved(&lab), 0);
+    for wrong in ["zstd-0", "zstd-20", "gzip", "true"] {
+        let said = lab.refused(&[
+            "mount",
+            "pool",
+            "other",
+            "-o",
+            &format!("compression={wrong}"),
+        ]);
+        assert!(said.contains("\"zstd-1\" to \"zstd-19\""), "{said}");
+    }
+}
+
+#[test]
+fn data_that_will_not_compress_is_stored_just_as_without_compression() {
+    let [plain, compressed] = [&[][..], &ZSTD].map(|options| {
+        let lab = Lab::with_pool(10, 4);
+        lab.mount(options);
+        lab.put("noise", 1, LEN);
+        lab.check("noise", 1, LEN);
+        assert_eq!(lab.status()["compression"]["original_bytes"], 0);
+        lab.unmount();
+        shard_bytes(&lab)
+    });
+    // The timer's commits may fall differently.
+    assert!(compressed.abs_diff(plain) < plain / 100);
+}
+
+#[test]
+fn the_remains_of_frames_are_reclaimed_and_stay_compressed_under_a_snapshot() {
+    let lab = Lab::with_pool(4, 2);
+    lab.mount(&["-o", "compression=zstd,segment_size=256KiB"]);
+    let original = text(1, LEN);
+    write_synced(lab.file("file"), &original);
+    lab.ok(&["snapshot", "create", "pool", "whole"]);
+    let whole = shard_bytes(&lab);
+    lab.remount();
+
+    let mut expected = original.clone();
+    let file = File::options().write(true).open(lab.file("file")).unwrap();
+    for at in (0..LEN).step_by(64 << 10) {
+        let hole = at + 9000..at + (64 << 10);
+        punch_hole(&file, hole.start, hole.len());
+        expected[hole].fill(0);
+        file.write_all_at(&noise(at as u64, 100), at as u64 + 50)
+            .unwrap();
+        expected[at + 50..][..100].copy_from_slice(&noise(at as u64, 100));
+    }
+    drop(file);
+    let listed = lab.ok(&["snapshot", "list", "pool", "--json"]);
+    let listed: serde_json::Value = serde_json::from_str(&listed).unwrap();
+    let would_free = listed["snapshots"][0]["unique_bytes"].as_u64().unwrap();
+    assert!((LEN as u64 / 5..LEN as u64 / 2).contains(&would_free));
+    assert!(read_fresh(lab.file(".snapshots/whole/file")).unwrap() == original);
+
+    lab.ok(&["snapshot", "delete", "pool", "whole"]);
+    eventually("the space is back", || shard_bytes(&lab) < whole / 2);
+    lab.remount();
+    assert!(fs::read(lab.file("file")).unwrap() == expected);
+    assert!(saved(&lab) > expected.len() as u64 / 20);
+    lab.ok(&["check", "pool"]);
+}
+
+fn punch_hole(file: &File, at: usize, len: usize) {
+    use rustix::fs::FallocateFlags as Flags;
+    let flags = Flags::PUNCH_HOLE | Flags::KEEP_SIZE;
+    rustix::fs::fallocate(file, flags, at as u64, len as u64).unwrap();
+}

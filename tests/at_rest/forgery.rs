@@ -1,0 +1,88 @@
+//! Nodes that alter what they hold, and make the checksums fit.
+
+use std::fs;
+
+use crate::common::{Lab, read_fresh, text, write_synced};
+use crate::{KEY, encrypted_pool};
+
+/// The CRC-32C polynomial. No CRC-32C notices if these bits are flipped.
+const INVISIBLE_TO_CRC: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
+/// That of a chunk, with a parity of 2.
+const HEADER_BYTES: usize = 32;
+const LEN: usize = 1 << 20;
+
+/// Alters every chunk of a node, and returns what its shards held.
+fn forge(lab: &Lab, node: usize) -> Vec<Vec<u8>> {
+    let forge_shard = |shard| {
+        let original = fs::read(&shard).unwrap();
+        let mut bytes = original.clone();
+        let mut at = 0;
+        while at < bytes.len() {
+            let width = u32::from_le_bytes(bytes[at + 4..][..4].try_into().unwrap());
+            let payload = bytes[at + HEADER_BYTES..].iter_mut();
+            (payload.zip(INVISIBLE_TO_CRC)).for_each(|(byte, flip)| *byte ^= flip);
+            at += HEADER_BYTES + width as usize;
+        }
+        fs::write(shard, bytes).unwrap();
+        original
+    };
+    lab.shards(node).into_iter().map(forge_shard).collect()
+}
+
+fn assert_holds(lab: &Lab, node: usize, originals: &[Vec<u8>]) {
+    let shards = lab.shards(node).into_iter().map(|it| fs::read(it).unwrap());
+    assert!(shards.take(originals.len()).eq(originals.iter().cloned()));
+}
+
+fn filled_pool() -> Lab {
+    let lab = encrypted_pool();
+    lab.mount(&["--key-file", "key", "-o", "segment_size=64KiB"]);
+    lab.put("file", 1, LEN);
+    lab.unmount();
+    lab
+}
+
+#[test]
+fn reads_go_around_a_forger_and_it_is_charged() {
+    let lab = filled_pool();
+    forge(&lab, 2);
+    lab.mount(&KEY);
+    lab.check("file", 1, LEN);
+    let status = lab.status();
+    let is_charged = |node: &usize| status["nodes"][*node]["errors"]["checksum"] != 0;
+    assert_eq!(Vec::from_iter((0..6).filter(is_charged)), [2]);
+}
+
+#[test]
+fn a_scrub_undoes_a_forgery_without_the_key() {
+    let lab = filled_pool();
+    let originals = forge(&lab, 3);
+    let report = lab.json("scrub");
+    assert_eq!(report["bad_chunks"], report["bad_chunks_by_node"][3]);
+    assert_eq!(report["lost_stripes"], 0);
+    assert_holds(&lab, 3, &originals);
+}
+
+#[test]
+fn too_many_forgers_cause_errors_and_never_wrong_bytes() {
+    let lab = filled_pool();
+    lab.mount(&KEY);
+    lab.check("file", 1, LEN);
+    for node in [0, 2, 4] {
+        forge(&lab, node);
+    }
+    let error = read_fresh(lab.file("file")).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::EIO));
+}
+
+#[test]
+fn in_a_plain_pool_a_frame_that_passes_for_sound_gives_eio() {
+    let lab = Lab::with_pool(4, 2);
+    lab.mount(&["-o", "compression=zstd"]);
+    write_synced(lab.file("file"), &text(1, LEN));
+    for node in 0..3 {
+        forge(&lab, node);
+    }
+    let error = read_fresh(lab.file("file")).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::EIO));
+}
