@@ -36,6 +36,9 @@ mod task;
 
 #[doc(hidden)]
 pub use cli::main;
+#[cfg(feature = "search")]
+#[doc(hidden)]
+pub use code::search::search_collectors;
 #[cfg(fuzzing)]
 pub use fuzz::decode_anything;
 #[cfg(feature = "shelf")]

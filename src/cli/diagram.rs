@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use super::output::{BOLD, DIM, GOOD, paint};
 use crate::code::Scheme;
+use crate::heal::busiest_link;
 
 /// Enough for any repair in place. One onto the free room of a wide pool has hundreds.
 const MAX_LINES_PER_ROUND: usize = 12;
@@ -36,12 +37,30 @@ pub(super) struct Diagram {
     pub rebuilt: u64,
     pub decode_each: u64,
     pub decode_once: u64,
+    pub cheapest: Option<u64>,
     pub show: fn(u64) -> String,
 }
 
 impl Diagram {
     pub fn draw(&self) -> String {
-        self.flows() + &self.bars()
+        self.flows() + &self.bars() + &self.verdict()
+    }
+
+    /// The busiest link decides how long it takes, and the total what it costs the network.
+    fn verdict(&self) -> String {
+        let busiest = busiest_link(self.arrows.iter().map(|it| (it.from, it.to, it.amount)));
+        let mut text = format!("  Busiest link: {}\n", (self.show)(busiest));
+        let moved = total(self.arrows.iter());
+        // Taking turns may round a plan's amounts.
+        if let Some(cheapest) = self.cheapest.filter(|it| *it < moved - moved / 1000) {
+            let _ = writeln!(
+                text,
+                "  The scheme cheapest would move {} in all, which is {:.0}% less",
+                (self.show)(cheapest),
+                100.0 * (moved - cheapest) as f64 / moved as f64
+            );
+        }
+        text
     }
 
     fn flows(&self) -> String {

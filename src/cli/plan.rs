@@ -8,10 +8,13 @@ use super::output::{BOLD, count, paint};
 use super::{Exit, output};
 use crate::code::{Code, Scheme, Strategy};
 use crate::error::{Result, fail};
+use crate::heal::busiest_link;
 use crate::layout::{NodeIndex, NodeSet};
 use crate::pool::{Dimensions, parse_scheme};
 
-const BITS_PER_BYTE: u64 = 8;
+const BITS_PER_BYTE: usize = 8;
+/// A shard in a diagram's units. Its eighths can be shared out evenly among up to 16 turns.
+const SHARD: u64 = 8 * 720_720;
 /// Helpers send to replacements.
 const HELPER_PHASE: u8 = 1;
 /// Replacements send to each other.
@@ -60,6 +63,8 @@ struct Report<'a> {
     disk_read_shards: usize,
     decode_each_shards: usize,
     decode_once_shards: usize,
+    cheapest_shards: f64,
+    busiest_link_shards: f64,
     links: Vec<Link>,
 }
 
@@ -72,8 +77,10 @@ struct Link {
     shards: f64,
 }
 
-fn shards(bits: u64) -> f64 {
-    bits as f64 / BITS_PER_BYTE as f64
+/// Such as "6.25 TB", for a diagram's amount.
+fn terabytes(amount: u64) -> String {
+    let thousandths = (amount as f64 / SHARD as f64 * 1000.0).round();
+    format!("{} TB", thousandths / 1000.0)
 }
 
 impl Plan {
@@ -101,28 +108,25 @@ impl Plan {
             );
         }
         let everyone: Vec<_> = (0..code.nodes()).collect();
-        let plan = code.plan(&self.lost, &everyone, self.scheme)?;
-        let links: Vec<_> = plan
-            .transfers()
-            .iter()
-            .map(|sent| Link {
-                from: sent.from,
-                to: sent.to,
-                phase: if sent.round == 0 {
-                    HELPER_PHASE
-                } else {
-                    EXCHANGE_PHASE
-                },
-                round: sent.round,
-                shards: shards(sent.bits as u64),
-            })
-            .collect();
-        let in_phase = |phase| {
-            links
-                .iter()
-                .filter(|link| link.phase == phase)
-                .fold(0.0, |sum, link| sum + link.shards)
-        };
+        let plans = code.plan_turns(&self.lost, &everyone, self.scheme)?;
+        let plan = &plans[0];
+        let cheapest = code.plan(&self.lost, &everyone, Strategy::Cheapest)?;
+        let mut transfers = Vec::from_iter(plans.iter().flat_map(|plan| plan.transfers()));
+        transfers.sort_by_key(|sent| sent.round);
+        let shards = |bits: usize| bits as f64 / (BITS_PER_BYTE * plans.len()) as f64;
+        let links = transfers.iter().map(|sent| Link {
+            from: sent.from,
+            to: sent.to,
+            phase: match sent.round {
+                0 => HELPER_PHASE,
+                _ => EXCHANGE_PHASE,
+            },
+            round: sent.round,
+            shards: shards(sent.bits),
+        });
+        let busiest = busiest_link(transfers.iter().map(|it| (it.from, it.to, it.bits as u64)));
+        let from_helpers = transfers.iter().filter(|sent| sent.round == 0);
+        let from_helpers = from_helpers.map(|sent| sent.bits).sum();
         let report = Report {
             data: self.data,
             parity: self.parity,
@@ -132,42 +136,46 @@ impl Plan {
             method: plan.method(),
             rounds: plan.rounds(),
             rebuilt_shards: self.lost.len(),
-            helper_shards: in_phase(HELPER_PHASE),
-            exchange_shards: in_phase(EXCHANGE_PHASE),
+            helper_shards: shards(from_helpers),
+            exchange_shards: shards(plan.bits() * plans.len() - from_helpers),
             disk_read_shards: plan.helpers().len(),
             decode_each_shards: self.data * self.lost.len(),
             decode_once_shards: self.data + self.lost.len() - 1,
-            links,
+            cheapest_shards: shards(cheapest.bits() * plans.len()),
+            busiest_link_shards: shards(busiest as usize),
+            links: links.collect(),
         };
         if self.json {
             output::print_json(&report)
         } else {
-            output::print(&render(&report, &plan))
+            output::print(&render(&report))
         }?;
         Ok(Exit::Fine)
     }
 }
 
-fn render(report: &Report<'_>, plan: &crate::code::Plan) -> String {
+fn render(report: &Report<'_>) -> String {
     let Report {
         data,
         parity,
         stored_per_byte,
         ..
     } = report;
-    let arrows = plan.transfers().iter().map(|sent| Arrow {
+    let amount = |shards: f64| (shards * SHARD as f64).round() as u64;
+    let arrows = report.links.iter().map(|sent| Arrow {
         round: sent.round,
         from: sent.from,
         to: sent.to,
-        amount: sent.bits as u64,
+        amount: amount(sent.shards),
     });
     let diagram = Diagram {
         scheme: report.scheme,
         arrows: arrows.collect(),
-        rebuilt: report.rebuilt_shards as u64 * BITS_PER_BYTE,
-        decode_each: report.decode_each_shards as u64 * BITS_PER_BYTE,
-        decode_once: report.decode_once_shards as u64 * BITS_PER_BYTE,
-        show: |bits| format!("{} TB", shards(bits)),
+        rebuilt: report.rebuilt_shards as u64 * SHARD,
+        decode_each: report.decode_each_shards as u64 * SHARD,
+        decode_once: report.decode_once_shards as u64 * SHARD,
+        cheapest: Some(amount(report.cheapest_shards)),
+        show: terabytes,
     };
     let lost: NodeSet = report.nodes.iter().copied().map(NodeIndex::new).collect();
     format!(

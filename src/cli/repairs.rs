@@ -13,8 +13,8 @@ use crate::heal::Repair;
 
 /// Draw the ledger of repairs, oldest first
 ///
-/// Each repair shows who sent how much to whom, beside two baselines: every replacement decoding
-/// for itself, and one decoding and forwarding to the others. The baselines are computed. All other
+/// Each repair shows who sent how much to whom, beside baselines: every replacement decoding for
+/// itself, one decoding and forwarding to the others, and the scheme cheapest if that moves less. The baselines are computed. All other
 /// figures were counted where the bytes passed.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -63,6 +63,7 @@ fn draw(repair: &Repair) -> String {
         rebuilt: repair.rebuilt_bytes,
         decode_each: repair.decode_each_bytes,
         decode_once: repair.decode_once_bytes,
+        cheapest: repair.cheapest_bytes,
         show: |bytes| ByteSize(bytes).to_string(),
     };
     let how = if repair.scheme == Scheme::Trace {

@@ -1,22 +1,57 @@
 //! Chooses the plan for a loss.
 
-use super::planner::{self, NoPlan, SymbolPlan, searched};
+use super::planner::{self, NoPlan, SymbolPlan, collector, searched};
 use super::subfield::Subfield;
 use super::{Code, CodeError, Plan, Scheme, Strategy};
+
+/// The schemes that a plan may be chosen from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Repertoire {
+    All,
+    /// Those that a mount of protocol 1 knows. A server must make the same plans as its mount.
+    OfProtocol1,
+}
 
 impl Code {
     /// Plans the repair of the `lost` nodes.
     ///
     /// `available` lists the nodes that may help, and need not be all the others. Where a plan
     /// has a choice it takes the earlier ones. Lost or repeated nodes in it are ignored.
+    ///
+    /// If the plan [has a collector](Plan::has_collector), that is the first of the `lost` nodes.
     pub fn plan(
         &self,
         lost: &[usize],
         available: &[usize],
         strategy: Strategy,
     ) -> Result<Plan, CodeError> {
+        self.plan_from(Repertoire::All, lost, available, strategy)
+    }
+
+    /// Plans that share out the chunks of a repair, so that every replacement's link is as busy as the
+    /// others. If there is a collector, each replacement takes its turn. Otherwise there is one plan.
+    pub(crate) fn plan_turns(
+        &self,
+        lost: &[usize],
+        available: &[usize],
+        strategy: Strategy,
+    ) -> Result<Vec<Plan>, CodeError> {
+        let first = self.plan(lost, available, strategy)?;
+        let turns = if first.has_collector() { lost.len() } else { 1 };
+        let rotated = |turn| [&lost[turn..], &lost[..turn]].concat();
+        let others = (1..turns).map(|turn| self.plan(&rotated(turn), available, strategy));
+        std::iter::once(Ok(first)).chain(others).collect()
+    }
+
+    pub(crate) fn plan_from(
+        &self,
+        repertoire: Repertoire,
+        lost: &[usize],
+        available: &[usize],
+        strategy: Strategy,
+    ) -> Result<Plan, CodeError> {
         let available = self.possible_helpers(lost, available)?;
-        let (scheme, plan) = match self.trace_or_reason(lost, &available, strategy) {
+        let (scheme, plan) = match self.trace_or_reason(repertoire, lost, &available, strategy) {
             Ok(plan) => (Scheme::Trace, plan),
             Err(reason) => {
                 let helpers = &available[..self.data()];
@@ -59,6 +94,7 @@ impl Code {
     /// The trace plan that `strategy` wants, or the ledger's words for why it decodes.
     fn trace_or_reason(
         &self,
+        repertoire: Repertoire,
         lost: &[usize],
         available: &[usize],
         strategy: Strategy,
@@ -68,7 +104,13 @@ impl Code {
             Strategy::Trace => self.data() * lost.len(),
             Strategy::Cheapest => self.data() + lost.len() - 1,
         };
-        match self.cheapest_trace(lost, available) {
+        let mut best = self.cheapest_trace(lost, available);
+        // For several nodes, `trace` is the paper's protocol.
+        if repertoire == Repertoire::All && (lost.len() == 1 || strategy == Strategy::Cheapest) {
+            let collected = collector::plan(&self.symbols, lost, available);
+            best = cheaper(best, collected.ok_or(NoPlan::NoConstruction));
+        }
+        match best {
             Ok(plan) if plan.traffic() < symbols_to_beat * self.symbols.field.degree() => Ok(plan),
             Ok(_) => Err("decode: trace repair would move no fewer bytes"),
             Err(NoPlan::TooManyLost) => Err("decode: more than three nodes lost"),

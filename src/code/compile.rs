@@ -69,10 +69,16 @@ impl<'a> Compiler<'a> {
                     matrix,
                 }]
             }
-            Content::Combination(weights) => {
-                self.weigh(message.from, message.round, weights, width, |x| {
-                    self.encode(x)
-                })
+            Content::Combinations(all) => {
+                let each = all.iter().enumerate().map(|(index, weights)| {
+                    let encode = |x| self.encode(x) << (index * self.subfield().degree());
+                    self.weigh(message.from, message.round, weights, width, encode)
+                });
+                let add = |mut sums: Vec<Contribution>, more: Vec<Contribution>| {
+                    (sums.iter_mut().zip(more)).for_each(|(sum, it)| sum.matrix ^= it.matrix);
+                    sums
+                };
+                each.reduce(add).unwrap_or_default()
             }
         };
         Step::new(self.kernel, &inputs, self.bits(message))

@@ -10,6 +10,8 @@ mod field;
 mod plan;
 mod planner;
 mod reed_solomon;
+#[cfg(feature = "search")]
+pub(crate) mod search;
 mod spec;
 mod step;
 mod subfield;
@@ -18,6 +20,7 @@ mod tests;
 
 use std::fmt;
 
+pub(crate) use choice::Repertoire;
 pub use error::CodeError;
 pub use plan::{Plan, Scheme, Strategy, Transfer};
 pub(crate) use spec::{CodeSpec, is_geometry};

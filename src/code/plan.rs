@@ -18,7 +18,7 @@ pub enum Strategy {
     Trace,
     /// Always decode.
     Decode,
-    /// Whichever moves fewer bytes. A tie goes to decoding, which reads fewer from disk.
+    /// Whichever plan moves the fewest bytes. A tie goes to decoding, which reads fewer from disk.
     Cheapest,
 }
 
@@ -122,6 +122,18 @@ impl Plan {
     /// The rounds of exchange between replacements: 0 for one lost node.
     pub fn rounds(&self) -> usize {
         self.transfers.last().map_or(0, |transfer| transfer.round)
+    }
+
+    /// Whether several nodes are lost, and all helpers send to the first, which forwards the others'
+    /// chunks. To spread that load, plan again with each of them first, and share out the chunks.
+    pub fn has_collector(&self) -> bool {
+        let mut downloads = self.transfers.iter().filter(|transfer| transfer.round == 0);
+        self.lost.len() > 1 && downloads.all(|transfer| transfer.to == self.lost[0])
+    }
+
+    /// Bits sent per byte of a chunk, over all links.
+    pub(crate) fn bits(&self) -> usize {
+        self.transfers.iter().map(|transfer| transfer.bits).sum()
     }
 
     /// The nodes rebuilt, in the order they were asked for.

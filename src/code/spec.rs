@@ -3,12 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::field::{BINARY, Field, Symbol};
-use super::planner::searched;
+use super::planner::{collector, searched};
 use super::reed_solomon::ReedSolomon;
 use super::{CodeError, MAX_NODES};
 
 /// Bits and modulus of GF(4), GF(16) and GF(256): the fields whose symbols fill a byte.
-const FIELDS: [(u8, u16); 3] = [(2, 0b111), (4, 0x13), (8, 0x11d)];
+pub(super) const FIELDS: [(u8, u16); 3] = [(2, 0b111), (4, 0x13), (8, 0x11d)];
 
 /// All that decides a pool's coded bytes, so that a later release may choose differently for new
 /// pools and still read old ones.
@@ -27,28 +27,45 @@ pub(crate) struct CodeSpec {
 }
 
 impl CodeSpec {
-    /// Takes the smallest field with a point for every node, since it needs the least parity for
-    /// trace repair, and then the smallest subfield, since its subsymbols are the shortest.
-    /// Searched schemes come with their own points.
+    /// The code that new segments get.
     pub(super) fn choose(data: usize, parity: usize) -> Result<Self, CodeError> {
         if !is_geometry(data, parity) {
             return Err(CodeError::Geometry { data, parity });
         }
+        Ok(match collector::prefers_bytes(data, parity) {
+            true => Self::over_bytes(data, parity),
+            false => Self::smallest(data, parity),
+        })
+    }
+
+    /// Takes the smallest field with a point for every node, since it needs the least parity for
+    /// trace repair. Searched schemes come with their own points.
+    pub(super) fn smallest(data: usize, parity: usize) -> Self {
         let nodes = data + parity;
         let field = FIELDS.into_iter().find(|(bits, _)| nodes <= 1 << bits);
-        let (field_bits, modulus) = field.expect("GF(256) has enough points");
+        let mut spec = Self::over(field.expect("GF(256) has enough points"), data, parity);
+        if let Some(entries) = searched::entries(data, parity) {
+            spec.points = entries.iter().map(|entry| entry.point.0).collect();
+        }
+        spec
+    }
+
+    pub(super) fn over_bytes(data: usize, parity: usize) -> Self {
+        let [.., bytes] = FIELDS;
+        Self::over(bytes, data, parity)
+    }
+
+    /// Takes the smallest subfield that the parity allows, since its subsymbols are the shortest.
+    fn over((field_bits, modulus): (u8, u16), data: usize, parity: usize) -> Self {
         let usable = |&bits: &u8| field_bits % bits == 0 && parity >= 1 << (field_bits - bits);
-        Ok(Self {
+        Self {
             data: data as u8,
             parity: parity as u8,
             field_bits,
             modulus,
             subfield_bits: (1..field_bits).find(usable).unwrap_or(field_bits),
-            points: match searched::entries(data, parity) {
-                Some(entries) => entries.iter().map(|entry| entry.point.0).collect(),
-                None => (0..nodes as u8).collect(),
-            },
-        })
+            points: (0..(data + parity) as u8).collect(),
+        }
     }
 
     /// The code described, after checking everything that later arithmetic relies on.

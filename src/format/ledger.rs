@@ -20,11 +20,14 @@ impl RecordBody for LedgerRecord {
     const KIND: RecordKind = RecordKind::Ledger;
     const VERSION: u16 = 2;
 
-    /// Version 1 knew of no moves.
+    /// Version 1 knew of no moves, and its entries lacked their last field.
     fn from_older(_version: u16, encoded: &[u8]) -> Result<Self, DecodeError> {
-        let (repairs, errors, scrub) = encoding::decode(encoded, Record::NAME)?;
+        let (repairs, errors, scrub): (Vec<RepairEntryV1>, _, _) =
+            encoding::decode(encoded, Record::NAME)?;
+        // Fields are encoded end to end, so an old entry and a `None` are a new one.
+        let convert = |old| encoding::decode(&encoding::encode(&(old, None::<u64>)), Record::NAME);
         Ok(Self {
-            repairs,
+            repairs: repairs.into_iter().map(convert).collect::<Result<_, _>>()?,
             errors,
             scrub,
             moved_bytes: 0,
@@ -55,7 +58,14 @@ pub(crate) struct RepairEntry {
     pub finished: bool,
     /// Ordered by round, sender and receiver.
     pub links: Vec<LinkEntry>,
+    pub cheapest_bytes: Option<u64>,
 }
+
+type RepairEntryV1 = (
+    (u64, u64, Vec<NodeIndex>, StoredScheme, String, usize),
+    [u64; 7],
+    (f64, bool, Vec<LinkEntry>),
+);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum StoredScheme {

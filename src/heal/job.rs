@@ -22,7 +22,9 @@ pub(super) struct Participant {
 
 /// What one job did, counted as it happened.
 pub(super) struct JobReport {
-    pub plan: Arc<Plan>,
+    pub plans: Arc<[Plan]>,
+    /// What the strategy `cheapest` would have sent for each byte of `width`.
+    pub cheapest_bits: usize,
     /// The nodes that played the roles.
     pub layout: Layout,
     pub links: BTreeMap<Link, LinkBytes>,
@@ -66,13 +68,14 @@ impl<'a> JobRunner<'a> {
         }
     }
 
-    pub fn run(self) -> JobReport {
+    pub fn run(self, cheapest_bits: usize) -> JobReport {
         let rebuilt = self.play_roles();
         let interrupted = rebuilt.is_none();
         let rebuilt = rebuilt.unwrap_or_default();
         let is_rejected = |stripe: &Stripe| rebuilt.iter().any(|it| it.rejected.contains(stripe));
         JobReport {
-            plan: self.job.plan.clone(),
+            plans: self.job.plans.clone(),
+            cheapest_bits,
             layout: *self.layout,
             links: self.channel.passed(),
             rebuilt_bytes: rebuilt.iter().map(|rebuilt| rebuilt.bytes).sum(),
@@ -94,9 +97,9 @@ impl<'a> JobRunner<'a> {
 
     fn play_roles(&self) -> Option<Vec<Rebuilt>> {
         let lost = self.job.recipe.lost;
-        let helpers = helpers_of(&self.job.plan);
+        let helpers = helpers_of(self.job.plan());
         self.act(helpers, |window, job, port| window.help(job, port))?;
-        for round in 1..=self.job.plan.rounds() {
+        for round in 1..=self.job.plan().rounds() {
             self.act(lost, move |window, job, port| {
                 window.exchange(job, round, port)
             })?;
@@ -180,7 +183,7 @@ impl<'a> JobRunner<'a> {
         let layout = self.layout;
         let lost = self.job.recipe.lost;
         let others = layout.columns_on(self.log.nodes().readable_set()) - lost - avoided - helpers;
-        let is_news = !avoided.covers(helpers) && helpers_of(&self.job.plan).covers(helpers);
+        let is_news = !avoided.covers(helpers) && helpers_of(self.job.plan()).covers(helpers);
         if !is_news || others.len() < layout.data() {
             return false;
         }

@@ -169,7 +169,7 @@ impl Ledger {
             unbooked,
             ..
         } = &mut *self.current.lock();
-        let new = repair::new_entry(next_id(record), clock.since_1970(), &job.plan, layout);
+        let new = repair::new_entry(next_id(record), clock.since_1970(), &job.plans[0], layout);
         let found = record.repairs.iter().rposition(|entry| {
             open.contains_key(&entry.id) && entry.method == new.method && entry.nodes == new.nodes
         });

@@ -21,5 +21,5 @@ pub(crate) use health::{Health, NodeHealth, NodeState, PoolState};
 pub(crate) use ledger::{Ledger, LedgerError};
 pub(crate) use lost::LostStripes;
 pub(crate) use relocate::Relocation;
-pub(crate) use repair::Repair;
+pub(crate) use repair::{Repair, busiest_link};
 pub(crate) use scrub::{Scrub, ScrubError, ScrubFindings, Start};

@@ -22,26 +22,27 @@ type Problem = (CodeSpec, ColumnSet, ColumnSet, u8);
 #[derive(Default)]
 pub(super) struct Plans {
     /// Planning is slow, and one plan serves every segment with the same losses.
-    made: Mutex<BTreeMap<Problem, Option<Arc<Plan>>>>,
+    made: Mutex<BTreeMap<Problem, Option<Arc<[Plan]>>>>,
     /// Helpers that could not be reached or would not help, and until when to do without each.
     avoided: Mutex<BTreeMap<NodeIndex, (Weak<Member>, Duration)>>,
 }
 
 impl Plans {
+    /// One for each turn.
     pub fn get(
         &self,
         code: &Code,
         lost: ColumnSet,
         available: ColumnSet,
         strategy: Strategy,
-    ) -> Option<Arc<Plan>> {
+    ) -> Option<Arc<[Plan]>> {
         let mut made = self.made.lock();
         if made.len() >= MAX_CACHED_PLANS {
             made.clear();
         }
-        let plan = || code.plan(&lost.numbers(), &available.numbers(), strategy);
+        let plan = || code.plan_turns(&lost.numbers(), &available.numbers(), strategy);
         made.entry((code.spec().clone(), lost, available, strategy as u8))
-            .or_insert_with(|| plan().ok().map(Arc::new))
+            .or_insert_with(|| plan().ok().map(Arc::from))
             .clone()
     }
 

@@ -1,5 +1,6 @@
 //! One entry of the ledger, the bytes that one repair moved: how it is counted, and how it is shown.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::fmt;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use crate::layout::{Column, Layout, NodeIndex, NodeSet};
 const PHASE_FROM_HELPERS: u8 = 1;
 const PHASE_BETWEEN_REPLACEMENTS: u8 = 2;
 
-/// This is the JSON of `mendfs repairs`. The `decode_` figures are baselines, computed; all
+/// This is the JSON of `mendfs repairs`. The `decode_` and `cheapest_` figures are baselines, computed; all
 /// the others were counted where the bytes passed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Repair {
@@ -36,6 +37,11 @@ pub(crate) struct Repair {
     pub decode_each_bytes: u64,
     /// What one replacement decoding, and forwarding to the others, would have moved.
     pub decode_once_bytes: u64,
+    /// What the strategy `cheapest` would have moved. Release 0.1.0 did not record it.
+    pub cheapest_bytes: Option<u64>,
+    /// The most that any one node sent, or received.
+    #[serde(default)]
+    pub busiest_link_bytes: u64,
     pub seconds: f64,
     /// False while it runs, and if it was cut short. What remained is then in a later entry.
     pub finished: bool,
@@ -95,6 +101,8 @@ pub(super) fn book(entry: &mut RepairEntry, job: &JobReport) {
     entry.rebuilt_bytes += job.rebuilt_bytes;
     entry.decode_each_bytes += job.width * data * lost;
     entry.decode_once_bytes += job.width * (data + lost - 1);
+    let cheapest = job.width / u64::from(u8::BITS) * job.cheapest_bits as u64;
+    *entry.cheapest_bytes.get_or_insert(0) += cheapest;
     for (link, passed) in &job.links {
         let (phase, phase_bytes) = match link.round {
             0 => (PHASE_FROM_HELPERS, &mut entry.helper_bytes),
@@ -120,6 +128,18 @@ pub(super) fn book(entry: &mut RepairEntry, job: &JobReport) {
         entry.links[at].bytes += passed.payload;
         entry.links[at].overhead_bytes += passed.overhead;
     }
+}
+
+/// The most that any one node sends, or receives, given each message's sender, receiver and size.
+pub(crate) fn busiest_link<N: Ord>(messages: impl Iterator<Item = (N, N, u64)>) -> u64 {
+    let mut sent = BTreeMap::<N, u64>::new();
+    let mut received = BTreeMap::new();
+    for (from, to, size) in messages {
+        for total in [sent.entry(from), received.entry(to)].map(Entry::or_default) {
+            *total = total.saturating_add(size);
+        }
+    }
+    (sent.into_values().chain(received.into_values()).max()).unwrap_or(0)
 }
 
 impl From<&RepairEntry> for Repair {
@@ -149,6 +169,10 @@ impl From<&RepairEntry> for Repair {
             disk_read_bytes: entry.disk_read_bytes,
             decode_each_bytes: entry.decode_each_bytes,
             decode_once_bytes: entry.decode_once_bytes,
+            cheapest_bytes: entry.cheapest_bytes,
+            busiest_link_bytes: busiest_link(
+                entry.links.iter().map(|it| (it.from, it.to, it.bytes)),
+            ),
             seconds: entry.seconds,
             finished: entry.finished,
             links: entry.links.iter().map(link).collect(),

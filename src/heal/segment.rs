@@ -157,7 +157,8 @@ impl SegmentRepair {
             id = next;
             start = 0;
         }
-        let helpers = (log.nodes().readable()).among(self.after.nodes_of(helpers_of(&job.plan)));
+        let helpers =
+            (log.nodes().readable()).among(self.after.nodes_of(helpers_of(&job.plans[0])));
         let helpers = helpers.shards_of(id, &self.after);
         for (helper, &shard) in helpers.iter().filter(|(helper, _)| !helper.is_remote()) {
             helper.post(Lane::Repair, move |node| {

@@ -13,7 +13,7 @@ use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, ShardOffset};
 use crate::log::Log;
 use crate::membership::Members;
 use crate::node::{
-    Job, Lane, Node, Reading, Recipe, Span, StripeMap, is_lagging, may_be_bad_sector,
+    Job, Lane, Node, Planning, Reading, Recipe, Span, StripeMap, is_lagging, may_be_bad_sector,
 };
 
 /// What all nodes together read for one window.
@@ -171,7 +171,7 @@ impl WindowRepair<'_> {
         let plan = self
             .plans
             .get(&self.geometry.coding.code, lost, sources, self.strategy);
-        let helpers = plan.map(|plan| helpers_of(&plan));
+        let helpers = plan.map(|plans| helpers_of(&plans[0]));
         let planned = readable.among(layout.nodes_of(helpers.unwrap_or_default()));
         self.open(&planned, Wait::ForMost);
         if let Some(found) = self.stripes_if(|have| helpers.is_some_and(|it| have.covers(it))) {
@@ -316,6 +316,17 @@ impl WindowRepair<'_> {
         })
     }
 
+    /// What `cheapest` would send. It could also have read the columns that this repair did not ask.
+    fn cheapest_bits(&self, lost: ColumnSet, have: ColumnSet) -> usize {
+        let segment = self.log.catalog.get(self.span.start.segment);
+        let holders = segment.map_or(NodeSet::EMPTY, |segment| segment.holders);
+        let unasked = (holders & self.log.nodes().readable_set()) - self.asked;
+        let available = self.reachable(have | self.layout.columns_on(unasked));
+        let code = &self.geometry.coding.code;
+        let plans = self.plans.get(code, lost, available, Strategy::Cheapest);
+        plans.map_or(0, |plans| plans[0].bits())
+    }
+
     /// Runs one job, and returns the stripes that it could not rebuild.
     fn repair(
         &mut self,
@@ -327,7 +338,7 @@ impl WindowRepair<'_> {
         if stripes.is_empty() {
             return stripes;
         }
-        let Some(plan) = self
+        let Some(plans) = self
             .plans
             .get(&self.geometry.coding.code, lost, have, strategy)
         else {
@@ -341,9 +352,9 @@ impl WindowRepair<'_> {
                 code: self.geometry.coding.code.spec().clone(),
                 lost,
                 available: have,
-                strategy,
+                planning: Planning::InTurns(strategy),
             },
-            plan,
+            plans,
             stripes,
             mailboxes: mailboxes.collect(),
         });
@@ -354,7 +365,7 @@ impl WindowRepair<'_> {
             &self.participants,
             job.clone(),
         )
-        .run();
+        .run(self.cheapest_bits(lost, have));
         self.report.interrupted |= report.interrupted;
         let rejected = std::mem::take(&mut report.rejected);
         if !report.interrupted {

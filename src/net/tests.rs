@@ -22,7 +22,8 @@ use crate::layout::{
     Column, ColumnSet, Epoch, NodeIndex, Position, SegmentId, ShardId, ShardOffset,
 };
 use crate::node::{
-    self, Access, Advice, LocalLocation, Location, Node, OsDisk, Reading, Recipe, Span, Terms,
+    self, Access, Advice, LocalLocation, Location, Node, OsDisk, Planning, Reading, Recipe, Span,
+    Terms,
 };
 
 const POOL: PoolId = PoolId([7; 16]);
@@ -396,12 +397,12 @@ fn order_to_help(rig: &Rig, node: &Arc<dyn Node>) -> Request {
         code,
         lost,
         available: ColumnSet::first(4) - lost,
-        strategy: Strategy::Trace,
+        planning: Planning::InTurns(Strategy::Trace),
     };
     let job = JobOrder {
         // So that no garbled number makes later requests look out of date.
         number: u32::MAX,
-        fingerprint: fingerprint(&recipe.plan().unwrap()),
+        fingerprint: fingerprint(&recipe.plans().unwrap()),
         recipe,
         stripes: StripeRuns::new(&[stripe], &format()),
         mailboxes: Vec::new(),
@@ -431,7 +432,7 @@ fn a_server_refuses_a_job_that_it_would_plan_differently_or_has_no_part_in() {
     };
     altered(|_, _| {}).unwrap();
     assert!(
-        altered(|job, _| job.recipe.strategy = Strategy::Decode)
+        altered(|job, _| job.recipe.planning = Planning::Decode)
             .unwrap_err()
             .contains("differently")
     );
@@ -462,7 +463,7 @@ fn garbled_requests_are_answered_without_a_panic() {
     if let Request::Session(_, Call::Act { job, step, .. }) = &mut rebuild {
         job.recipe.lost = ColumnSet::first(2);
         job.recipe.available = ColumnSet::first(4);
-        job.fingerprint = fingerprint(&job.recipe.plan().unwrap());
+        job.fingerprint = fingerprint(&job.recipe.plans().unwrap());
         *step = Step::Rebuild;
     }
     let samples = [help, rebuild].map(|request| encoding::encode(&request));

@@ -8,17 +8,20 @@ use crate::layout::{Column, ColumnSet};
 /// Sends each replacement its traces, and the digests it needs that this node keeps.
 pub(super) fn send_traces(job: &Job, format: &ChunkFormat, chunks: &[Chunk<'_>], port: &Port) {
     let me = port.column();
-    for &lost in job.plan.lost() {
+    for &lost in job.plan().lost() {
         let mut message = Message::default();
 
-        let mut transfers = job.plan.transfers().iter().enumerate();
-        let link = transfers.find(|(_, t)| (t.round, t.from, t.to) == (0, me.get(), lost));
-        if let Some((index, transfer)) = link {
-            message.payload = vec![0; transfer.len(job.width())];
+        for turn in job.turns() {
+            let mut transfers = turn.plan.transfers().iter().enumerate();
+            let link = transfers.find(|(_, t)| (t.round, t.from, t.to) == (0, me.get(), lost));
+            let Some((index, transfer)) = link else {
+                continue;
+            };
+            message.payload = vec![0; transfer.len(turn.width())];
             let mut rest = &mut message.payload[..];
-            for chunk in chunks {
+            for chunk in &chunks[turn.range] {
                 let (out, later) = rest.split_at_mut(transfer.len(chunk.payload.len()));
-                job.plan.send(index, &[chunk.payload], out);
+                turn.plan.send(index, &[chunk.payload], out);
                 rest = later;
             }
         }

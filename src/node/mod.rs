@@ -31,7 +31,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use calls::{Calls, GRACE, hung, is_lagging, lagging, majority};
 pub(crate) use channel::{Channel, Link, LinkBytes, Message, Port};
 pub(crate) use disk::{Advice, Site, Stamp};
-pub(crate) use job::{Job, Mailbox, Recipe, Ticket, Unheard};
+pub(crate) use job::{Job, Mailbox, Planning, Recipe, Ticket, Turn, Unheard};
 pub(crate) use lanes::{Lane, Lanes, MAX_DRIVE_TIMEOUT, Scheduling};
 pub(crate) use local_location::LocalLocation;
 pub(crate) use os_disk::{OsDisk, resolve};

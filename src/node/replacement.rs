@@ -4,25 +4,29 @@ use std::io;
 use std::sync::Arc;
 
 use super::channel::Message;
-use super::{Job, Port, Rebuilt};
+use super::{Job, Port, Rebuilt, Turn};
 use crate::code::{MAX_NODES, Transfer};
 use crate::format::{ChunkFormat, Digest};
 use crate::layout::{Column, ColumnSet, Position};
 
 /// Sends the other replacements this node's messages of `round`.
 pub(super) fn exchange(job: &Job, round: usize, port: &Port) -> io::Result<()> {
-    let inbox = Inbox::before(round, job, port)?;
-    for (index, transfer) in job.plan.transfers().iter().enumerate() {
+    (job.turns()).try_for_each(|turn| exchange_in_turn(&turn, round, port))
+}
+
+fn exchange_in_turn(turn: &Turn<'_>, round: usize, port: &Port) -> io::Result<()> {
+    let inbox = Inbox::before(round, turn, port)?;
+    for (index, transfer) in turn.plan.transfers().iter().enumerate() {
         if (transfer.round, transfer.from) != (round, port.column().get()) {
             continue;
         }
-        let mut payload = vec![0; transfer.len(job.width())];
+        let mut payload = vec![0; transfer.len(turn.width())];
         let mut done = 0;
         let mut held = Vec::new();
-        for stripe in &job.stripes {
+        for stripe in turn.stripes {
             inbox.slice(done, stripe.width, &mut held);
             let out = &mut payload[transfer.len(done)..transfer.len(done + stripe.width)];
-            job.plan.send(index, &held, out);
+            turn.plan.send(index, &held, out);
             done += stripe.width;
         }
         port.send(
@@ -45,37 +49,39 @@ pub(super) fn rebuild(
     mut write: impl FnMut(Position, &[u8]) -> io::Result<()>,
 ) -> io::Result<Rebuilt> {
     let me = port.column();
-    let inbox = Inbox::before(usize::MAX, job, port)?;
     let kept = HelperDigests::gather(job, format, port)?;
     let mut rebuilt = Rebuilt::default();
     let mut run = Vec::with_capacity(job.width() + job.stripes.len() * format.header_len());
     let mut run_start = Position::default();
-    let mut done = 0;
-    let mut received = Vec::new();
 
-    for (number, stripe) in job.stripes.iter().enumerate() {
-        if run.is_empty() || run_start.offset.plus(run.len()) != stripe.at.offset {
-            if !run.is_empty() {
-                write(run_start, &run)?;
+    for turn in job.turns() {
+        let inbox = Inbox::before(usize::MAX, &turn, port)?;
+        let mut done = 0;
+        let mut received = Vec::new();
+        for (number, stripe) in turn.range.zip(turn.stripes) {
+            if run.is_empty() || run_start.offset.plus(run.len()) != stripe.at.offset {
+                if !run.is_empty() {
+                    write(run_start, &run)?;
+                }
+                run.clear();
+                run_start = stripe.at;
             }
-            run.clear();
-            run_start = stripe.at;
-        }
-        let start = run.len();
-        run.resize(start + format.header_len() + stripe.width, 0);
-        let (header, payload) = run[start..].split_at_mut(format.header_len());
-        inbox.slice(done, stripe.width, &mut received);
-        job.plan.finish(me.get(), &received, payload);
-        done += stripe.width;
+            let start = run.len();
+            run.resize(start + format.header_len() + stripe.width, 0);
+            let (header, payload) = run[start..].split_at_mut(format.header_len());
+            inbox.slice(done, stripe.width, &mut received);
+            turn.plan.finish(me.get(), &received, payload);
+            done += stripe.width;
 
-        match kept.digests(number) {
-            Some(digests) if digests[me.get()] == Digest::of(payload) => {
-                format.write_header(header, stripe, me, &digests);
-                rebuilt.bytes += stripe.width as u64;
-            }
-            _ => {
-                run.truncate(start);
-                rebuilt.rejected.push(*stripe);
+            match kept.digests(number) {
+                Some(digests) if digests[me.get()] == Digest::of(payload) => {
+                    format.write_header(header, stripe, me, &digests);
+                    rebuilt.bytes += stripe.width as u64;
+                }
+                _ => {
+                    run.truncate(start);
+                    rebuilt.rejected.push(*stripe);
+                }
             }
         }
     }
@@ -96,13 +102,13 @@ fn malformed(from: Column) -> io::Error {
 struct Inbox<'a>(Vec<(&'a Transfer, Arc<Message>)>);
 
 impl<'a> Inbox<'a> {
-    fn before(round: usize, job: &'a Job, port: &Port) -> io::Result<Self> {
-        let transfers = job.plan.transfers().iter();
+    fn before(round: usize, turn: &Turn<'a>, port: &Port) -> io::Result<Self> {
+        let transfers = turn.plan.transfers().iter();
         let mine = transfers.filter(|t| t.to == port.column().get() && t.round < round);
         let messages = mine.map(|transfer| {
             let from = Column::new(transfer.from);
             match port.received(transfer.round, from) {
-                Some(sent) if sent.payload.len() == transfer.len(job.width()) => {
+                Some(sent) if sent.payload.len() == transfer.len(turn.width()) => {
                     Ok((transfer, sent))
                 }
                 _ => Err(malformed(from)),
@@ -132,7 +138,7 @@ impl HelperDigests {
     fn gather(job: &Job, format: &ChunkFormat, port: &Port) -> io::Result<Self> {
         let needed: ColumnSet = format.ring(port.column()).collect();
         let mut sent = Vec::new();
-        for helper in job.plan.helpers().iter().copied().map(Column::new) {
+        for helper in job.plan().helpers().iter().copied().map(Column::new) {
             let whose: Vec<_> = format
                 .ring(helper)
                 .filter(|column| needed.contains(*column))

@@ -4,6 +4,7 @@
 //! Everything follows from a seed. `scripts/simulate.sh` runs many, or replays one.
 
 mod disk;
+mod fallbacks;
 mod faults;
 mod forgery;
 mod medium;

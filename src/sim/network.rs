@@ -10,7 +10,7 @@ use rand::RngExt;
 
 use super::disk::SimDisk;
 use super::world::{Shared, SimClock};
-use crate::net::protocol::{Answer, Call, Envelope, Request};
+use crate::net::protocol::{Answer, Call, Envelope, Request, Step, invalid};
 use crate::net::{Address, Caller, Client, Dialer, Host, Leases, Pending, Role, Wire};
 use crate::node::{LocalLocation, Location};
 
@@ -24,6 +24,10 @@ pub(super) enum Outage {
     Partitioned,
     /// Only the mount reaches it, and it reaches no other server.
     CutOffFromServers,
+    /// It and the server of this drive do not reach each other.
+    CutOffFrom(usize),
+    /// It does everything but send traces.
+    RefusesToHelp,
     /// Requests time out, and are carried out later, among newer ones.
     Stalled,
     /// Some requests are lost, and some replies.
@@ -158,13 +162,17 @@ impl Network {
         world.check_alive(from.process).ok()?;
         let outage = world.drives[to].outage;
         let luck = world.rng.random_range(0..10);
-        let is_cut_off =
-            |drive: usize| world.drives[drive].outage == Some(Outage::CutOffFromServers);
-        if from
-            .server
-            .is_some_and(|from| is_cut_off(from) || is_cut_off(to))
-        {
+        let is_cut_off = |drive: usize, other: usize| {
+            let outages = [Outage::CutOffFromServers, Outage::CutOffFrom(other)];
+            (world.drives[drive].outage).is_some_and(|it| outages.contains(&it))
+        };
+        if (from.server).is_some_and(|from| is_cut_off(from, to) || is_cut_off(to, from)) {
             return None;
+        }
+        if let Request::Session(_, Call::Act { step, .. }) = &request.head
+            && matches!((outage, step), (Some(Outage::RefusesToHelp), Step::Help))
+        {
+            return Some(Envelope::bare(Err(invalid("no").into())));
         }
         let is_repair = matches!(
             request.head,

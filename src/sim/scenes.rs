@@ -23,15 +23,19 @@ use crate::pool::{OpenOptions, Pool};
 
 const NODES: usize = 6;
 
-struct Cluster {
-    world: Shared,
+pub(super) struct Cluster {
+    pub world: Shared,
     network: Arc<Network>,
 }
 
 impl Cluster {
     /// A 4+2 pool on servers, and a mount that has committed to it.
     fn new() -> (Self, Pool) {
-        let world = World::new(SmallRng::seed_from_u64(0), NODES, None);
+        Self::with_code(4, NODES - 4)
+    }
+
+    pub fn with_code(data: usize, parity: usize) -> (Self, Pool) {
+        let world = World::new(SmallRng::seed_from_u64(0), data + parity, None);
         let cluster = Self {
             network: Network::new(world.clone()),
             world,
@@ -39,7 +43,7 @@ impl Cluster {
         Pool::create(
             &cluster.environment(),
             PoolId([1; 16]),
-            Code::new(4, 2).unwrap(),
+            Code::new(data, parity).unwrap(),
             None,
         )
         .unwrap();
@@ -51,7 +55,7 @@ impl Cluster {
     /// For a mount that takes over.
     fn environment(&self) -> Environment {
         Environment {
-            locations: self.network.locations(NODES, Leases::Break),
+            locations: self.network.locations(usize::MAX, Leases::Break),
             clock: Arc::new(SimClock(self.world.clone())),
             scheduling: World::scheduling(&self.world),
             random: 0,
@@ -59,7 +63,7 @@ impl Cluster {
         }
     }
 
-    fn let_settle(&self, log: &Log) {
+    pub fn let_settle(&self, log: &Log) {
         for _ in 0..2 {
             self.world.lock().now += Duration::from_secs(2);
             log.poll_nodes(Depth::Quick);

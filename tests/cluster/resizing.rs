@@ -36,3 +36,24 @@ fn servers_are_added_and_removed_and_take_a_new_code_while_mounted() {
     (0..4).for_each(|number| assert_file(&cluster.lab, number));
     cluster.assert_whole(4);
 }
+
+#[test]
+fn a_server_that_stays_away_is_rebuilt_on_a_spare_that_is_a_server() {
+    let mut cluster = Cluster::new(4, 2, 6);
+    let spare = Server::start(&cluster.lab, 6);
+    let address = format!("127.0.0.1:{}", spare.port);
+    (cluster.lab).shell(&format!("echo \"spares = ['{address}']\" >>pool.toml"));
+    cluster.lab.remount_with(&["-o", "spare_after=1s"]);
+    cluster.kill(4);
+    crate::eventually("the spare is in use", || {
+        cluster.lab.status()["nodes"][4]["location"] == address
+    });
+    cluster.assert_whole(1);
+    assert_eq!(cluster.lab.repairs()[0]["scheme"], "trace");
+    assert_eq!(cluster.lab.status()["spares"], serde_json::json!([]));
+
+    cluster.lab.unmount();
+    cluster.lab.delete_nodes(&[0, 1]);
+    cluster.lab.mount(&[]);
+    assert_file(&cluster.lab, 0);
+}

@@ -55,21 +55,34 @@ impl<'f> Participants<'_, 'f> {
         check: impl Fn(usize, usize, usize) -> Symbol,
         exchanges: &[Exchange],
     ) -> Option<SymbolPlan<'f>> {
+        self.solve_with(method, |_| self.subfield.t(), check, exchanges)
+    }
+
+    /// Likewise, where replacement `i` has `checks(i)` polynomials.
+    pub(super) fn solve_with(
+        &self,
+        method: &'static str,
+        checks: impl Fn(usize) -> usize,
+        check: impl Fn(usize, usize, usize) -> Symbol,
+        exchanges: &[Exchange],
+    ) -> Option<SymbolPlan<'f>> {
         assert!(exchanges.is_sorted_by_key(|exchange| exchange.round));
         let mut messages = Vec::new();
         let mut replacements = Vec::new();
         for (i, &node) in self.lost.iter().enumerate() {
-            replacements.push(self.download(node, |g, a| check(i, g, a), &mut messages));
+            replacements.push(self.download(node, checks(i), |g, a| check(i, g, a), &mut messages));
         }
-        for exchange in exchanges {
-            let sender = &replacements[exchange.from];
-            let weights = sender.recipe(self.subfield, &exchange.term, exchange.round)?;
-            replacements[exchange.to].receive(exchange);
+        let link = |it: &Exchange| (it.round, it.from, it.to);
+        for together in exchanges.chunk_by(|one, next| link(one) == link(next)) {
+            let (round, from, to) = link(&together[0]);
+            let recipe = |it: &Exchange| replacements[from].recipe(self.subfield, &it.term, round);
+            let recipes = together.iter().map(recipe).collect::<Option<_>>()?;
+            together.iter().for_each(|it| replacements[to].receive(it));
             messages.push(Message {
-                from: self.lost[exchange.from],
-                to: self.lost[exchange.to],
-                round: exchange.round,
-                content: Content::Combination(weights),
+                from: self.lost[from],
+                to: self.lost[to],
+                round,
+                content: Content::Combinations(recipes),
             });
         }
         let solutions = replacements.iter().enumerate();
@@ -87,21 +100,20 @@ impl<'f> Participants<'_, 'f> {
     fn download(
         &self,
         to: usize,
+        checks: usize,
         check: impl Fn(usize, usize) -> Symbol,
         messages: &mut Vec<Message>,
     ) -> Replacement {
         let field = &self.code.field;
         let subfield = self.subfield;
         let mut replacement = Replacement::default();
-        replacement
-            .equations
-            .extend((0..subfield.t()).map(|g| Equation {
-                term: self.lost.iter().map(|&node| check(g, node)).collect(),
-                recipe: Vec::new(),
-                round: 0,
-            }));
+        replacement.equations.extend((0..checks).map(|g| Equation {
+            term: self.lost.iter().map(|&node| check(g, node)).collect(),
+            recipe: Vec::new(),
+            round: 0,
+        }));
         for &from in self.helpers {
-            let sent = subfield.independent((0..subfield.t()).map(|g| check(g, from)));
+            let sent = subfield.independent((0..checks).map(|g| check(g, from)));
             if sent.is_empty() {
                 continue;
             }

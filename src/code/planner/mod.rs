@@ -5,6 +5,7 @@
 //! [`equations`] works out who can compute what, and refuses a plan that falls short of full rank.
 
 mod any_triple;
+pub(super) mod collector;
 mod cooperation;
 mod equations;
 mod paper;
@@ -45,9 +46,9 @@ pub(super) struct Message {
 pub(super) enum Content {
     /// From a helper that stores `s`: the subsymbol `Tr(c · s)` for each of these `c`.
     Traces(Vec<Symbol>),
-    /// From a replacement: one subsymbol, with these weights in B on those it received in earlier
-    /// rounds.
-    Combination(Vec<Symbol>),
+    /// From a replacement: subsymbols, each given by its weights in B on those that the sender
+    /// received in earlier rounds.
+    Combinations(Vec<Vec<Symbol>>),
 }
 
 /// Why there is no trace plan.
@@ -63,7 +64,7 @@ impl Message {
     pub(super) fn subsymbols(&self) -> usize {
         match &self.content {
             Content::Traces(coefficients) => coefficients.len(),
-            Content::Combination(_) => 1,
+            Content::Combinations(weights) => weights.len(),
         }
     }
 }
@@ -125,7 +126,7 @@ pub(super) fn decode<'f>(
         from: lost[0],
         to,
         round: 1,
-        content: Content::Combination(weights),
+        content: Content::Combinations(vec![weights]),
     });
     SymbolPlan {
         // With B = F the trace is the identity, and a subsymbol is a whole symbol.

@@ -60,8 +60,8 @@ fn rebuild(code: &ReedSolomon, plan: &SymbolPlan, lost: &[usize], rng: &mut Smal
                         let trace = |&c| plan.subfield.trace(field.mul(c, symbol));
                         inbox.extend(coefficients.iter().map(trace));
                     }
-                    Content::Combination(weights) => {
-                        inbox.push(weigh(weights, &before[message.from]))
+                    Content::Combinations(all) => {
+                        inbox.extend(all.iter().map(|it| weigh(it, &before[message.from])))
                     }
                 }
             }

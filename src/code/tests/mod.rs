@@ -1,5 +1,6 @@
 //! Tests on real chunks, and the harness that they share.
 
+mod collectors;
 mod encoding;
 mod packing;
 mod repair;

@@ -1,6 +1,6 @@
 use super::*;
-use crate::code::Scheme;
 use crate::code::planner::searched::entries;
+use crate::code::{CodeSpec, Scheme};
 
 const LEN: usize = 328;
 
@@ -27,7 +27,7 @@ fn every_entry_rebuilds_chunks_from_the_bits_it_claims() {
             continue;
         };
         lines += 1;
-        let code = Code::new(data, parity).unwrap();
+        let code = Code::from_spec(&CodeSpec::smallest(data, parity)).unwrap();
         assert_eq!(entries.len(), code.nodes());
         for (lost, entry) in entries.iter().enumerate() {
             assert_eq!(
@@ -73,7 +73,7 @@ fn every_small_pool_with_two_parity_nodes_beats_decoding() {
 
 #[test]
 fn an_entry_serves_only_the_code_that_it_was_found_for() {
-    let listed = Code::new(6, 2).unwrap().spec().clone();
+    let listed = CodeSpec::smallest(6, 2);
     let mut other_points = listed.clone();
     let mut other_modulus = listed.clone();
     other_points.points.swap(1, 2);

@@ -73,7 +73,7 @@ impl RemoteWindow {
 
     fn act(&self, job: &Job, step: Step, port: &Port) -> io::Result<Acted> {
         let me = port.column();
-        let awaited = step.awaits(job.plan.rounds());
+        let awaited = step.awaits(job.plan().rounds());
         let incoming = awaited
             .into_iter()
             .flat_map(|round| job.links(round))
@@ -85,7 +85,7 @@ impl RemoteWindow {
         let order = JobOrder {
             number: job.number,
             recipe: job.recipe.clone(),
-            fingerprint: fingerprint(&job.plan),
+            fingerprint: fingerprint(&job.plans),
             stripes: StripeRuns::new(&job.stripes, &self.format),
             mailboxes: from_servers
                 .iter()

@@ -18,7 +18,7 @@ use crate::net::protocol::{
 };
 use crate::net::{Address, Dialer, Pending, Wire};
 use crate::node::{
-    Channel, Job, Link, LinkBytes, Mailbox, Message, Recipe, Ticket, Unheard, Window,
+    Channel, Job, Link, LinkBytes, Mailbox, Message, Recipe, Ticket, Turn, Unheard, Window,
 };
 
 const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -113,8 +113,8 @@ fn receive(channel: &Channel, link: Link, message: Message) -> io::Result<()> {
     Ok(())
 }
 
-/// A plan and its fingerprint.
-type Planned = (Arc<Plan>, u64);
+/// A job's plans, and their fingerprint.
+type Planned = (Arc<[Plan]>, u64);
 
 /// What outlasts a window: plans, and connections to other servers.
 pub(super) struct RepairWorker {
@@ -144,7 +144,7 @@ impl RepairWorker {
         let job = self.accept(open, order, step)?;
         let channel = open.channel(job.number)?;
         let mut acted = Acted::default();
-        if let Some(round) = step.awaits(job.plan.rounds()) {
+        if let Some(round) = step.awaits(job.plan().rounds()) {
             acted.pulled = self.pull(&job, round, open.column, &channel)?;
         }
         let port = channel.port(open.column);
@@ -167,7 +167,8 @@ impl RepairWorker {
         if (code.data.into(), code.parity.into()) != (format.data(), format.parity()) {
             return Err(invalid("a job for another geometry"));
         }
-        let (plan, ours) = self.plan(&order.recipe)?;
+        let (plans, ours) = self.plan(&order.recipe)?;
+        let plan = &plans[0];
         if ours != order.fingerprint {
             return Err(io::Error::other(
                 "its server plans this repair differently; run the same version of mendfs on every host",
@@ -186,17 +187,19 @@ impl RepairWorker {
             number: order.number,
             stripes: order.stripes.expand(open.segment, format)?,
             recipe: order.recipe,
-            plan,
+            plans,
             mailboxes: order.mailboxes.into_iter().collect(),
         };
         let me = open.column.get();
-        let width = job.width();
-        let mine = job
-            .plan
-            .transfers()
-            .iter()
-            .filter(|transfer| transfer.from == me || transfer.to == me);
-        if mine.map(|transfer| transfer.len(width) as u64).sum::<u64>() > MAX_MESSAGE_BYTES {
+        let bytes_in = |turn: Turn<'_>| {
+            let mine = turn
+                .plan
+                .transfers()
+                .iter()
+                .filter(|it| it.from == me || it.to == me);
+            mine.map(|it| it.len(turn.width()) as u64).sum::<u64>()
+        };
+        if job.turns().map(bytes_in).sum::<u64>() > MAX_MESSAGE_BYTES {
             return Err(invalid("more than 64 MiB of messages for one job"));
         }
         Ok(job)
@@ -207,11 +210,11 @@ impl RepairWorker {
         if let Some(cached) = self.plans.lock().get(&key) {
             return Ok(cached.clone());
         }
-        let plan = recipe
-            .plan()
+        let plans = recipe
+            .plans()
             .map_err(|error| invalid(&format!("a job with no plan: {error}")))?;
-        let fingerprint = fingerprint(&plan);
-        let planned = (Arc::new(plan), fingerprint);
+        let fingerprint = fingerprint(&plans);
+        let planned = (plans.into(), fingerprint);
         self.plans.lock().put(key, planned.clone());
         Ok(planned)
     }

@@ -19,12 +19,15 @@ pub(crate) struct JobOrder {
     pub mailboxes: Vec<(Column, Mailbox)>,
 }
 
-/// A hash of every message that `plan` sends for some fixed chunks. Plans that agree on those
+/// A hash of every message that `plans` send for some fixed chunks. Plans that agree on those
 /// compute the same thing, whichever release made them.
-pub(crate) fn fingerprint(plan: &Plan) -> u64 {
+pub(crate) fn fingerprint(plans: &[Plan]) -> u64 {
+    plans.iter().fold(0, add_messages)
+}
+
+fn add_messages(mut hash: u64, plan: &Plan) -> u64 {
     const CHUNK_LEN: usize = 256;
     let mut messages = Vec::<Vec<u8>>::new();
-    let mut hash = 0;
     for (index, transfer) in plan.transfers().iter().enumerate() {
         let byte =
             |at: usize| XxHash3_64::oneshot_with_seed(transfer.from as u64, &[at as u8]) as u8;

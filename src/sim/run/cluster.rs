@@ -66,6 +66,7 @@ impl Run {
             Outage::Killed,
             Outage::Partitioned,
             Outage::CutOffFromServers,
+            Outage::RefusesToHelp,
             Outage::Stalled,
             Outage::Lossy,
             Outage::RestartsMidRepair(soon),
