@@ -1,41 +1,50 @@
 #!/usr/bin/env bash
-# Runs a 10+4 pool on 14 servers, each in a network namespace of its own, wipes nodes, and sets the
-# ledger beside the kernel's byte counts. Fails if a figure misses its target.
-# Usage: scripts/cluster-demo.sh [MIB]    as root; MIB of data are stored, 512 by default
+# Runs a 10+4 pool on 14 servers, each in a network namespace of its own, wipes nodes, and heals them by each
+# strategy. Prints the table of docs/cluster.md from the kernel's byte counts, and fails if it misses a target.
+# Usage: scripts/cluster-demo.sh [MIB [MBIT]]    as root; 256 MiB are stored, and links carry 100 Mbit/s
 # MENDFS=path uses that binary instead of building one.
 set -euo pipefail
 source "$(dirname "$0")/network-lib.sh"
 
-readonly NODES=14 LINK_RATE=200mbit MAX_BYTES_PER_BYTE=6.9 MIN_SPEEDUP=1.4
-mib=${1:-512}
-[[ $mib =~ ^[1-9][0-9]*$ ]] || die "\"$mib\" is not a size; give a whole number of MiB"
+readonly NODES=14 MAX_BYTES_PER_BYTE=6.9 MIN_SPEEDUP=1.4 MAX_OVER_BOUND=1.15
+mib=${1:-256} mbit=${2:-100}
+[[ $mib =~ ^[1-9][0-9]*$ && $mbit =~ ^[1-9][0-9]*$ ]] || die "give the size and the rate as whole numbers"
+declare -A seconds received
+misses=()
 
-# Wipes some nodes, heals them by a scheme, and prints a row. Sets `ratio` and `seconds`.
+# One line for each server: what it has received, and sent.
+counters() { for host in "${hosts[@]:1}"; do echo "$(counted rx "$host") $(counted tx "$host")"; done; }
+
+# Wipes some nodes, heals them by a strategy, and prints a row.
 wipe_and_heal() {
-    local scheme=$1 lost=("${@:2}") node received at_mount rebuilt moved
+    local strategy=$1 lost=("${@:2}") node arrived busiest at_mount size moved took over_bound
     for node in "${lost[@]}"; do mv "node-$node" "wiped-$node"; done
-    received=$(counted rx "${lost[@]}")
+    counters >before
+    arrived=$(counted rx "${lost[@]}")
     at_mount=$(($(counted rx mount) + $(counted tx mount)))
-    on mount "$mendfs" heal pool.toml --scheme "$scheme" --json >ledger.json
-    received=$(($(counted rx "${lost[@]}") - received))
+    on mount "$mendfs" heal pool.toml --scheme "$strategy" --json >ledger.json
+    arrived=$(($(counted rx "${lost[@]}") - arrived))
     at_mount=$(($(counted rx mount) + $(counted tx mount) - at_mount))
+    busiest=$(counters | paste - before | awk '{ print $1 - $3; print $2 - $4 }' | sort -g | tail -n 1)
 
     for node in "${lost[@]}"; do
         for shard in "wiped-$node"/*.shard; do cmp "$shard" "node-$node/${shard##*/}"; done
         rm -r "wiped-$node"
     done
-    jq -e --arg scheme "$scheme" 'length > 0 and all(.scheme == $scheme)' ledger.json >/dev/null ||
-        die "the ledger does not show a $scheme repair: $(cat ledger.json)"
-    rebuilt=$(jq 'map(.rebuilt_bytes) | add' ledger.json)
+    size=$(($(jq 'map(.rebuilt_bytes) | add' ledger.json) / ${#lost[@]}))
     moved=$(jq 'map(.helper_bytes + .exchange_bytes + .overhead_bytes) | add' ledger.json)
-    seconds=$(jq 'map(.seconds) | add' ledger.json)
-    ((moved <= received)) || die "the ledger booked $moved bytes, but only $received arrived"
-    ratio=$(calculate "$received / $rebuilt")
-    printf '%4d  %-6s %12d %12d %12d %8.3f %8.3f %10d %8.2f\n' "${#lost[@]}" "$scheme" "$rebuilt" \
-        "$moved" "$received" "$(calculate "$moved / $rebuilt")" "$ratio" "$at_mount" "$seconds"
+    took=$(jq 'map(.seconds) | add' ledger.json)
+    ((moved <= arrived)) || die "the ledger booked $moved bytes, but only $arrived arrived"
+    ((at_mount < arrived / 20)) || die "$at_mount bytes crossed the mount's link"
+    over_bound=$(calculate "$took / ($busiest * 8 / $mbit / 1e6)")
+    holds "$over_bound <= $MAX_OVER_BOUND" || misses+=("$strategy with ${#lost[@]} lost leaves its busiest link idle")
+    seconds[$strategy ${#lost[@]}]=$took
+    received[$strategy ${#lost[@]}]=$(calculate "$arrived / $size")
+    printf '| %d | %s | %.2f | %.2f | %.2f | %.1f | %.2f |\n' "${#lost[@]}" "$strategy" "$(calculate "$moved / $size")" \
+        "$(calculate "$arrived / $size")" "$(calculate "$busiest / $size")" "$took" "$over_bound"
 }
 
-echo "Starting $NODES servers, and storing $mib MiB."
+say "Starting $NODES servers, and storing $mib MiB."
 start_hosts "$NODES"
 write_pool_file "${addresses[@]}"
 on mount "$mendfs" init pool.toml >/dev/null
@@ -44,36 +53,24 @@ mount_pool
 cp data mnt/
 unmount_pool
 
-echo "Each link now carries $LINK_RATE each way."
-limit_links "$LINK_RATE"
-cat <<'END'
-
-ledger:   what the ledger says was sent, digests included
-received: what the replacements' interfaces counted, with gRPC, TLS, TCP, IP and Ethernet headers
-mount:    what the mount's interface counted, in and out
-
-END
-printf '%4s  %-6s %12s %12s %12s %8s %8s %10s %8s\n' \
-    lost scheme rebuilt ledger received ledger/B recv/B mount seconds
-speedups=() ratios=()
+say "Each link now carries $mbit Mbit/s each way. Bytes are in units of one node's contents."
+limit_links "${mbit}mbit"
+echo '| lost | strategy | ledger | received | busiest link | seconds | over the bound |'
+echo '|---|---|---|---|---|---|---|'
 for lost in "3" "3 7" "3 7 12"; do
     read -ra nodes <<<"$lost"
-    wipe_and_heal trace "${nodes[@]}"
-    ratios+=("$ratio")
-    trace_seconds=$seconds
-    wipe_and_heal decode "${nodes[@]}"
-    speedups+=("$(calculate "$seconds / $trace_seconds")")
+    for strategy in trace cheapest decode; do wipe_and_heal "$strategy" "${nodes[@]}"; done
 done
 
 free_links
 mount_pool
 cmp data mnt/data
 unmount_pool
+say "Every rebuilt shard equals the one wiped, and the data reads back."
 
-printf '\nEvery rebuilt shard equals the one wiped, and the data reads back.\n'
-printf 'Trace repair is %.2f times as fast as decoding for one lost node (target: %s), %.2f for two, %.2f for three.\n' \
-    "${speedups[0]}" "$MIN_SPEEDUP" "${speedups[1]}" "${speedups[2]}"
-printf 'Bytes received per rebuilt byte, for one lost node (target: at most %s): %.3f\n' \
-    "$MAX_BYTES_PER_BYTE" "${ratios[0]}"
-holds "${speedups[0]} >= $MIN_SPEEDUP" || die "trace repair missed its speed target"
-holds "${ratios[0]} <= $MAX_BYTES_PER_BYTE" || die "trace repair missed its traffic target"
+holds "${seconds[decode 1]} / ${seconds[trace 1]} >= $MIN_SPEEDUP" || misses+=("trace repair of one node is too slow")
+holds "${received[trace 1]} <= $MAX_BYTES_PER_BYTE" || misses+=("trace repair of one node moves too much")
+for lost in 2 3; do
+    holds "${received[cheapest $lost]} < ${received[decode $lost]}" || misses+=("cheapest is not, with $lost lost")
+done
+((${#misses[@]} == 0)) || die "$(printf '%s; ' "${misses[@]}")"

@@ -161,18 +161,19 @@ fn status_exits_with_success_only_when_healthy() {
 #[test]
 fn heal_uses_the_scheme_that_it_is_given() {
     let lab = Lab::with_pool(10, 4);
-    // For three nodes, decoding once moves 4 bytes per byte, and trace repair 6.5.
-    for (asked, used) in [
-        ("trace", "trace"),
-        ("decode", "decode"),
-        ("cheapest", "decode"),
+    for (asked, used, node_sizes) in [
+        ("trace", "trace", 19.5),
+        ("decode", "decode", 12.0),
+        ("cheapest", "trace", 11.75),
     ] {
         lab.delete_nodes(&[3, 7, 12]);
         let made = lab.ok(&["heal", "pool", "--scheme", asked, "--json"]);
-        assert_eq!(
-            serde_json::from_str::<serde_json::Value>(&made).unwrap()[0]["scheme"],
-            used
-        );
+        let repair = &serde_json::from_str::<serde_json::Value>(&made).unwrap()[0];
+        let bytes = |key: &str| repair[format!("{key}_bytes")].as_f64().unwrap();
+        assert_eq!(repair["scheme"], used);
+        let node_size = bytes("rebuilt") / 3.0;
+        assert_eq!(bytes("helper") + bytes("exchange"), node_sizes * node_size);
+        assert_eq!(bytes("cheapest"), 11.75 * node_size);
         lab.ok(&["status", "pool"]);
     }
     assert_eq!(lab.json("heal"), json!([]));

@@ -53,7 +53,7 @@ pub fn run(scratch: &Path, rounds: u64, bytes: u64) {
     }
     samples.print(DEGRADED, Some("healthy"), AtLeast(0.7));
     samples.print(WHILE_HEALING, Some("healthy"), AtLeast(0.5));
-    samples.print(HEAL, Some("read + write"), AtMost(1.3));
+    samples.print(HEAL, Some("read + write"), AtMost(1.2));
 }
 
 /// The speed of healing one node of `node_bytes` with each searched scheme, from cold.

@@ -99,8 +99,8 @@ impl Key {
 }
 
 fn list(spec: &PoolSpec) -> Result<Vec<StoredKey>> {
-    match spec.read_shape()? {
-        (_, shape) if shape.is_encrypted() => Ok(shape.keys),
+    match spec.identify()?.anchor.shape {
+        shape if shape.is_encrypted() => Ok(shape.keys),
         _ => fail!(
             "{} is not encrypted, and cannot become so; copy its files to a pool made with `mendfs init --encrypt`",
             spec.path.display()

@@ -34,6 +34,10 @@ impl Words {
                     source = KeySource::from_setting(key, value)
                 }
                 _ if MountOptions::default().set(word) => options.push(word.clone()),
+                // It may be the rest of that command, and so part of a secret.
+                _ if matches!(source, Some(KeySource::Command(_))) => fail!(
+                    "an unknown mount option follows key_command; if the command has a comma, put it in the pool file"
+                ),
                 _ if unknown == Unknown::Skip => log::warn!("skipping the mount option {word:?}"),
                 _ => fail!(
                     "there is no mount option {word:?}; the options are {KNOWN_OPTIONS}, {}=…, {}=…",

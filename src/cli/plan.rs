@@ -98,7 +98,7 @@ impl Plan {
     }
 
     fn show_repair(self) -> Result<Exit> {
-        let code = Code::new(self.data, self.parity)?;
+        let code = Code::best(self.data, self.parity)?;
         if self.lost.len() > self.parity {
             fail!(
                 "{}+{} cannot survive the loss of {} nodes; name fewer, or raise --parity",

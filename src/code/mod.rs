@@ -42,11 +42,16 @@ pub struct Code {
 }
 
 impl Code {
-    /// The code for this geometry, over the field and points that make repair cheapest.
-    ///
-    /// That choice may improve between releases, and the parity bytes change with it.
+    /// The code for this geometry. Its parity bytes are the same in every release.
     pub fn new(data: usize, parity: usize) -> Result<Self, CodeError> {
-        Self::from_spec(&CodeSpec::choose(data, parity)?)
+        require_geometry(data, parity)?;
+        Self::from_spec(&CodeSpec::smallest(data, parity))
+    }
+
+    /// The code that makes repair cheapest. That may change between releases, since a pool records it.
+    pub(crate) fn best(data: usize, parity: usize) -> Result<Self, CodeError> {
+        require_geometry(data, parity)?;
+        Self::from_spec(&CodeSpec::best(data, parity))
     }
 
     /// The code that a pool recorded. `spec` is not trusted.
@@ -99,6 +104,11 @@ impl Code {
             self.products[usize::from(weights[j][i].0)]
         })
     }
+}
+
+fn require_geometry(data: usize, parity: usize) -> Result<(), CodeError> {
+    let error = CodeError::Geometry { data, parity };
+    is_geometry(data, parity).then_some(()).ok_or(error)
 }
 
 impl fmt::Debug for Code {

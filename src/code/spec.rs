@@ -28,14 +28,11 @@ pub(crate) struct CodeSpec {
 
 impl CodeSpec {
     /// The code that new segments get.
-    pub(super) fn choose(data: usize, parity: usize) -> Result<Self, CodeError> {
-        if !is_geometry(data, parity) {
-            return Err(CodeError::Geometry { data, parity });
-        }
-        Ok(match collector::prefers_bytes(data, parity) {
+    pub(super) fn best(data: usize, parity: usize) -> Self {
+        match collector::prefers_bytes(data, parity) {
             true => Self::over_bytes(data, parity),
             false => Self::smallest(data, parity),
-        })
+        }
     }
 
     /// Takes the smallest field with a point for every node, since it needs the least parity for

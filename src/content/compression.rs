@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use rayon::prelude::*;
 
-use crate::format::{CHUNK_BYTES, FramePart, frame};
+use super::{Extents, Piece, Run};
+use crate::format::{CHUNK_BYTES, FramePart, Ino, frame};
+use crate::meta;
 
 /// Half of what the format allows, so that even a write of 128 KiB keeps two cores busy.
 const FRAME_BYTES: usize = if cfg!(test) { 8 << 10 } else { 64 << 10 };
@@ -63,9 +65,9 @@ impl<'a> Packed<'a> {
 impl Compression {
     pub const ZSTD: Self = Self::Zstd { level: 3 };
 
-    /// Packs `bytes`, which a file of `size` is to have at `offset`, on all cores. Hold no lock meanwhile.
-    pub fn pack(self, offset: u64, bytes: &[u8], size: u64) -> Vec<Packed<'_>> {
-        let mut ranges = cut(offset..offset + bytes.len() as u64, size);
+    /// Packs `bytes`, which a file is to have at `offset`, on all cores. Hold no lock meanwhile.
+    pub fn pack(self, offset: u64, bytes: &[u8], shared: SharedBlocks) -> Vec<Packed<'_>> {
+        let mut ranges = cut(offset..offset + bytes.len() as u64, shared);
         ranges.retain(|range| may_compress(&bytes[range.clone()]));
         let at = |index: usize| offset + index as u64;
         let frame = |range: &Range<usize>| self.frame(at(range.start), &bytes[range.clone()]);
@@ -104,17 +106,40 @@ impl Compression {
     }
 }
 
-/// The parts of a write that may become frames, counted from its start.
-///
-/// Frames end at multiples of their size in the file. One that overwrites takes only whole blocks, since
-/// otherwise a block could gather the remains of any number of frames, and a read would unpack them all.
-fn cut(write: Range<u64>, size: u64) -> Vec<Range<usize>> {
+/// Whether a write shares its first block, and its last, with what is left of an earlier frame, or may
+/// come to. No frame is put into such a block. It could otherwise gather the remains of any number, and
+/// a read would unpack them all.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct SharedBlocks {
+    first: bool,
+    last: bool,
+}
+
+impl SharedBlocks {
+    /// Those of a `write` to a file of `size`.
+    pub fn of(extents: Extents<'_>, ino: Ino, write: Range<u64>, size: u64) -> meta::Result<Self> {
+        let before = write.start - write.start % CHUNK_BYTES as u64..write.start;
+        let is_cut = |piece: Piece| piece.source.part.is_some_and(|part| !part.is_whole());
+        let has_remains = || -> meta::Result<bool> {
+            let runs = extents.runs(ino, before, usize::MAX)?;
+            Ok(runs.iter().filter_map(Run::written).any(is_cut))
+        };
+        Ok(Self {
+            first: write.start < size || has_remains()?,
+            last: write.end < size,
+        })
+    }
+}
+
+/// The parts of a write that may become frames, counted from its start. They end at multiples of their
+/// size in the file, as reads do.
+fn cut(write: Range<u64>, shared: SharedBlocks) -> Vec<Range<usize>> {
     let [block, frame] = [CHUNK_BYTES, FRAME_BYTES].map(|bytes| bytes as u64);
     let Range { mut start, mut end } = write;
-    if start < size {
+    if shared.first {
         start = start.next_multiple_of(block);
     }
-    if end < size {
+    if shared.last {
         end -= end % block;
     }
     let frames = (start / frame..end.div_ceil(frame))
@@ -172,7 +197,7 @@ mod tests {
     fn what_lies_between_frames_stays_in_one_piece() {
         let zeros = vec![0; FRAME_BYTES];
         let bytes = [&zeros[100..], &noise(2 * FRAME_BYTES), &zeros, &[0; 9]].concat();
-        let packed = Compression::ZSTD.pack(100, &bytes, 0);
+        let packed = Compression::ZSTD.pack(100, &bytes, SharedBlocks::default());
         let found = packed
             .iter()
             .map(|it| (it.offset as usize, it.frame.is_some()));
@@ -183,14 +208,25 @@ mod tests {
             (4 * FRAME_BYTES, false),
         ];
         assert_eq!(found.collect::<Vec<_>>(), expected);
-        assert_eq!(Compression::Off.pack(100, &bytes, 0).len(), 1);
+        assert_eq!(
+            Compression::Off
+                .pack(100, &bytes, SharedBlocks::default())
+                .len(),
+            1
+        );
     }
 
     #[test]
     fn an_overwrite_puts_no_frame_into_a_block_that_keeps_other_bytes() {
-        let size = 1 << 20;
-        assert_eq!(cut(100..12_300, size), [3996..8092, 8092..12_188]);
-        assert_eq!(cut(100..4000, size), []);
-        assert_eq!(cut(size..size + 300, size), Vec::from_iter(Some(0..300)));
+        let both = SharedBlocks {
+            first: true,
+            last: true,
+        };
+        assert_eq!(cut(100..12_300, both), [3996..8092, 8092..12_188]);
+        assert_eq!(cut(100..4000, both), []);
+        assert_eq!(
+            cut(100..400, SharedBlocks::default()),
+            Vec::from_iter(Some(0..300))
+        );
     }
 }

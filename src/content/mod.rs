@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub(crate) use compression::{Compression, Packed};
+pub(crate) use compression::{Compression, Packed, SharedBlocks};
 pub(crate) use damage::Damage;
 pub(crate) use extents::{Extents, Piece, Run};
 pub(crate) use reclaim::{Reclaimed, Urgency};

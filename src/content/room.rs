@@ -57,17 +57,25 @@ pub(super) struct Room {
     held: u64,
     segment: u64,
     checkpoint: u64,
+    /// With snapshots, even removing takes room for a checkpoint. That must be left after the next.
+    growth: u64,
     has_snapshots: bool,
 }
 
 impl Room {
     pub fn new(log: &Log, view: View<'_>, preallocated: u64) -> Self {
+        let has_snapshots = view.timeline().newest().is_some();
         Self {
             free: log.free_bytes(),
             held: room_held_for(preallocated),
             segment: log.segment_bytes(),
             checkpoint: view.checkpoint_bytes(),
-            has_snapshots: view.timeline().newest().is_some(),
+            growth: if has_snapshots {
+                view.growth_bytes()
+            } else {
+                0
+            },
+            has_snapshots,
         }
     }
 
@@ -107,6 +115,6 @@ impl Room {
     }
 
     fn reserve(&self) -> u64 {
-        RESERVED_SEGMENTS * self.segment + RESERVED_BYTES + self.checkpoint
+        RESERVED_SEGMENTS * self.segment + RESERVED_BYTES + self.checkpoint + self.growth
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Service;
 use crate::error::{Error, Result, fail};
+use crate::fs::Stale;
 use crate::fuse::{Mount, MountOptions, View};
 use crate::node::GRACE;
 
@@ -55,31 +56,39 @@ impl Service {
         Ok(())
     }
 
-    /// Has the kernel send us what programs have written through `mmap`. Another process must ask:
-    /// were we to exit while waiting for our own mount, we could never finish exiting.
+    /// Has the kernel send us what programs have written through `mmap`.
     pub(super) fn write_back_mapped_pages(&self) {
-        let mount = self
-            .mount
-            .get()
-            .filter(|_| self.pool.fs().is_ok_and(|fs| fs.may_have_mapped_writes()));
-        let Some(view) = mount
+        let files = self.pool.fs().map(|fs| fs.mappable_files());
+        let files = files.unwrap_or_default();
+        let Some(mount) = self.mount.get().filter(|_| !files.is_empty()) else {
+            return;
+        };
+        mount
+            .views()
             .into_iter()
-            .flat_map(Mount::views)
             .find(View::is_uncovered)
-        else {
-            return;
-        };
-        let Ok(mut sync) = Command::new("sync")
-            .arg("-f")
-            .arg(view.point)
-            .stderr(Stdio::null())
-            .spawn()
-        else {
-            return;
-        };
-        let deadline = Instant::now() + GRACE;
-        while matches!(sync.try_wait(), Ok(None)) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(2));
+            .inspect(begin_writeback);
+        // Before it drops a page, the kernel waits until that is written. `sync` does not.
+        for ino in files {
+            drop(mount.invalidate(Stale::Inode(ino)));
         }
+    }
+}
+
+/// This sends many pages at a time. Another process must ask: were we to exit while waiting for our
+/// own mount, we could never finish exiting.
+fn begin_writeback(view: &View) {
+    let mut sync = Command::new("sync");
+    let Ok(mut sync) = sync
+        .arg("-f")
+        .arg(&view.point)
+        .stderr(Stdio::null())
+        .spawn()
+    else {
+        return;
+    };
+    let deadline = Instant::now() + GRACE;
+    while matches!(sync.try_wait(), Ok(None)) && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(2));
     }
 }

@@ -178,7 +178,7 @@ impl Service {
         }
         let only_one = self.lock_nodes()?;
         let old = pool.log.newest_geometry();
-        let code = Code::new(data.unwrap_or(old.data()), parity.unwrap_or(old.parity()))?;
+        let code = Code::best(data.unwrap_or(old.data()), parity.unwrap_or(old.parity()))?;
         self.record_code()?;
         if (code.data(), code.parity()) != (old.data(), old.parity()) {
             fs.sync()?;
@@ -242,7 +242,7 @@ impl Service {
             }
             let before = state();
             let Ok(_) = pool.run(&mut Audit(&pool.log), proceed);
-            let mut heal = pool.healer.task(self.spec.settings.heal_scheme);
+            let mut heal = self.healing_task();
             let Ok(has_healed) = self.run_paced(&mut heal, &self.healing, proceed);
             let Ok(has_moved) = self.run_paced(&mut pool.healer.mover(), &self.moving, proceed);
             more()?;

@@ -1,5 +1,6 @@
 //! Carries out a request on an open pool, whether a mount has it open or the command itself.
 
+use std::convert::Infallible;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -14,10 +15,11 @@ use super::protocol::{Activity, ReplaceReport, Reply, Request, Status};
 use super::throttle::Throttle;
 use crate::error::{Result, fail};
 use crate::fuse::Mount;
+use crate::heal::Speed;
 use crate::membership::{Depth, IfMissing};
 use crate::pool::{Pool, PoolSpec};
 use crate::signal::Signal;
-use crate::task::{Step, TaskKind};
+use crate::task::{Step, Task, TaskKind};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
@@ -63,6 +65,13 @@ impl Service {
             moving: Throttle::new(),
             events: events::Queue::new(),
         }
+    }
+
+    /// Healing, as the settings have it.
+    pub(super) fn healing_task(&self) -> impl Task<Error = Infallible> {
+        let settings = &self.spec.settings;
+        let speed = settings.heal_rate.map_or(Speed::Full, |_| Speed::Paced);
+        self.pool.healer.task(settings.heal_scheme, speed)
     }
 
     /// Rests for as long as `heal_rate` asks after a step.

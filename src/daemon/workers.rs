@@ -229,11 +229,7 @@ fn heal(service: &Service) {
         shared: Some(&service.healing),
         ..Pace::unlimited("heal", HEAL_EVERY)
     };
-    drive(
-        service,
-        service.pool.healer.task(settings.heal_scheme),
-        pace,
-    );
+    drive(service, service.healing_task(), pace);
 }
 
 fn drive_moves(service: &Service, task: impl Task, doing: &'static str) {

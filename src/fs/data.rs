@@ -8,7 +8,7 @@ use super::durability::Subject;
 use super::error::refuse_if;
 use super::holes::gaps;
 use super::{Fs, FsError, Opened, Result, load, load_to_change};
-use crate::content::{Compression, Extents, Need, Packed, Piece, Run, Txn};
+use crate::content::{Compression, Extents, Need, Packed, Piece, Run, SharedBlocks, Txn};
 use crate::format::{Ino, Inode, Kind};
 use crate::meta::Leftover;
 
@@ -95,10 +95,16 @@ impl Fs {
     }
 
     fn pack<'a>(&self, ino: Ino, offset: u64, bytes: &'a [u8]) -> Result<Vec<Packed<'a>>> {
-        Ok(match self.content.compression {
-            Compression::Off => vec![Packed::plain(offset, bytes)],
-            compression => compression.pack(offset, bytes, self.stat(ino)?.inode.size),
-        })
+        let compression = self.content.compression;
+        if compression == Compression::Off {
+            return Ok(vec![Packed::plain(offset, bytes)]);
+        }
+        let write = offset..offset + bytes.len() as u64;
+        let shared = self.meta.read(|view| -> Result<_> {
+            let size = load(view, ino)?.size;
+            Ok(SharedBlocks::of(Extents(view), ino, write, size)?)
+        })?;
+        Ok(compression.pack(offset, bytes, shared))
     }
 
     pub(super) fn need_to_write(&self, ino: Ino, range: Range<u64>) -> Result<Need> {

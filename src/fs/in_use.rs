@@ -97,8 +97,10 @@ impl InUse {
         self.0.lock().revivals.get(&ino).copied().unwrap_or(0)
     }
 
-    pub fn any_is_mappable(&self) -> bool {
-        self.0.lock().open.values().any(|open| open.mappable > 0)
+    pub fn mappable(&self) -> Vec<Ino> {
+        let state = self.0.lock();
+        let mappable = state.open.iter().filter(|(_, open)| open.mappable > 0);
+        mappable.map(|(ino, _)| *ino).collect()
     }
 
     pub fn open_for_writing(&self) -> Vec<Ino> {

@@ -195,9 +195,9 @@ impl Fs {
         self.in_use.open(ino, mode)
     }
 
-    /// Whether the kernel may hold pages that were written through a shared mapping.
-    pub fn may_have_mapped_writes(&self) -> bool {
-        self.in_use.any_is_mappable()
+    /// Those of which the kernel may hold pages that were written through a shared mapping.
+    pub fn mappable_files(&self) -> Vec<Ino> {
+        self.in_use.mappable()
     }
 
     /// Undoes [`Fs::open`], once the file is closed and no longer mapped.

@@ -10,7 +10,7 @@ use super::choice::{Rebuild, Situation};
 use super::ledger::Outcome;
 use super::mover::{BetweenRepairs, Move, Moving};
 use super::plans::Plans;
-use super::segment::{Repaired, SegmentRepair};
+use super::segment::{Repaired, SegmentRepair, Speed};
 use super::{Ledger, LostStripes};
 use crate::code::Strategy;
 use crate::layout::NodeSet;
@@ -45,10 +45,11 @@ struct Work {
     lacking_bytes: u64,
 }
 
-/// Healing, as a task. A step heals one window of each segment in hand.
+/// Healing, as a task. A step heals some of each segment in hand.
 pub(crate) struct Heal<'a> {
     healer: &'a Healer,
     strategy: Strategy,
+    speed: Speed,
 }
 
 impl Task for Heal<'_> {
@@ -58,7 +59,7 @@ impl Task for Heal<'_> {
     fn step(&mut self) -> Result<Step, Infallible> {
         let healer = self.healer;
         let work = &mut *healer.work.lock();
-        let step = healer.step(work, self.strategy);
+        let step = healer.step(work, self.strategy, self.speed);
         (healer.is_repairing).store(!work.in_hand.is_empty(), Ordering::SeqCst);
         Ok(step)
     }
@@ -92,10 +93,11 @@ impl Healer {
         }
     }
 
-    pub fn task(&self, strategy: Strategy) -> Heal<'_> {
+    pub fn task(&self, strategy: Strategy, speed: Speed) -> Heal<'_> {
         Heal {
             healer: self,
             strategy,
+            speed,
         }
     }
 
@@ -146,7 +148,7 @@ impl Healer {
         lost
     }
 
-    fn step(&self, work: &mut Work, strategy: Strategy) -> Step {
+    fn step(&self, work: &mut Work, strategy: Strategy, speed: Speed) -> Step {
         let log = &self.log;
         let membership = &log.membership;
         let nodes = (log.nodes().readable_set(), log.nodes().writable_set());
@@ -168,12 +170,31 @@ impl Healer {
         if work.in_hand.is_empty() {
             return self.take_up_segments(work);
         }
-        let read_bytes = self.heal_windows(work, strategy);
-        let through: Vec<_> = work.in_hand.extract_if(.., |it| it.is_through()).collect();
-        let has_finished_any = !through.is_empty();
-        through.into_iter().for_each(|it| self.finish_segment(it));
-        if has_finished_any && !work.in_hand.is_empty() {
-            self.take_up_segments(work);
+        let take_through = |work: &mut Work| -> Vec<_> {
+            work.in_hand.extract_if(.., |it| it.is_through()).collect()
+        };
+        let finish = |through: Vec<_>| through.into_iter().for_each(|it| self.finish_segment(it));
+        let through = take_through(work);
+        let sealed = through.iter().map(bytes_through).sum();
+        work.lacking_bytes = work.lacking_bytes.saturating_sub(sealed);
+        let heal = |work: &mut Work| self.heal_windows(work, strategy, speed);
+        let read_bytes = match through.is_empty() {
+            true => heal(work),
+            false => {
+                (membership
+                    .scheduling
+                    .both(|| heal(work), || finish(through)))
+                .0
+            }
+        };
+        if work.in_hand.iter().any(SegmentRepair::is_through) {
+            // The room that a moved shard takes must be booked before the next is placed.
+            if speed == Speed::Paced || work.in_hand.iter().any(SegmentRepair::moves_shards) {
+                finish(take_through(work));
+            }
+            if !work.in_hand.is_empty() {
+                self.take_up_segments(work);
+            }
         }
         self.ledger.save_if_due();
         Step::Worked(read_bytes)
@@ -187,13 +208,17 @@ impl Healer {
     }
 
     /// Returns the bytes that it read.
-    fn heal_windows(&self, work: &mut Work, strategy: Strategy) -> u64 {
+    fn heal_windows(&self, work: &mut Work, strategy: Strategy, speed: Speed) -> u64 {
         let log = &self.log;
         let began = log.clock.uptime();
         let before: u64 = work.in_hand.iter().map(bytes_through).sum();
-        let advance = |repair: &mut SegmentRepair| repair.advance(log, &work.plans, strategy);
-        let reports = log.membership.scheduling.each(&mut work.in_hand, advance);
-        for (repair, report) in work.in_hand.iter().zip(&reports) {
+        let advance =
+            |repair: &mut SegmentRepair| repair.advance(log, &work.plans, strategy, speed);
+        let reports = log.membership.scheduling.each(&mut work.in_hand, &advance);
+        let each = work.in_hand.iter().zip(&reports);
+        for (repair, report) in
+            each.flat_map(|(repair, its)| its.iter().map(move |it| (repair, it)))
+        {
             self.ledger
                 .add_reads(repair.lost_nodes(), report.read_bytes);
             for job in &report.jobs {
@@ -202,7 +227,11 @@ impl Healer {
         }
         let after: u64 = work.in_hand.iter().map(bytes_through).sum();
         *work.done_bytes.get_or_insert(0) += after - before;
-        reports.iter().map(|report| report.read_bytes).sum()
+        reports
+            .iter()
+            .flatten()
+            .map(|report| report.read_bytes)
+            .sum()
     }
 
     /// Begins the most endangered segments, as many as can be repaired side by side.
@@ -249,15 +278,16 @@ impl Healer {
     fn choose(&self, situation: &Situation<'_>, in_hand: &[SegmentRepair]) -> Vec<Rebuild> {
         let remote = self.log.nodes().remote();
         let occupied = |it: &SegmentRepair| (it.targets.set() | (it.after.nodes() - remote)).iter();
-        let mut busy: NodeSet = in_hand.iter().flat_map(occupied).collect();
+        let at_work = || in_hand.iter().filter(|it| !it.is_through());
+        let mut busy: NodeSet = at_work().flat_map(occupied).collect();
         let mut chosen = Vec::new();
         let mut least_margin = None;
         for (margin, group) in situation.exposed() {
             if least_margin.is_some_and(|least| margin > least) {
                 break;
             }
-            for id in self.log.catalog.list_group(group, MAX_SEGMENTS_AT_ONCE) {
-                if in_hand.len() + chosen.len() == MAX_SEGMENTS_AT_ONCE {
+            for id in self.log.catalog.list_group(group, 2 * MAX_SEGMENTS_AT_ONCE) {
+                if at_work().count() + chosen.len() >= MAX_SEGMENTS_AT_ONCE {
                     return chosen;
                 }
                 let Some(rebuild) = situation.rebuild(id, busy) else {

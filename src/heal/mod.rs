@@ -23,3 +23,4 @@ pub(crate) use lost::LostStripes;
 pub(crate) use relocate::Relocation;
 pub(crate) use repair::{Repair, busiest_link};
 pub(crate) use scrub::{Scrub, ScrubError, ScrubFindings, Start};
+pub(crate) use segment::Speed;

@@ -11,7 +11,7 @@ use crate::format::{Chunk, Geometry};
 use crate::layout::{
     Column, ColumnSet, Layout, NodeIndex, NodeSet, Position, SegmentId, ShardOffset,
 };
-use crate::log::{Log, outvote};
+use crate::log::Log;
 use crate::membership::Members;
 use crate::node::{Advice, Lane, Reading, Span, StripeMap, may_be_bad_sector};
 use crate::task::{Amount, Step, Task, TaskKind};
@@ -213,6 +213,7 @@ impl<'a> Scrub<'a> {
             found.note(*column, sound.iter().map(|chunk| chunk.stripe));
         }
 
+        found.forget_doubtful_end(&geometry.chunks, from.plus(len), end);
         let mut at = from.offset;
         for (stripe, have) in found.in_order(geometry.chunks) {
             if stripe.at.offset > at {
@@ -221,7 +222,7 @@ impl<'a> Scrub<'a> {
             }
             at = geometry.chunks.end_of(stripe);
             let held = chunks_at(geometry, &chunks, stripe.at);
-            let forged = outvote(geometry, &held);
+            let forged = self.log.find_forged(from.segment, &held);
             let honest = forged.map_or(*have, |forged| *have - forged);
             self.note_bad(layout.nodes_of(answered - honest));
             match forged {

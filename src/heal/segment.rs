@@ -1,19 +1,28 @@
 //! Takes one segment through its repair, window by window.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::choice::{Move, Rebuild};
 use super::copy::ShardCopy;
-use super::job::helpers_of;
 use super::plans::Plans;
-use super::window::{WindowReport, repair_window};
+use super::window::{WindowRepair, WindowReport};
 use crate::code::Strategy;
 use crate::layout::{Layout, NodeSet, Position, SegmentId, ShardOffset};
 use crate::log::{Arrival, Log, Segment};
 use crate::membership::Members;
-use crate::node::{Advice, Lane};
+use crate::node::Lane;
 
-const READ_AHEAD_BYTES: u64 = 4 << 20;
+/// At full speed, a step reads no further window once it has taken this long.
+const STEP_TIME: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Speed {
+    /// A step does one window and leaves nothing under way, so that any rest may follow it.
+    Paced,
+    /// A window is read while the one before is rebuilt, and a segment sealed while the next is.
+    Full,
+}
 
 pub(super) struct SegmentRepair {
     /// The segment's layout as it is, and as it will be.
@@ -100,24 +109,58 @@ impl SegmentRepair {
     }
 
     pub fn is_through(&self) -> bool {
-        self.at.offset >= self.end
+        self.at.offset >= self.end && self.salvages.is_empty()
     }
 
-    pub fn advance(&mut self, log: &Log, plans: &Plans, strategy: Strategy) -> WindowReport {
+    pub fn moves_shards(&self) -> bool {
+        !self.arrivals.is_empty()
+    }
+
+    /// Returns a report for each window.
+    pub fn advance(
+        &mut self,
+        log: &Log,
+        plans: &Plans,
+        strategy: Strategy,
+        speed: Speed,
+    ) -> Vec<WindowReport> {
         if let Some(read_bytes) = self.salvage(log) {
-            return WindowReport::read_only(read_bytes);
+            return vec![WindowReport::read_only(read_bytes)];
         }
-        if self.is_through() {
-            return WindowReport::read_only(0);
+        let began = log.clock.uptime();
+        let end = self.at.at(self.end);
+        let read = |from: ShardOffset| {
+            let rest = end.at(from)..end;
+            (from < end.offset)
+                .then(|| WindowRepair::read(log, plans, strategy, &self.after, &self.targets, rest))
+        };
+        let mut reports = Vec::new();
+        let mut at = self.at.offset;
+        let mut next = read(at);
+        while let Some(window) = next.take() {
+            let WindowReport {
+                next: until,
+                interrupted,
+                ..
+            } = window.report;
+            let goes_on =
+                speed == Speed::Full && !interrupted && log.clock.uptime() < began + STEP_TIME;
+            let mut report;
+            (report, next) = match goes_on {
+                true => (log.membership.scheduling).both(|| window.rebuild(), || read(until)),
+                false => (window.rebuild(), None),
+            };
+            if report.interrupted {
+                report.read_bytes += next.take().map_or(0, |unused| unused.report.read_bytes);
+            } else {
+                at = until;
+                self.lost.append(&mut report.lost);
+            }
+            reports.push(report);
         }
-        let rest = self.at..self.at.at(self.end);
-        let mut report = repair_window(log, plans, strategy, &self.after, &self.targets, rest);
-        if !report.interrupted {
-            self.read_ahead(log, &report);
-            self.at.offset = report.next;
-            self.lost.append(&mut report.lost);
-        }
-        report
+        drop(next);
+        self.at.offset = at;
+        reports
     }
 
     /// Copies one window from an old shard, if there is any left to copy.
@@ -132,39 +175,6 @@ impl SegmentRepair {
         self.salvages
             .extend((copy.until < self.end).then_some((at, copy)));
         Some(copied.unwrap_or(0))
-    }
-
-    /// Keeps the helpers' drives busy with what comes next, if a window that has just been healed
-    /// suggests that the targets have nothing. A server does so for itself.
-    fn read_ahead(&self, log: &Log, report: &WindowReport) {
-        let [job] = &report.jobs[..] else { return };
-        let from = self.at.offset.bytes();
-        let block = report.next.bytes() / READ_AHEAD_BYTES;
-        let is_new_block = from == 0 || block > from / READ_AHEAD_BYTES;
-        if !is_new_block || job.width < (report.next.bytes() - from) / 2 {
-            return;
-        }
-        let mut id = self.id();
-        let mut start = (block + 1) * READ_AHEAD_BYTES;
-        if start >= self.end.bytes() {
-            let next = log.catalog.list_after(Some(id), 1).pop();
-            let is_alike = |(_, it): &(_, Segment)| {
-                it.layout == self.before && it.lacking().covers(self.targets.set())
-            };
-            let Some((next, _)) = next.filter(is_alike) else {
-                return;
-            };
-            id = next;
-            start = 0;
-        }
-        let helpers =
-            (log.nodes().readable()).among(self.after.nodes_of(helpers_of(&job.plans[0])));
-        let helpers = helpers.shards_of(id, &self.after);
-        for (helper, &shard) in helpers.iter().filter(|(helper, _)| !helper.is_remote()) {
-            helper.post(Lane::Repair, move |node| {
-                node.advise(shard, start..start + READ_AHEAD_BYTES, Advice::Prefetch)
-            });
-        }
     }
 
     /// Seals the shards, and has them count.

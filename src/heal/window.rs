@@ -71,40 +71,6 @@ impl WindowReport {
     }
 }
 
-/// Repairs on the `targets`, which `layout` has among its nodes, the first window of `rest`, which
-/// reaches to the end of a segment.
-pub(super) fn repair_window(
-    log: &Log,
-    plans: &Plans,
-    strategy: Strategy,
-    layout: &Layout,
-    targets: &Members,
-    rest: Range<Position>,
-) -> WindowReport {
-    let geometry = &*log.geometry(rest.start.segment);
-    let until = rest
-        .start
-        .plus(repair_window_len(log, geometry))
-        .min(rest.end);
-    let mut repair = WindowRepair {
-        log,
-        geometry,
-        layout,
-        plans,
-        strategy,
-        targets,
-        span: rest.start..until,
-        segment_end: rest.end.offset,
-        participants: BTreeMap::new(),
-        asked: NodeSet::EMPTY,
-        met_silence: false,
-        report: WindowReport::default(),
-    };
-    repair.run();
-    repair.report.interrupted |= repair.met_silence && !repair.report.lost.is_empty();
-    repair.report
-}
-
 /// Stripes by the columns that are to be rebuilt, and those that have their chunks.
 type Groups = BTreeMap<(ColumnSet, ColumnSet), Vec<Stripe>>;
 
@@ -115,9 +81,10 @@ enum Wait {
     ForAll,
 }
 
-struct WindowRepair<'a> {
+/// It is read first, and rebuilt after that, so that the next can be read meanwhile.
+pub(super) struct WindowRepair<'a> {
     log: &'a Log,
-    geometry: &'a Geometry,
+    geometry: Arc<Geometry>,
     layout: &'a Layout,
     plans: &'a Plans,
     strategy: Strategy,
@@ -129,11 +96,44 @@ struct WindowRepair<'a> {
     asked: NodeSet,
     /// One of them did not answer, which says nothing about what it holds.
     met_silence: bool,
-    report: WindowReport,
+    /// What reading has shown to be lacking.
+    groups: Groups,
+    pub report: WindowReport,
 }
 
-impl WindowRepair<'_> {
-    fn run(&mut self) {
+impl<'a> WindowRepair<'a> {
+    /// Finds out what the `targets`, which `layout` has among its nodes, lack of the first window of
+    /// `rest`, which reaches to the end of a segment.
+    pub fn read(
+        log: &'a Log,
+        plans: &'a Plans,
+        strategy: Strategy,
+        layout: &'a Layout,
+        targets: &'a Members,
+        rest: Range<Position>,
+    ) -> Self {
+        let geometry = log.geometry(rest.start.segment);
+        let until = rest.start.plus(repair_window_len(log, &geometry));
+        let mut repair = Self {
+            log,
+            geometry,
+            layout,
+            plans,
+            strategy,
+            targets,
+            span: rest.start..until.min(rest.end),
+            segment_end: rest.end.offset,
+            participants: BTreeMap::new(),
+            asked: NodeSet::EMPTY,
+            met_silence: false,
+            groups: Groups::new(),
+            report: WindowReport::default(),
+        };
+        repair.find_what_is_lacking();
+        repair
+    }
+
+    fn find_what_is_lacking(&mut self) {
         // What the targets already have, from before they left or from an earlier try, is kept.
         self.open(self.targets, Wait::ForAll);
         let targets = self.participants.keys();
@@ -146,7 +146,11 @@ impl WindowRepair<'_> {
         let segment = self.log.catalog.get(self.span.start.segment);
         let holders = segment.map_or(NodeSet::EMPTY, |segment| segment.holders);
         let found = self.read_helpers(holders);
-        for ((lost, have), stripes) in self.group(found, self.layout.columns_on(holders)) {
+        self.groups = self.group(found, self.layout.columns_on(holders));
+    }
+
+    pub fn rebuild(mut self) -> WindowReport {
+        for ((lost, have), stripes) in std::mem::take(&mut self.groups) {
             let have = self.reachable(have);
             // Decoding uses other chunks than a trace repair does, so it may succeed where that failed.
             let rejected = self.repair(lost, have, self.strategy, stripes);
@@ -160,6 +164,8 @@ impl WindowRepair<'_> {
                 }
             }
         }
+        self.report.interrupted |= self.met_silence && !self.report.lost.is_empty();
+        self.report
     }
 
     /// Reads the helpers that the best plan needs, and if they lack anything, every other node too.
@@ -220,7 +226,7 @@ impl WindowRepair<'_> {
             }
         }
         if at == start.offset {
-            at = resume_after_gap(self.geometry, self.span.end.offset, self.segment_end);
+            at = resume_after_gap(&self.geometry, self.span.end.offset, self.segment_end);
             self.report.lost.push(start.offset..at);
         }
         self.report.next = at;
@@ -295,6 +301,7 @@ impl WindowRepair<'_> {
         for column in self.participants.keys() {
             found.note(*column, self.stripes_of(*column).copied());
         }
+        found.forget_doubtful_end(&self.geometry.chunks, self.span.end, self.segment_end);
         found
     }
 

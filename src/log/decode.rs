@@ -109,13 +109,46 @@ fn kept_digest(geometry: &Geometry, known: &Chunks<'_>, wanted: Column) -> Optio
 
 /// The columns whose chunks do not fit the others. It needs no key, but two chunks to spare for each
 /// that is forged. `None` if there are too few chunks, or too few that agree.
-pub(crate) fn outvote(geometry: &Geometry, chunks: &Chunks<'_>) -> Option<ColumnSet> {
+fn outvote(geometry: &Geometry, chunks: &Chunks<'_>) -> Option<ColumnSet> {
     let most = chunks.len().checked_sub(geometry.data())? / 2;
     choices(&chunks[..geometry.data() + most], most).find_map(|left_out| {
-        let sources = chunks.iter().filter(|(it, _)| !left_out.contains(*it));
-        let sources: Vec<_> = sources.take(geometry.data()).copied().collect();
+        let sources = first_without(geometry, chunks, left_out);
         dissenters(geometry, &sources, chunks).filter(|it| it.len() <= most)
     })
+}
+
+/// Like [`outvote`]. But where the chunks disagree, and `lens` finds right tags in some of them, those
+/// are believed however few they are: a repair from a forged chunk gives it allies.
+pub(super) fn find_forged(lens: &Lens<'_>, chunks: &Chunks<'_>) -> Option<ColumnSet> {
+    let geometry = &*lens.geometry;
+    let outvoted = outvote(geometry, chunks);
+    if outvoted == Some(ColumnSet::EMPTY) || !lens.decrypts() {
+        return outvoted;
+    }
+    let proven = |left_out| {
+        let sources = first_without(geometry, chunks, left_out);
+        let stripe = sources[0].1.stripe;
+        let mut data = vec![0; lens.data_width(&stripe)? * geometry.data()];
+        let source = |column| Some(sources.iter().find(|(it, _)| *it == column)?.1);
+        assemble(lens, stripe.at.segment, 0, &mut data, source)?;
+        let forged = dissenters(geometry, &sources, chunks)?;
+        let is_honest = |(column, _): &(Column, _)| !forged.contains(*column);
+        // No tag covers a header, so that is still a matter of votes.
+        let alike = chunks.iter().filter(|(_, it)| it.stripe == stripe).count();
+        (sources.iter().all(is_honest) && 2 * alike > chunks.len()).then_some(forged)
+    };
+    let to_spare = chunks.len().checked_sub(geometry.data())?;
+    choices(chunks, to_spare).find_map(proven).or(outvoted)
+}
+
+/// The first `data` of `chunks` that are not `left_out`.
+fn first_without<'c>(
+    geometry: &Geometry,
+    chunks: &Chunks<'c>,
+    left_out: ColumnSet,
+) -> Vec<(Column, Chunk<'c>)> {
+    let kept = chunks.iter().filter(|(it, _)| !left_out.contains(*it));
+    kept.take(geometry.data()).copied().collect()
 }
 
 /// Those of `chunks` that are not what the `data` `sources` imply.

@@ -30,7 +30,7 @@ pub(crate) enum LogError {
     },
 
     #[error(
-        "the pool's records are not what was written with its key; disconnect any node that you do not trust, and try again"
+        "the nodes disagree about the pool's metadata, or have altered it; disconnect any node that you do not trust, and try again"
     )]
     Forged,
 

@@ -6,10 +6,11 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use super::Log;
+use super::decode::find_forged;
 use super::gather::gather;
 use super::lens::Lens;
-use crate::format::Stripe;
-use crate::layout::{ColumnSet, Layout, ShardId, ShardOffset};
+use crate::format::{Chunk, Stripe};
+use crate::layout::{Column, ColumnSet, Layout, SegmentId, ShardId, ShardOffset};
 
 /// Any beyond these are forgotten, and found again by the next read or scrub.
 const MAX_STRETCHES: usize = 65_536;
@@ -58,6 +59,14 @@ impl ForgedChunks {
 }
 
 impl Log {
+    /// The columns whose chunks of one stripe are forged. `None` if there is no telling.
+    pub fn find_forged(&self, id: SegmentId, chunks: &[(Column, Chunk<'_>)]) -> Option<ColumnSet> {
+        find_forged(
+            &Lens::new(self.geometry(id), self.cipher.as_deref()),
+            chunks,
+        )
+    }
+
     /// Has the healer write again the chunks that `columns` have of a stripe, once their shards have
     /// been reported as damaged.
     pub fn note_forged(&self, stripe: &Stripe, columns: ColumnSet) {
@@ -96,7 +105,6 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layout::{Column, SegmentId};
 
     #[test]
     fn neighbours_take_one_entry_and_are_forgotten_one_by_one() {

@@ -79,6 +79,8 @@ enum Wait {
     Briefly,
     /// For as many as it takes.
     AsLastResort,
+    /// Likewise, but the first to answer must not settle a dispute among themselves.
+    ForAll,
 }
 
 /// One read. Stripes are numbered from the extent's first.
@@ -132,8 +134,15 @@ impl Gather<'_> {
 
         // Last, all of them: a partly rebuilt or damaged shard may well have these very chunks.
         if let Some(span) = self.span() {
+            let wait = match self.is_disputed() {
+                true => Wait::ForAll,
+                false => Wait::AsLastResort,
+            };
             let reads = layout.columns().iter().map(|column| (column, span.clone()));
-            self.fetch(reads.collect(), Wait::AsLastResort);
+            self.fetch(reads.collect(), wait);
+        }
+        if self.is_disputed() {
+            return Err(LogError::Forged);
         }
 
         let Some(&stripe) = self.todo.first() else {
@@ -144,6 +153,15 @@ impl Gather<'_> {
             segment: self.segment(),
             lacking: layout.nodes_of(layout.columns().iter().filter(is_lacking).collect()),
         })
+    }
+
+    /// Whether a cross-check has failed although there were enough chunks.
+    fn is_disputed(&self) -> bool {
+        let has_enough = |stripe: &usize| {
+            let is_sound = |column: &Column| matches!(self.find(*column, *stripe), Found::Sound(_));
+            self.layout.columns().iter().filter(is_sound).count() >= self.layout.data()
+        };
+        self.lens.is_cross_checked && self.todo.iter().any(has_enough)
     }
 
     /// Whether `column` is among the `usable` ones, and its node is not behind with its reads.
@@ -187,7 +205,7 @@ impl Gather<'_> {
                 }
                 let next = match wait {
                     Wait::Briefly => calls.next(HEDGE_AFTER),
-                    Wait::AsLastResort => calls.next_needed(),
+                    Wait::AsLastResort | Wait::ForAll => calls.next_needed(),
                 };
                 let Some((node, answer)) = next else {
                     break;
@@ -221,7 +239,7 @@ impl Gather<'_> {
                 let calls = calls.get_or_insert_with(Calls::new);
                 member.start_read(calls, Lane::Read, from.segment, move |node| {
                     node.read(span, Reading::Whole).or_else(|error| match wait {
-                        Wait::AsLastResort if may_be_bad_sector(&error) => {
+                        Wait::AsLastResort | Wait::ForAll if may_be_bad_sector(&error) => {
                             node.read(span, Reading::Salvage)
                         }
                         _ => Err(error),

@@ -38,6 +38,10 @@ impl<'a> Lens<'a> {
         }
     }
 
+    pub fn decrypts(&self) -> bool {
+        self.cipher.is_some()
+    }
+
     /// The data in each chunk of a stripe. `None` if it has no room for any.
     pub fn data_width(&self, stripe: &Stripe) -> Option<usize> {
         (stripe.width.checked_sub(self.geometry.footer_len())).filter(|width| *width > 0)

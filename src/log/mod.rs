@@ -50,7 +50,6 @@ use std::time::Duration;
 
 pub(crate) use audit::Audit;
 pub(crate) use catalog::{Catalog, Group, Segment};
-pub(crate) use decode::outvote;
 pub(crate) use error::{LogError, Result};
 pub(crate) use moves::Arrival;
 pub(crate) use open::{IfUnreadable, OpeningLog};

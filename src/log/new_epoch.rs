@@ -8,6 +8,7 @@ use super::packer::Packer;
 use super::recovery::Recovered;
 use super::replay::Unproven;
 use super::{Log, Result, Segment, flush};
+use crate::format::{Journal, encoding};
 use crate::layout::{Position, SegmentId};
 use crate::membership::Members;
 use crate::node::{Access, Lane, Node};
@@ -74,6 +75,10 @@ pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
         }
     }
     packer.feed(&members);
+    if recovered.is_short {
+        // A node that is away may still name the commit that was given up. This one is later.
+        packer.commit(&encoding::wrap(&Journal(Vec::new())));
+    }
     log.tail.begin(packer);
     log.torn.clear();
     Ok(())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Catalog, Codes, Log, LogError, Replay, Result, Space, recovery};
 use crate::cipher::Cipher;
 use crate::format::{AnchorCopy, Shape};
-use crate::layout::NodeSet;
+use crate::layout::{NodeSet, Position};
 use crate::membership::{self, Discovered, Environment, NodeListing, OpenError};
 use crate::node::Access;
 
@@ -28,6 +28,7 @@ impl IfUnreadable {
 pub(crate) struct OpeningLog {
     log: Arc<Log>,
     listings: Vec<NodeListing>,
+    last_commit: Position,
 }
 
 impl OpeningLog {
@@ -41,6 +42,7 @@ impl OpeningLog {
             membership,
             monitor,
             listings,
+            last_commit,
         } = membership::discover(environment, access)?;
         if cipher.is_some() && !membership.anchor.shape(Shape::is_encrypted) {
             return Err(OpenError::NotEncrypted);
@@ -63,7 +65,13 @@ impl OpeningLog {
         Ok(Self {
             log: Arc::new(log),
             listings,
+            last_commit,
         })
+    }
+
+    /// Has recovery insist on getting as far as a commit that some other directory has named.
+    pub fn expect_commit(&mut self, commit: Position) {
+        self.last_commit = self.last_commit.max(commit);
     }
 
     pub fn log(&self) -> &Arc<Log> {
@@ -83,7 +91,13 @@ impl OpeningLog {
             });
         }
         let witnesses = self.witnesses(if_unreadable)?;
-        recovery::recover(log, &self.listings, witnesses, if_unreadable)
+        recovery::recover(
+            log,
+            &self.listings,
+            witnesses,
+            self.last_commit,
+            if_unreadable,
+        )
     }
 
     /// The nodes that must have every commit that was acknowledged beyond the anchor's head.

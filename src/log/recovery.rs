@@ -33,18 +33,22 @@ pub(super) struct Recovered {
     pub chain: Chain,
     /// The last commit that an anchor has named, and that is kept.
     pub anchored_commit: Position,
+    /// Some anchor names a commit that has been given up.
+    pub is_short: bool,
 }
 
 /// `witnesses` are the nodes that must have every commit acknowledged beyond the anchor's head.
+/// `anchored_commit` is the last that any anchor names.
 pub(super) fn recover(
     log: &Log,
     listings: &[NodeListing],
     witnesses: NodeSet,
+    anchored_commit: Position,
     if_unreadable: IfUnreadable,
 ) -> Result<Replay> {
     let anchor = log.membership.anchor.get();
     let head_layout = log.stored_layout(anchor.head.segment, &anchor.head_nodes)?;
-    let anchored_commit = anchored_commit(log, listings)?;
+    let anchored_commit = anchored_commit.max(anchor.last_commit);
     let (pages, stored) = CatalogPages::load(log, &anchor).map_err(LogError::while_opening)?;
     let mut chain = Chain {
         cipher: log.cipher.clone(),
@@ -94,6 +98,7 @@ pub(super) fn recover(
         unproven: replayed.unproven,
         abandoned: is_stuck.then_some(replayed.committed..end),
         anchored_commit: anchored_commit.min(replayed.chain.last),
+        is_short,
         chain: replayed.chain,
     };
     recovered.unproven.retain(|kept| kept.stripe.at < end);
@@ -106,19 +111,4 @@ pub(super) fn recover(
         journal: replayed.journal,
         log_bytes,
     })
-}
-
-/// The last commit that any node's anchor names. Anchors are written without the key, so any node can
-/// make up a newer one. This keeps it from leading back to an older state, or to a pool in clear.
-fn anchored_commit(log: &Log, listings: &[NodeListing]) -> Result<Position> {
-    let copies = listings.iter();
-    let copies = copies.filter_map(|it| it.own_anchor(log.membership.pool));
-    copies
-        .map(|copy| copy.anchor)
-        .try_fold(Position::default(), |last, anchor| {
-            match anchor.shape.is_encrypted() == log.is_encrypted() {
-                true => Ok(last.max(anchor.last_commit)),
-                false => Err(LogError::Forged),
-            }
-        })
 }

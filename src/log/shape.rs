@@ -53,6 +53,8 @@ pub(crate) enum ShapeError {
     LastKey,
     #[error("the pool's keys have changed meanwhile; see `mendfs key list`, and try again")]
     KeysChanged,
+    #[error("the change of keys may yet take effect, so keep them all for now: {0}")]
+    KeysInDoubt(Box<Self>),
 }
 
 impl From<WriteError> for ShapeError {
@@ -277,7 +279,7 @@ impl Log {
         let keys = anchor.shape(|shape| change(&shape.keys))?;
         anchor.amend(|shape| shape.keys = keys);
         drop(flusher);
-        self.anchor_now()
+        (self.anchor_now()).map_err(|error| ShapeError::KeysInDoubt(error.into()))
     }
 }
 

@@ -48,6 +48,11 @@ pub(crate) enum OpenError {
     )]
     NotEncrypted,
 
+    #[error(
+        "some nodes say that the pool is encrypted and others that it is not; disconnect any node that you do not trust, and try again"
+    )]
+    EncryptionDisputed,
+
     #[error(transparent)]
     Format(#[from] DecodeError),
 

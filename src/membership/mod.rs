@@ -37,7 +37,7 @@ pub(crate) use attach::{Listed, NodeListing};
 pub(crate) use error::{OpenError, WriteError};
 pub(crate) use member::{Member, Members, WeakMembers};
 pub(crate) use monitor::{Depth, Monitor, Poll};
-pub(crate) use open::{Discovered, Environment, create, discover, read_shape};
+pub(crate) use open::{Discovered, Elected, Environment, create, discover, identify_pool};
 pub(crate) use quorum::Quorum;
 pub(crate) use relocation::{Destination, IfMissing, NewLocation, PlannedLocation, RelocateError};
 pub(crate) use table::{Condition, ErrorCounts, NodeTable, NodeView};

@@ -18,7 +18,7 @@ use crate::code::Code;
 use crate::format::{
     Anchor, AnchorCopy, AnchorRank, Identity, PoolId, RecordKind, Shape, StoredKey, encoding,
 };
-use crate::layout::{Epoch, NodeIndex, NodeSet};
+use crate::layout::{Epoch, NodeIndex, NodeSet, Position};
 use crate::node::{self, Access, Calls, Contents, Location, Scheduling};
 
 /// `umount` returns before the mount has flushed, so whoever comes next waits this long for it.
@@ -70,17 +70,40 @@ impl Environment {
         Ok(())
     }
 
-    /// The pool that the locations hold, and its newest anchor.
-    fn elect_pool(&self, probes: &Probes) -> Result<(PoolId, Identity, Anchor)> {
+    fn elect_pool(&self, probes: &Probes) -> Result<Elected> {
         let directories = probe::directories(probes);
         let mut probes = probes.values().enumerate();
         let failed = probes.find_map(|(at, probe)| Some((at, probe.as_ref().err()?)));
-        match (read_pool(directories), failed) {
+        let (pool, identity, anchor) = match (read_pool(directories.clone()), failed) {
             // There may well be a pool, where we could not look.
             (Err(OpenError::NoPool), Some((at, error))) => Err(self.unusable(at, error)),
             (elected, _) => elected,
+        }?;
+        let mut last_commit = anchor.last_commit;
+        for (_, other) in directories.filter_map(|it| it.record::<AnchorCopy>(pool)) {
+            if other.anchor.shape.is_encrypted() != anchor.shape.is_encrypted() {
+                return Err(OpenError::EncryptionDisputed);
+            }
+            last_commit = last_commit.max(other.anchor.last_commit);
         }
+        Ok(Elected {
+            pool,
+            identity,
+            anchor,
+            last_commit,
+        })
     }
+}
+
+/// The pool that some locations hold.
+pub(crate) struct Elected {
+    pub pool: PoolId,
+    identity: Identity,
+    /// The newest.
+    pub anchor: Anchor,
+    /// The last that any anchor names, even in a directory that the newest leaves out. Anchors are written
+    /// without the key, so any node can make up a newer one. This keeps it from leading to an older state.
+    pub last_commit: Position,
 }
 
 fn read_pool<'a>(
@@ -176,11 +199,9 @@ fn require_empty(environment: &Environment, nodes: &NodeTable) -> Result<()> {
     Ok(())
 }
 
-/// The pool that most of the locations belong to, and its shape. Takes no lock.
-pub(crate) fn read_shape(environment: &Environment) -> Result<(PoolId, Shape)> {
-    let probes = probe_for_pool(&environment.node_table(), Access::Read);
-    let (pool, _, anchor) = environment.elect_pool(&probes)?;
-    Ok((pool, anchor.shape))
+/// The pool that most of the locations belong to. Takes no lock.
+pub(crate) fn identify_pool(environment: &Environment) -> Result<Elected> {
+    environment.elect_pool(&probe_for_pool(&environment.node_table(), Access::Read))
 }
 
 /// A pool whose nodes have been found. Nothing has been written to them.
@@ -188,6 +209,8 @@ pub(crate) struct Discovered {
     pub membership: Arc<Membership>,
     pub monitor: Monitor,
     pub listings: Vec<NodeListing>,
+    /// See [`Elected::last_commit`].
+    pub last_commit: Position,
 }
 
 /// Finds out which pool the locations hold, and which node is where.
@@ -283,7 +306,12 @@ fn try_discover(environment: &Environment, access: Access, waited: Duration) -> 
     let probes = probe_for_pool(&listed, access);
     environment.refuse_older_servers(&probes)?;
     probe::check_disjoint(&listed, &probes)?;
-    let (pool, identity, anchor) = environment.elect_pool(&probes)?;
+    let Elected {
+        pool,
+        identity,
+        anchor,
+        last_commit,
+    } = environment.elect_pool(&probes)?;
     let (nodes, probes) = assign_locations(environment, &listed, probes, pool, &anchor.shape)?;
 
     let membership = Membership::new(pool, identity, anchor, nodes, access, environment);
@@ -310,6 +338,7 @@ fn try_discover(environment: &Environment, access: Access, waited: Duration) -> 
         monitor: Monitor::new(membership.clone(), attacher),
         membership,
         listings,
+        last_commit,
     })
 }
 

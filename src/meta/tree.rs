@@ -177,12 +177,17 @@ impl Saved {
     /// The most that a checkpoint appends for changes to so many `keys`, which take `bytes`.
     pub fn next_checkpoint_bytes(&self, keys: usize, bytes: usize) -> u64 {
         let touched = keys as u64 * MAX_BYTES_PER_KEY + MAX_REWRITE_BYTES;
-        let pages = touched.min(self.map.most_stored_bytes()) + 2 * bytes as u64;
+        let pages = touched.min(self.map.most_stored_bytes()) + stored_bytes_for(bytes);
         let appends =
             u64::from(self.map.root.height) + APPENDS_BESIDES_MAP + pages / BYTES_PER_APPEND;
         let padding = appends * self.map.log.newest_geometry().stripe_bytes() as u64;
         pages + padding + CHECKPOINT_OVERHEAD
     }
+}
+
+/// What changes that take so much memory come to in the log, as twins.
+pub(super) fn stored_bytes_for(changed_bytes: usize) -> u64 {
+    2 * changed_bytes as u64
 }
 
 fn open_database(saved: &Saved) -> Result<(Arc<Database>, Pages)> {

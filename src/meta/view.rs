@@ -9,7 +9,7 @@ use redb::ReadableTable;
 use serde::de::DeserializeOwned;
 
 use super::overlay::Overlay;
-use super::tree::{Saved, Table, Tree};
+use super::tree::{self, Saved, Table, Tree};
 use super::{Result, State, Timeline};
 use crate::format::keys::Key;
 use crate::format::{DecodeError, Geometry, encoding};
@@ -183,8 +183,17 @@ impl<'a> View<'a> {
     /// The most that a checkpoint would append now.
     pub fn checkpoint_bytes(self) -> u64 {
         let keys = self.overlays().map(Overlay::len).sum();
-        let bytes = self.overlays().map(Overlay::bytes).sum();
-        self.saved.next_checkpoint_bytes(keys, bytes)
+        self.saved
+            .next_checkpoint_bytes(keys, self.unfolded_bytes())
+    }
+
+    /// The most by which that checkpoint would make the tree grow.
+    pub fn growth_bytes(self) -> u64 {
+        tree::stored_bytes_for(self.unfolded_bytes())
+    }
+
+    fn unfolded_bytes(self) -> usize {
+        self.overlays().map(Overlay::bytes).sum()
     }
 
     fn merge(

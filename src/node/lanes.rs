@@ -55,26 +55,44 @@ impl Scheduling {
         }
     }
 
+    /// Does two things at once, or in turn if no thread is to be had.
+    pub fn both<A, B: Send>(
+        &self,
+        one: impl FnOnce() -> A,
+        other: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        #[cfg(test)]
+        if self.simulated.is_some() {
+            return (one(), other());
+        }
+        let other = Mutex::new(Some(other));
+        let run_other = || other.lock().take().map(|other| other());
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, run_other);
+            let first = one();
+            let second = match thread {
+                Ok(thread) => (thread.join()).unwrap_or_else(|it| std::panic::resume_unwind(it)),
+                Err(_) => run_other(),
+            };
+            (first, second.expect("it is run once"))
+        })
+    }
+
     /// Works on all `items` at once, each on a thread of its own.
     pub fn each<T: Send, R: Send>(
         &self,
         items: &mut [T],
-        work: impl Fn(&mut T) -> R + Sync,
+        work: &(impl Fn(&mut T) -> R + Sync),
     ) -> Vec<R> {
-        #[cfg(test)]
-        if self.simulated.is_some() {
-            return items.iter_mut().map(work).collect();
+        match items {
+            [] => Vec::new(),
+            [only] => vec![work(only)],
+            [first, others @ ..] => {
+                let (first, mut results) = self.both(|| work(first), || self.each(others, work));
+                results.insert(0, first);
+                results
+            }
         }
-        let Some((first, others)) = items.split_first_mut() else {
-            return Vec::new();
-        };
-        std::thread::scope(|scope| {
-            let others = others.iter_mut();
-            let threads: Vec<_> = others.map(|item| scope.spawn(|| work(item))).collect();
-            let joined = threads.into_iter().map(|thread| thread.join());
-            let others = joined.map(|it| it.unwrap_or_else(|it| std::panic::resume_unwind(it)));
-            std::iter::once(work(first)).chain(others).collect()
-        })
     }
 }
 

@@ -37,6 +37,21 @@ impl StripeMap {
         }
     }
 
+    /// Forgets what too few columns claim of a place where the `window_end` may have cut off what the
+    /// others have. The next window sees all of that.
+    pub fn forget_doubtful_end(
+        &mut self,
+        format: &ChunkFormat,
+        window_end: Position,
+        segment_end: ShardOffset,
+    ) {
+        if window_end.offset < segment_end {
+            self.agreed.retain(|at, (_, have)| {
+                at.plus(format.full_len()) <= window_end || have.len() >= format.data().max(2)
+            });
+        }
+    }
+
     /// In order, and without any that claims to begin within the one before.
     pub fn in_order(&self, format: ChunkFormat) -> impl Iterator<Item = &(Stripe, ColumnSet)> {
         let mut end = ShardOffset::ZERO;
@@ -147,4 +162,25 @@ impl Window for LocalWindow {
             self.node.write(self.span.shard, at.offset, bytes)
         })
     }
+}
+
+#[test]
+fn a_forged_header_neither_wins_a_vote_nor_leads_a_window_astray() {
+    let format = ChunkFormat::new(crate::format::PoolId([0; 16]), 4, 2);
+    let at = |stripes: usize| Position::default().plus(stripes * format.full_len());
+    let stripe = |at, width| Stripe {
+        at,
+        width,
+        ends_commit: false,
+        ends_segment: false,
+        synced: Position::default(),
+    };
+    let honest = stripe(at(0), format.full_width());
+    let mut found = StripeMap::default();
+    let forged = [at(0), at(0).plus(400), at(1)].map(|at| stripe(at, 8));
+    found.note(Column::new(0), forged);
+    (1..6).for_each(|column| found.note(Column::new(column), [honest]));
+    found.forget_doubtful_end(&format, at(1).plus(100), at(9).offset);
+    let found = found.in_order(format).map(|(it, have)| (*it, have.len()));
+    assert_eq!(Vec::from_iter(found), [(honest, 5)]);
 }

@@ -32,7 +32,7 @@ use crate::content::{Compression, Content};
 use crate::error::{Error, Result};
 use crate::format::{FrameTotals, PoolId, StoredKey};
 use crate::fs::{Credentials, Fs, FsOptions};
-use crate::heal::{Healer, Health, Ledger, Repair};
+use crate::heal::{Healer, Health, Ledger, Repair, Speed};
 use crate::log::{Audit, IfUnreadable, Log, LogError, OpeningLog, Replay};
 use crate::membership::{self, Depth, Environment, OpenError};
 use crate::node::Access;
@@ -237,13 +237,13 @@ impl Pool {
     pub fn heal_all(&self, strategy: Strategy, mut proceed: impl FnMut() -> bool) {
         self.log.catalog.clear_stuck();
         self.audit(&mut proceed);
-        let Ok(_) = self.run(&mut self.healer.task(strategy), proceed);
+        let Ok(_) = self.run(&mut self.healer.task(strategy, Speed::Full), proceed);
     }
 
     /// Whether there is no trace of a pool at `spec`.
     pub fn is_absent(spec: &PoolSpec) -> Result<bool> {
         let environment = spec.environment(&spec.candidates()?)?;
-        let listed = membership::read_shape(&environment);
+        let listed = membership::identify_pool(&environment);
         Ok(matches!(listed, Err(OpenError::NoPool)))
     }
 
@@ -293,7 +293,7 @@ fn find_for(spec: &PoolSpec, reach: Reach, access: Access) -> Result<OpeningLog>
         Reach::Files => spec.key_source()?.is_some(),
     };
     // Servers must not be taken from a mount by someone who then has no key.
-    let is_encrypted = || spec.read_shape().map(|(_, shape)| shape.is_encrypted());
+    let is_encrypted = || spec.identify().map(|it| it.anchor.shape.is_encrypted());
     if !(has_key || spec.takeover && is_encrypted()?) {
         let opening = find(spec, access, None)?;
         if reach == Reach::Nodes || !opening.log().is_locked() {
@@ -308,7 +308,8 @@ fn find(spec: &PoolSpec, access: Access, keys: Option<&Keyring>) -> Result<Openi
     let environment = spec.environment(&spec.nodes()?)?;
     let cipher = keys.map(Keyring::cipher).transpose()?;
     let opening = OpeningLog::find(&environment, access, cipher);
-    let opening = opening.map_err(|error| spec.explain(error))?;
+    let mut opening = opening.map_err(|error| spec.explain(error))?;
+    keys.inspect(|keys| opening.expect_commit(keys.last_commit));
     (opening.log().membership.anchor).shape(|shape| spec.check_code(shape))?;
     Ok(opening)
 }

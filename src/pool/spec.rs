@@ -8,9 +8,9 @@ use super::paths::resolve_as_far_as_possible;
 use super::{KeySource, NodeSpec, Settings};
 use crate::code::Code;
 use crate::error::{Error, Result, fail};
-use crate::format::{PoolId, Shape};
+use crate::format::Shape;
 use crate::layout::{MAX_POOL_NODES, NodeIndex, NodeSet};
-use crate::membership::{self, OpenError, Quorum};
+use crate::membership::{self, Elected, OpenError, Quorum};
 use crate::node::resolve;
 
 const ROOT_UID: u32 = 0;
@@ -166,14 +166,14 @@ impl PoolSpec {
         if let Some(listed) = &self.listed {
             return Ok(listed.clone());
         }
-        let (_, shape) = self.read_shape()?;
+        let shape = self.identify()?.anchor.shape;
         Ok(directories(self.numbered(Quorum::of(&shape).voters())))
     }
 
-    /// The pool that is there, and its shape. Takes no lock.
-    pub fn read_shape(&self) -> Result<(PoolId, Shape)> {
+    /// The pool that is there. Takes no lock.
+    pub fn identify(&self) -> Result<Elected> {
         let environment = self.environment(&self.candidates()?)?;
-        membership::read_shape(&environment).map_err(|error| self.explain(error))
+        membership::identify_pool(&environment).map_err(|error| self.explain(error))
     }
 
     /// The places that may hold a node.
@@ -200,7 +200,7 @@ impl PoolSpec {
             }
             _ => Ok(asked.or(filed).unwrap_or(default)),
         };
-        let code = Code::new(
+        let code = Code::best(
             choose(
                 "data",
                 asked.data,
@@ -354,7 +354,7 @@ fn check_listing(
     }
     if let Some(data) = dimensions.data
         && let Some(parity) = dimensions.parity
-        && Code::new(data, parity)?.nodes() > listed.len()
+        && Code::best(data, parity)?.nodes() > listed.len()
     {
         fail!(
             "{} lists {} nodes, but {data}+{parity} takes {}; correct one or the other",

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::time::{Duration, Instant, SystemTime};
 
-use rustix::process::{Resource, Rlimit, setrlimit};
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use zeroize::Zeroizing;
 
 use super::file::decode_text;
@@ -14,7 +14,8 @@ use super::{PoolSpec, random, terminal};
 use crate::cipher::{Cipher, MasterKey, Secret};
 use crate::error::{Error, Result, fail};
 use crate::format::{PoolId, Salt, StoredKey};
-use crate::membership::OpenError;
+use crate::layout::Position;
+use crate::membership::{Elected, OpenError};
 
 pub(crate) const KEY_SETTINGS: [&str; 2] = ["key_file", "key_command"];
 const MAX_SECRET_BYTES: usize = 1 << 20;
@@ -49,11 +50,7 @@ impl KeySource {
     /// A command is run in `directory`.
     fn read(&self, prompt: &str, directory: &Path) -> Result<Secret> {
         // A core dump would hold the keys.
-        let nothing = Rlimit {
-            current: Some(0),
-            maximum: Some(0),
-        };
-        setrlimit(Resource::Core, nothing).map_err(io::Error::from)?;
+        set_dumpable_behavior(DumpableBehavior::NotDumpable).map_err(io::Error::from)?;
         let bytes = match self {
             Self::Terminal => terminal::ask_without_echo(prompt)?,
             Self::File(path) => {
@@ -149,6 +146,8 @@ pub(crate) struct Keyring {
     pub keys: Vec<StoredKey>,
     /// The index of the one that opened it.
     pub used: usize,
+    /// See [`Elected::last_commit`].
+    pub(super) last_commit: Position,
 }
 
 impl Keyring {
@@ -159,6 +158,7 @@ impl Keyring {
             master: MasterKey::new(random()?),
             keys: Vec::new(),
             used: 0,
+            last_commit: Position::default(),
         };
         keyring.keys.push(keyring.new_key(spec, source)?);
         Ok(keyring)
@@ -166,7 +166,13 @@ impl Keyring {
 
     /// Reads the keys from the nodes, and opens one. It holds no lock, since a person may take long.
     pub fn open(spec: &PoolSpec) -> Result<Self> {
-        let (pool, shape) = spec.read_shape()?;
+        let Elected {
+            pool,
+            anchor,
+            last_commit,
+            ..
+        } = spec.identify()?;
+        let shape = anchor.shape;
         if !shape.is_encrypted() {
             return Err(OpenError::NotEncrypted.into());
         }
@@ -191,6 +197,7 @@ impl Keyring {
             master,
             keys: shape.keys,
             used,
+            last_commit,
         })
     }
 

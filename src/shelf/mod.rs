@@ -229,7 +229,7 @@ impl Shelf {
     fn heal(&self) {
         std::fs::remove_dir_all(self.node(0)).unwrap();
         let pool = self.open(Access::Own);
-        let mut heal = pool.healer.task(Strategy::Trace);
+        let mut heal = pool.healer.task(Strategy::Trace, crate::heal::Speed::Paced);
         // The first steps choose a segment, and small ones come before that of the real file.
         let mut step = || while !matches!(heal.step(), Ok(Step::Worked(5_000_000..))) {};
         step();

@@ -8,7 +8,7 @@ use super::model::Operation;
 use super::network::Outage;
 use super::scenes::Cluster;
 use crate::code::{Scheme, Strategy};
-use crate::heal::{NodeState, PoolState, Repair};
+use crate::heal::{NodeState, PoolState, Repair, Speed};
 use crate::layout::{NodeIndex, NodeSet};
 use crate::pool::Pool;
 use crate::task::Task;
@@ -84,7 +84,7 @@ fn replacements_that_cannot_reach_each_other_are_healed_one_by_one() {
 fn a_target_that_is_set_aside_does_not_pass_for_whole_or_hold_up_the_other() {
     let (cluster, pool) = after_losing(&[2, 5]);
     pool.audit(|| true);
-    let Ok(_) = pool.healer.task(Strategy::Trace).step();
+    let Ok(_) = pool.healer.task(Strategy::Trace, Speed::Paced).step();
     cluster.world.lock().drives[5].read_only = true;
     heal(&pool, Strategy::Trace);
     let health = pool.health();

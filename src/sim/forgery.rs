@@ -6,10 +6,13 @@ use rand::{RngExt, SeedableRng};
 
 use super::model::{Observed, Operation, Tree};
 use super::run::Run;
-use crate::code::Strategy;
-use crate::format::{Anchor, AnchorCopy, Record, RecordKind, encoding};
+use crate::code::{Code, Strategy};
+use crate::format::{Anchor, AnchorCopy, Record, RecordKind, Shape, encoding};
 use crate::fs::Reclaim;
+use crate::heal::Speed;
+use crate::layout::NodeSet;
 use crate::log::{IfUnreadable, LogError, OpeningLog};
+use crate::membership::OpenError;
 use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
 use crate::task::{Step, Task};
@@ -77,7 +80,7 @@ fn exercise(run: &Run, forged: Option<&RecordKind>, rng: &mut SmallRng) -> Optio
         operation.apply_to_model(&mut tree);
         drop(operation.apply_to(fs));
     }
-    let mut heal = pool.healer.task(Strategy::Trace);
+    let mut heal = pool.healer.task(Strategy::Trace, Speed::Paced);
     (0..20).find(|_| heal.step() == Ok(Step::Idle));
     pool.health();
     for repair in pool.healer.ledger.repairs_from(0) {
@@ -164,8 +167,19 @@ fn one_node_cannot_drop_commits_of_an_encrypted_pool() {
         anchor.replay_from = anchor.head;
         anchor.last_commit = Default::default();
     };
+    let leave_out_the_others = |anchor: &mut Anchor| {
+        drop_all(anchor);
+        anchor.shape = Shape {
+            keys: anchor.shape.keys.clone(),
+            ..Shape::new(Code::new(1, 1).unwrap().spec(), 2)
+        };
+        anchor.head_nodes.clear();
+        anchor.recent.clear();
+        anchor.members = NodeSet::EMPTY;
+    };
     for make_up in [
-        &drop_the_first as &dyn Fn(&mut Anchor),
+        &leave_out_the_others as &dyn Fn(&mut Anchor),
+        &drop_the_first,
         &drop_the_last,
         &drop_all,
     ] {
@@ -182,7 +196,6 @@ fn one_node_cannot_make_an_encrypted_pool_pass_for_a_plain_one() {
         anchor.root = None;
         anchor.replay_from = anchor.head;
     });
-    let found = OpeningLog::find(&run.environment(), Access::Own, None).unwrap();
-    let refused = found.recover(IfUnreadable::RollBack);
-    assert!(matches!(refused, Err(LogError::Forged)));
+    let refused = OpeningLog::find(&run.environment(), Access::Own, None);
+    assert!(matches!(refused, Err(OpenError::EncryptionDisputed)));
 }

@@ -17,6 +17,7 @@ use crate::code::{Code, Strategy};
 use crate::content::Urgency;
 use crate::format::PoolId;
 use crate::fs::{Checkpoint, Reclaim};
+use crate::heal::Speed;
 use crate::layout::NodeSet;
 use crate::log::Audit;
 use crate::membership::{Condition, Depth};
@@ -123,7 +124,7 @@ impl Run {
         };
         run.world.lock().is_encrypted = run.keys.is_some();
         let key = (run.keys.as_ref()).map(Keys::first).zip(run.cipher());
-        let code = Code::new(data, parity).unwrap();
+        let code = Code::best(data, parity).unwrap();
         run.pool = Some(Pool::create(&run.environment(), id, code, key).unwrap());
         run.world.lock().sabotage = sabotage;
         run.copy_nodes();
@@ -305,7 +306,8 @@ impl Run {
         let steps = self.rng.random_range(1..12);
         let strategy = *STRATEGIES.choose(&mut self.rng).unwrap();
         self.note(format!("heal {steps} steps, {strategy:?}"));
-        let mut heal = self.pool().healer.task(strategy);
+        let speed = *[Speed::Paced, Speed::Full].choose(&mut self.rng).unwrap();
+        let mut heal = self.pool().healer.task(strategy, speed);
         (0..steps).find(|_| heal.step() == Ok(Step::Idle));
         Ok(())
     }

@@ -43,7 +43,7 @@ impl Cluster {
         Pool::create(
             &cluster.environment(),
             PoolId([1; 16]),
-            Code::new(data, parity).unwrap(),
+            Code::best(data, parity).unwrap(),
             None,
         )
         .unwrap();

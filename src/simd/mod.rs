@@ -25,8 +25,9 @@ use sweep::{Buffers, Sweep};
 /// Bits in a byte, and so the rows and the columns of a [`BitMatrix`].
 pub(crate) const BYTE_BITS: usize = u8::BITS as usize;
 
-/// The most inputs, and the most outputs, of one map. Their addresses are kept on the stack.
-pub(crate) const MAX_BUFFERS: usize = 64;
+/// The most inputs, and the most outputs, of one map. Their addresses are kept on the stack. A repair
+/// has the most: three planes of a message from each of 64 nodes.
+pub(crate) const MAX_BUFFERS: usize = 3 * 64;
 
 /// Computes `out[j] = XOR over i of M[j][i] · in[i]`, byte by byte, with a bit matrix per pair.
 pub(crate) struct LinearMap {

@@ -14,16 +14,15 @@ fn saved(lab: &Lab) -> u64 {
 }
 
 #[test]
-fn source_code_takes_under_half_its_size_with_parity() {
+fn the_systems_headers_take_under_half_their_size_with_parity() {
     let lab = Lab::with_pool(10, 4);
     lab.mount(&ZSTD);
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
-    let size = lab.shell(&format!(
-        "for n in 1 2 3; do find '{source}' -name '*.rs' -exec cat {{}} + >all; cp all mnt/$n; done
-         cat mnt/? | wc -c"
-    ));
+    let size = lab.shell(
+        "cp -r /usr/include mnt/
+         find mnt -type f -printf '%s\\n' | awk '{ sum += $1 } END { print sum }'",
+    );
     lab.remount();
-    lab.shell("cmp all mnt/1; cmp all mnt/3");
+    lab.shell("diff -r --no-dereference /usr/include mnt/include");
     assert!(shard_bytes(&lab) < size.trim().parse::<u64>().unwrap() / 2);
 }
 
@@ -107,6 +106,29 @@ fn the_remains_of_frames_are_reclaimed_and_stay_compressed_under_a_snapshot() {
     assert!(fs::read(lab.file("file")).unwrap() == expected);
     assert!(saved(&lab) > expected.len() as u64 / 20);
     lab.ok(&["check", "pool"]);
+}
+
+#[test]
+fn a_block_that_is_written_piecemeal_leads_to_few_frames() {
+    let lab = Lab::with_pool(4, 2);
+    lab.mount(&ZSTD);
+    let mut expected: Vec<u8> = Vec::new();
+    let files = ["truncated", "overwritten"].map(|name| File::create(lab.file(name)).unwrap());
+    for at in (0..4000).step_by(40) {
+        let bytes = text(at, (64 << 10) - at as usize);
+        expected.extend(&bytes[..40]);
+        files
+            .iter()
+            .for_each(|it| it.write_all_at(&bytes, at).unwrap());
+        files[0].set_len(at + 40).unwrap();
+    }
+    files[1].set_len(4000).unwrap();
+    drop(files);
+    // Only what is left of each file's first frame is compressed.
+    assert_eq!(lab.status()["compression"]["original_bytes"], 2 * 40);
+    for name in ["truncated", "overwritten"] {
+        assert!(read_fresh(lab.file(name)).unwrap() == expected);
+    }
 }
 
 fn punch_hole(file: &File, at: usize, len: usize) {

@@ -13,6 +13,11 @@ const LEN: usize = 1 << 20;
 
 /// Alters every chunk of a node, and returns what its shards held.
 fn forge(lab: &Lab, node: usize) -> Vec<Vec<u8>> {
+    forge_with(lab, node, &INVISIBLE_TO_CRC, 0)
+}
+
+/// Flips those bits in each chunk that is at least so wide.
+fn forge_with(lab: &Lab, node: usize, flips: &[u8], least_width: u32) -> Vec<Vec<u8>> {
     let forge_shard = |shard| {
         let original = fs::read(&shard).unwrap();
         let mut bytes = original.clone();
@@ -20,7 +25,8 @@ fn forge(lab: &Lab, node: usize) -> Vec<Vec<u8>> {
         while at < bytes.len() {
             let width = u32::from_le_bytes(bytes[at + 4..][..4].try_into().unwrap());
             let payload = bytes[at + HEADER_BYTES..].iter_mut();
-            (payload.zip(INVISIBLE_TO_CRC)).for_each(|(byte, flip)| *byte ^= flip);
+            let flips = flips.iter().filter(|_| width >= least_width);
+            (payload.zip(flips)).for_each(|(byte, flip)| *byte ^= flip);
             at += HEADER_BYTES + width as usize;
         }
         fs::write(shard, bytes).unwrap();
@@ -85,4 +91,22 @@ fn in_a_plain_pool_a_frame_that_passes_for_sound_gives_eio() {
     }
     let error = read_fresh(lab.file("file")).unwrap_err();
     assert_eq!(error.raw_os_error(), Some(libc::EIO));
+}
+
+#[test]
+fn with_the_key_a_scrub_is_not_misled_by_a_chunk_that_was_rebuilt_from_a_forged_one() {
+    let lab = filled_pool();
+    // With a byte for each bit of the polynomial, no CRC notices even after decoding.
+    let bit = |at: usize| INVISIBLE_TO_CRC[at / 8] >> (at % 8) & 1;
+    let flips = Vec::from_iter((0..40).map(|at| 0x5a * bit(at)));
+    let originals = forge_with(&lab, 2, &flips, 4128);
+    lab.delete_nodes(&[5]);
+    lab.ok(&["heal", "pool", "--scheme", "decode"]);
+    let report = lab.ok(&["scrub", "pool", "--json", "--key-file", "key"]);
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    let bad = &report["bad_chunks_by_node"];
+    assert!(bad[2] != 0 && bad[5] == bad[2] && bad[4] == 0, "{bad}");
+    assert_holds(&lab, 2, &originals);
+    lab.mount(&KEY);
+    lab.check("file", 1, LEN);
 }

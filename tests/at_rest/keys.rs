@@ -89,6 +89,7 @@ fn a_wrong_or_missing_key_gets_one_line_and_nothing_is_written() {
             &["-o", "key_command=cat ../key; false"],
             "key_command failed",
         ),
+        (&["-o", "key_command=echo a,hunter2"], "has a comma"),
         (&["-o", "key_command=yes"], "longer than"),
     ] {
         let said = lab.refused(&[&["mount", "pool", "mnt"], arguments].concat());

@@ -29,21 +29,39 @@ fn heal_as_planned(
     } else {
         Strategy::Decode
     };
-    let plan = code
-        .plan(lost, &(0..code.nodes()).collect::<Vec<_>>(), strategy)
-        .unwrap();
     let width = entry["rebuilt_bytes"].as_u64().unwrap() as usize / lost.len();
     assert!(width >= crate::FILE_BYTES / code.data(), "{said}");
-    let mut planned: Vec<_> = plan
-        .transfers()
-        .iter()
-        .map(|t| [t.round, t.from, t.to, t.len(width)])
-        .collect();
-    planned.sort();
     let links = entry["links"].as_array().unwrap().iter();
     let booked = links.map(|link| {
         ["round", "from", "to", "bytes"].map(|key| link[key].as_u64().unwrap() as usize)
     });
+    // In a decode the replacements take turns, and each forwards the chunks of its own share.
+    let turns = if scheme == "decode" { lost.len() } else { 1 };
+    let share_of = |collector| match turns {
+        1 => width,
+        _ => booked
+            .clone()
+            .find(|link| link[..2] == [1, collector])
+            .unwrap()[3],
+    };
+    let shares = Vec::from_iter(lost[..turns].iter().copied().map(share_of));
+    assert_eq!(shares.iter().sum::<usize>(), width);
+    assert!(
+        shares.iter().all(|it| it * turns > width * 9 / 10),
+        "{said}"
+    );
+    let mut planned = Vec::new();
+    for (turn, share) in shares.into_iter().enumerate() {
+        let lost = [&lost[turn..], &lost[..turn]].concat();
+        let plan = code.plan(&lost, &Vec::from_iter(0..code.nodes()), strategy);
+        let transfers = plan.unwrap().transfers().to_vec();
+        planned.extend(
+            transfers
+                .iter()
+                .map(|t| [t.round, t.from, t.to, t.len(share)]),
+        );
+    }
+    planned.sort();
     assert_eq!(
         booked.filter(|link| link[3] > 0).collect::<Vec<_>>(),
         planned

@@ -40,6 +40,7 @@ fn servers_are_added_and_removed_and_take_a_new_code_while_mounted() {
 #[test]
 fn a_server_that_stays_away_is_rebuilt_on_a_spare_that_is_a_server() {
     let mut cluster = Cluster::new(4, 2, 6);
+    std::fs::create_dir(cluster.lab.node(6)).unwrap();
     let spare = Server::start(&cluster.lab, 6);
     let address = format!("127.0.0.1:{}", spare.port);
     (cluster.lab).shell(&format!("echo \"spares = ['{address}']\" >>pool.toml"));

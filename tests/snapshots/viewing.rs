@@ -147,8 +147,10 @@ fn what_was_written_through_a_mapping_is_in_the_snapshot() {
         .write(true)
         .create(true)
         .open(lab.file("file"));
-    common::write_mapped(&file.unwrap(), b"new", || {
+    // So much that the kernel is still sending it when `sync` returns.
+    let bytes = common::noise(1, 48 << 20);
+    common::write_mapped(&file.unwrap(), &bytes, || {
         assert!(shell.wait().unwrap().success());
-        assert_eq!(fs::read(lab.file(".snapshots/s/file")).unwrap(), b"new");
+        assert!(fs::read(lab.file(".snapshots/s/file")).unwrap() == bytes);
     });
 }

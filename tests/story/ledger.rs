@@ -103,7 +103,7 @@ fn check_trace_repair((data, parity): (usize, usize), lost: &[usize], share: u64
     assert_eq!(links(&repair), expected);
 }
 
-/// `data` helpers send whole shards to one replacement, which forwards to the others.
+/// Each replacement decodes an equal share from `data` helpers, and forwards it to the others.
 fn check_decode((data, parity): (usize, usize), lost: &[usize]) {
     let repair = repair_of(data, parity, lost);
     assert_eq!(repair["scheme"], "decode");
@@ -112,9 +112,12 @@ fn check_decode((data, parity): (usize, usize), lost: &[usize]) {
         ["helper_bytes", "exchange_bytes"].map(|key| number(&repair, key)),
         whole
     );
-    assert_eq!(
-        Vec::from_iter(links(&repair).into_values()),
-        vec![width(&repair); data + lost.len() - 1]
+    let links = links(&repair);
+    assert_eq!(links.len(), lost.len() * (data + lost.len() - 1));
+    let share = width(&repair) / lost.len() as u64;
+    assert!(
+        links.values().all(|it| it.abs_diff(share) < share / 10),
+        "{repair}"
     );
 }
 

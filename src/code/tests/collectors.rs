@@ -7,7 +7,7 @@ const STRATEGIES: [Strategy; 3] = [Strategy::Trace, Strategy::Decode, Strategy::
 
 /// In node-sizes, for the loss that costs most.
 fn dearest(data: usize, parity: usize, lost: usize) -> f64 {
-    let code = Code::new(data, parity).unwrap();
+    let code = Code::best(data, parity).unwrap();
     let losses = subsets(code.nodes(), lost).into_iter();
     let plans = losses.map(|lost| plan_for(&code, &lost, Strategy::Cheapest));
     plans.map(|plan| traffic(&plan)).max().unwrap() as f64 / 8.0
@@ -60,7 +60,7 @@ fn every_scheme_of_the_table_rebuilds_chunks_from_the_bits_it_claims() {
 fn cheapest_never_moves_more_than_another_plan_and_its_turns_share_their_helpers() {
     let mut rng = rng();
     for (data, parity) in geometries(16) {
-        let code = Code::new(data, parity).unwrap();
+        let code = Code::best(data, parity).unwrap();
         let stripe = stripe(&code, LEN, &mut rng);
         for lost in 1..=parity.min(4) {
             let nodes = shuffled_nodes(&code, &mut rng);
@@ -82,8 +82,8 @@ fn cheapest_never_moves_more_than_another_plan_and_its_turns_share_their_helpers
 #[test]
 fn no_code_gives_up_the_papers_protocol_or_what_it_saved_for_one_node() {
     for (data, parity) in geometries(16) {
-        let new = Code::new(data, parity).unwrap();
-        let old = Code::from_spec(&CodeSpec::smallest(data, parity)).unwrap();
+        let new = Code::best(data, parity).unwrap();
+        let old = Code::new(data, parity).unwrap();
         let all = Vec::from_iter(0..new.nodes());
         let bits = |code: &Code, repertoire, lost: &[usize]| {
             traffic(
@@ -103,4 +103,10 @@ fn no_code_gives_up_the_papers_protocol_or_what_it_saved_for_one_node() {
             assert_eq!(bits(&new, Repertoire::All, lost), before);
         }
     }
+}
+
+#[test]
+fn the_public_code_keeps_its_field_where_pools_have_moved_to_another() {
+    let codes = [Code::new(10, 2), Code::best(10, 2)];
+    assert_eq!(codes.map(|it| it.unwrap().spec().field_bits), [4, 8]);
 }

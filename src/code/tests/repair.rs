@@ -170,11 +170,11 @@ fn a_plan_that_decodes_says_why() {
         plan.method().to_owned()
     };
     assert!(reason(10, 4, 4, 10, Strategy::Trace).contains("more than three"));
-    assert!(reason(18, 3, 1, 20, Strategy::Trace).contains("too little parity"));
+    assert!(reason(18, 1, 1, 18, Strategy::Trace).contains("too little parity"));
     assert!(reason(6, 3, 2, 7, Strategy::Trace).contains("too little parity"));
-    assert!(reason(10, 4, 1, 12, Strategy::Trace).contains("too few helpers"));
-    assert!(reason(4, 16, 1, 19, Strategy::Trace).contains("no fewer bytes"));
-    assert!(reason(32, 16, 2, 46, Strategy::Cheapest).contains("no fewer bytes"));
+    assert!(reason(10, 4, 1, 10, Strategy::Trace).contains("too few helpers"));
+    assert!(reason(1, 19, 1, 19, Strategy::Trace).contains("no fewer bytes"));
+    assert!(reason(32, 16, 3, 45, Strategy::Cheapest).contains("no fewer bytes"));
     assert!(reason(10, 4, 1, 13, Strategy::Decode).contains("requested"));
 }
 

@@ -10,14 +10,15 @@ const HEADING: &str = "| data+parity | lost |";
 fn row(code: &Code, lost: usize) -> String {
     let data = code.data();
     let parity = code.parity();
-    // Several lost nodes cost the same wherever they are, as the tests of every pattern show.
-    let patterns = subsets(if lost == 1 { code.nodes() } else { lost }, lost);
-    let plans = patterns
-        .iter()
-        .map(|lost| plan_for(code, lost, Strategy::Trace));
-    let plan = plans
-        .max_by_key(|plan| (traffic(plan), plan.helpers().len()))
-        .unwrap();
+    // Otherwise no collector scheme applies, and every loss costs the same.
+    let may_differ = lost <= 2 || (lost == 3 && code.nodes() <= 16);
+    let patterns = subsets(if may_differ { code.nodes() } else { lost }, lost);
+    let dearest = |strategy| {
+        let plans = patterns.iter().map(|lost| plan_for(code, lost, strategy));
+        (plans.max_by_key(|plan| (traffic(plan), plan.helpers().len()))).unwrap()
+    };
+    let plan = dearest(Strategy::Trace);
+    let cheapest = traffic(&dearest(Strategy::Cheapest)) as f64 / 8.0;
     let scheme = match plan.scheme() {
         Scheme::Decode => "decode",
         Scheme::Trace if plan.method().contains("searched") => "searched",
@@ -29,7 +30,7 @@ fn row(code: &Code, lost: usize) -> String {
     let cut_set = (lost * (code.nodes() - 1)) as f64 / parity as f64;
     let read = plan.helpers().len();
     format!(
-        "| {data}+{parity} | {lost} | {scheme} | **{moved}** | {each} | {once} | {cut_set:.2} | {read} |"
+        "| {data}+{parity} | {lost} | {scheme} | {moved} | {cheapest} | {once} | {each} | {cut_set:.2} | {read} |"
     )
 }
 
@@ -47,7 +48,7 @@ fn the_documented_traffic_is_what_the_planner_gives() {
             .skip(1)
             .map(|cell| cell.trim().parse().unwrap());
         let [data, parity, lost] = [(); 3].map(|()| numbers.next().unwrap());
-        row(&Code::new(data, parity).unwrap(), lost)
+        row(&Code::best(data, parity).unwrap(), lost)
     };
     let planned: Vec<_> = rows.iter().map(recompute).collect();
     assert!(

@@ -14,7 +14,7 @@ use crate::net::protocol::{Reply, SessionId, StripeRuns};
 use crate::net::wire::unreachable;
 use crate::node::{Access, Advice, GRACE, Node, Reading, Span, Terms, Ticket, disturbed};
 
-/// A healer has up to eight in use, and closes each as it opens the next.
+/// A healer has up to two in use for each of eight segments.
 const MAX_WINDOWS: usize = 20;
 const WINDOW_LIFE: Duration = Duration::from_secs(120);
 

@@ -7,6 +7,7 @@ use rand::seq::IndexedRandom;
 
 use super::{Run, Verdict};
 use crate::code::Strategy;
+use crate::heal::Speed;
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
 use crate::sim::model::{Observed, Operation};
@@ -106,7 +107,7 @@ impl Run {
             self.network.restart_servers();
         }
         first.log.poll_nodes(Depth::Quick);
-        let Ok(_) = first.healer.task(Strategy::Trace).step();
+        let Ok(_) = first.healer.task(Strategy::Trace, Speed::Paced).step();
         let created = Operation::Create("late".into()).apply_to(first.unlocked());
         if created.and_then(|()| first.unlocked().sync()).is_ok() {
             return Err("the first mount committed after a takeover".into());

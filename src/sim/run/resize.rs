@@ -158,7 +158,7 @@ impl Run {
         }
         self.note(format!("reshape to {data}+{parity}"));
         let needed = self.pool().unlocked().content.needed_bytes();
-        let outcome = log.change_code(Code::new(data, parity).unwrap(), needed);
+        let outcome = log.change_code(Code::best(data, parity).unwrap(), needed);
         self.parity = self.parity.min(log.newest_geometry().parity());
         self.judge("reshaping", outcome)
     }
