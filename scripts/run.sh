@@ -15,4 +15,5 @@ offer_command() {
 find_mendfs
 offer_command
 say "mounting ./pool at ./mnt; use it from another shell, and press Ctrl-C here to unmount"
-exec "$mendfs" mount pool mnt --init "$@"
+# With port 0 the kernel picks one that is free, and the mount prints the link to its status page.
+exec "$mendfs" mount pool mnt --init -o metrics_listen=127.0.0.1:0 "$@"

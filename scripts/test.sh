@@ -7,7 +7,8 @@ cd "$repository"
 need_rust
 need_packages fusermount3:fuse3 setfacl:acl setfattr:attr sqlite3:sqlite3 git:git setpriv:util-linux \
   dpkg-shlibdeps:dpkg-dev strip:binutils script:bsdutils strace:strace pgrep:procps \
-  mkfs.ext4:e2fsprogs mkfs.btrfs:btrfs-progs ntfs-3g:ntfs-3g bindfs:bindfs faketime:faketime losetup:mount
+  mkfs.ext4:e2fsprogs mkfs.btrfs:btrfs-progs ntfs-3g:ntfs-3g bindfs:bindfs faketime:faketime losetup:mount \
+  chromium:chromium chromedriver:chromium-driver curl:curl
 need_crates pjdfstest@0.2.2 fsx@0.3.2
 
 # The tests mount small drives and act as other users, which takes root. Building does not.

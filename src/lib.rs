@@ -33,6 +33,7 @@ mod signal;
 mod sim;
 mod simd;
 mod task;
+mod words;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -48,11 +48,7 @@ fn check_format_2(fixture: &str, key: &str) -> Lab {
     std::fs::write(lab.path("first"), key).unwrap();
     let status = lab.status();
     assert_eq!(status["state"], "healthy");
-    for figure in [
-        "/bytes_to_reshape",
-        "/moved_bytes",
-        "/compression/saved_bytes",
-    ] {
+    for figure in ["/bytes_to_reshape", "/moved_bytes"] {
         assert!(
             status.pointer(figure).unwrap().as_u64().unwrap() > 0,
             "{figure}"
@@ -66,7 +62,8 @@ fn check_format_2(fixture: &str, key: &str) -> Lab {
         lab.mount(&[]);
         assert_contents(&lab, fixture);
         lab.await_state("healthy");
-        lab.ok(&["reshape", "mnt"]);
+        lab.ok(&["reshape", "mnt", "--data", "7"]);
+        assert!(lab.status()["compression"]["saved_bytes"].as_u64().unwrap() > 0);
         assert_eq!(lab.json("scrub")["bad_chunks"], 0);
         lab.unmount();
     }

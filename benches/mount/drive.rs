@@ -31,8 +31,8 @@ pub enum Kind {
     Mendfs,
     Bindfs,
     Gocryptfs,
-    /// Mounted by whoever runs the benchmark.
-    Peer,
+    /// Mounted by `scripts/peers-lib.sh`, under this name.
+    Peer(&'static str),
 }
 
 pub struct Drive {
@@ -53,13 +53,14 @@ impl Drive {
 
     /// For gocryptfs, `options` is the file that has its password.
     pub fn with_options(kind: Kind, scratch: &Path, options: &str) -> Self {
-        let peer =
-            |name| PathBuf::from(std::env::var_os(name).expect("PEER_MOUNT and PEER_BACKING"));
         let (mount, backing) = match kind {
             Kind::Mendfs => (scratch.join("mendfs"), scratch.join("pool")),
             Kind::Bindfs => (scratch.join("bindfs"), scratch.join("plain")),
             Kind::Gocryptfs => (scratch.join("gocryptfs"), scratch.join("ciphertext")),
-            Kind::Peer => (peer("PEER_MOUNT").join("bench"), peer("PEER_BACKING")),
+            Kind::Peer(name) => (
+                scratch.join(name).join("mnt/bench"),
+                scratch.join(name).join("store"),
+            ),
         };
         [&mount, &backing]
             .iter()
@@ -86,7 +87,7 @@ impl Drive {
             Kind::Mendfs => mendfs(),
             Kind::Bindfs => Command::new("bindfs"),
             Kind::Gocryptfs => Command::new("gocryptfs"),
-            Kind::Peer => return 0.0,
+            Kind::Peer(_) => return 0.0,
         };
         match self.kind {
             Kind::Mendfs => command
@@ -116,6 +117,11 @@ impl Drive {
         }
     }
 
+    /// A peer's is not made afresh for each round.
+    pub fn has_own_store(&self) -> bool {
+        !matches!(self.kind, Kind::Peer(_))
+    }
+
     pub fn kill(&mut self) {
         self.daemon.as_mut().unwrap().kill().unwrap();
         self.unmount();
@@ -132,7 +138,9 @@ impl Drive {
     pub fn sync_all(&self) {
         match self.kind {
             Kind::Mendfs => File::open(&self.mount).unwrap().sync_all().unwrap(),
-            _ => drop(run(Command::new("sync").arg("-f").arg(&self.backing))),
+            _ => drop(run(Command::new("sync")
+                .arg("-f")
+                .args([&self.mount, &self.backing]))),
         }
     }
 
@@ -164,10 +172,10 @@ impl Drive {
 impl Drop for Drive {
     fn drop(&mut self) {
         self.unmount();
-        let _ = fs::remove_dir_all(if self.kind == Kind::Peer {
-            &self.mount
-        } else {
+        let _ = fs::remove_dir_all(if self.has_own_store() {
             &self.backing
+        } else {
+            &self.mount
         });
     }
 }

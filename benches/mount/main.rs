@@ -32,7 +32,7 @@ fn main() {
     let bytes = setting("MIB", 1024) << 20;
     for part in &arguments {
         match part.as_str() {
-            "mount" => compare::run(&scratch, rounds, bytes),
+            "mount" => compare::run(&scratch, rounds, bytes / 2),
             "heal" => healing::run(&scratch, rounds, bytes),
             "stored" => stored::run(&scratch, rounds, bytes),
             "small" => healing::small_pools(&scratch, rounds, bytes / 16),

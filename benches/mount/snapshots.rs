@@ -83,7 +83,7 @@ fn measure(drive: &mut Drive, who: &'static str, round: u64, bytes: u64, samples
     drive.chill();
     samples.add(READ, who, work::read_file(&big));
     drive.chill();
-    samples.add(RANDOM_READS, who, work::read_at_random(&big, 10_000));
+    samples.add(RANDOM_READS, who, work::read_at_random(&big, 10_000, 1));
     drive.chill();
     let old = drive.mount.join("old");
     samples.add(

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::Barrier;
 use std::time::Instant;
 
 pub const MIB: u64 = 1 << 20;
@@ -71,17 +70,24 @@ fn random_offsets(file: &File, seed: u64, count: usize) -> Vec<u64> {
         .collect()
 }
 
-/// Reads per second.
-pub fn read_at_random(path: &Path, count: usize) -> f64 {
-    let file = File::open(path).unwrap();
-    let mut block = [0; BLOCK];
-    let offsets = random_offsets(&file, 2, count);
-    count as f64
-        / seconds(|| {
-            offsets
-                .iter()
-                .for_each(|at| file.read_exact_at(&mut block, *at).unwrap())
-        })
+/// The seconds that some threads take, each of which is given its number.
+fn in_parallel(threads: usize, work: impl Fn(usize) + Sync) -> f64 {
+    let work = &work;
+    seconds(|| {
+        std::thread::scope(|scope| (0..threads).for_each(|it| drop(scope.spawn(move || work(it)))))
+    })
+}
+
+/// Reads per second, of all `readers` together.
+pub fn read_at_random(path: &Path, count: usize, readers: usize) -> f64 {
+    let offsets = random_offsets(&File::open(path).unwrap(), 2, count);
+    let read = |reader| {
+        let file = File::open(path).unwrap();
+        let mut block = [0; BLOCK];
+        let its = offsets.iter().skip(reader).step_by(readers);
+        its.for_each(|at| file.read_exact_at(&mut block, *at).unwrap());
+    };
+    count as f64 / in_parallel(readers, read)
 }
 
 /// Writes per second, the final sync included.
@@ -98,27 +104,27 @@ pub fn write_at_random(path: &Path, count: usize) -> f64 {
     count as f64 / taken
 }
 
-/// Milliseconds for each 4 KiB appended and synced, in step on all of `paths`.
-pub fn append_and_sync(paths: &[impl AsRef<Path> + Sync], count: usize) -> f64 {
+/// Appends of 4 KiB per second, each synced, by all `writers` together. Each has a file in `directory`.
+pub fn append_and_sync(directory: &Path, count: usize, writers: usize) -> f64 {
+    (count * writers) as f64 / time_appends(directory, count, writers, || ())
+}
+
+/// Likewise, but they wait for each other after each sync, and together count as one.
+pub fn append_and_sync_in_step(directory: &Path, count: usize, writers: usize) -> f64 {
+    let in_step = std::sync::Barrier::new(writers);
+    count as f64 / time_appends(directory, count, writers, || _ = in_step.wait())
+}
+
+fn time_appends(directory: &Path, count: usize, writers: usize, then: impl Fn() + Sync) -> f64 {
     let block = filler(BLOCK);
-    let in_step = Barrier::new(paths.len());
-    let append = |path: &Path| {
-        let mut file = File::create(path).unwrap();
+    in_parallel(writers, |writer| {
+        let mut file = File::create(directory.join(format!("log-{writers}-{writer}"))).unwrap();
         for _ in 0..count {
             file.write_all(&block).unwrap();
             file.sync_data().unwrap();
-            in_step.wait();
+            then();
         }
-    };
-    let taken = seconds(|| {
-        std::thread::scope(|scope| {
-            paths
-                .iter()
-                .for_each(|path| drop(scope.spawn(|| append(path.as_ref()))))
-        })
-    });
-    paths.iter().for_each(|path| fs::remove_file(path).unwrap());
-    taken * 1000.0 / count as f64
+    })
 }
 
 /// The number of files beneath `directory`, and their bytes, from a `stat` of each.

@@ -3,10 +3,11 @@
 use bytesize::ByteSize;
 use serde::Serialize;
 
-use super::output::{BOLD, count, paint};
+use super::output::{BOLD, paint};
 use crate::error::{Result, fail};
 use crate::format::{CHUNK_BYTES, ChunkFormat, PoolId};
 use crate::layout::{MAX_POOL_NODES, bound};
+use crate::words::count;
 
 /// Wider codes need a larger field, in which trace repair saves little.
 const MAX_WIDTH: usize = 16;

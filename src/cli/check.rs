@@ -2,13 +2,14 @@
 
 use serde::Serialize;
 
-use super::output::{BAD, count, paint, printable};
+use super::output::{BAD, paint, printable};
 use super::target::Target;
 use super::{Exit, output};
 use crate::error::Result;
 use crate::log::IfUnreadable;
 use crate::meta::Problem;
 use crate::pool::Pool;
+use crate::words::count;
 
 /// Verify that the metadata is consistent, without writing to the pool
 ///

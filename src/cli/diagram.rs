@@ -6,6 +6,7 @@ use std::fmt::Write;
 use super::output::{BOLD, DIM, GOOD, paint};
 use crate::code::Scheme;
 use crate::heal::busiest_link;
+use crate::words::ranges;
 
 /// Enough for any repair in place. One onto the free room of a wide pool has hundreds.
 const MAX_LINES_PER_ROUND: usize = 12;
@@ -142,18 +143,4 @@ impl Diagram {
         }
         text
     }
-}
-
-/// Such as "0-2, 4, 5, 7-13".
-pub(super) fn ranges(nodes: &[usize]) -> String {
-    let mut nodes = nodes.to_vec();
-    nodes.sort_unstable();
-    nodes.dedup();
-    let runs = nodes
-        .chunk_by(|a, b| a + 1 == *b)
-        .flat_map(|run| match run {
-            [first, _, .., last] => vec![format!("{first}-{last}")],
-            _ => run.iter().map(usize::to_string).collect(),
-        });
-    runs.collect::<Vec<_>>().join(", ")
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytesize::ByteSize;
 
-use super::output::{BAD, WARNING, count, paint, printable};
+use super::output::{BAD, WARNING, paint, printable};
 use super::progress::Bar;
 use super::target::Target;
 use super::{Exit, output};
@@ -14,6 +14,7 @@ use crate::fuse;
 use crate::log::{IfUnreadable, LogError};
 use crate::pool::{self, Extracted, Pool, resolve_in_time};
 use crate::task::Progress;
+use crate::words::count;
 
 /// Attributes tend to fail for every file alike.
 const EXAMPLES_SHOWN: usize = 3;

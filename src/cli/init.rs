@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, output, overview};
+use super::{Exit, output};
+use crate::daemon::verdict;
 use crate::error::Result;
 use crate::heal::Health;
 use crate::pool::{Dimensions, KeySource, Pool, PoolSpec};
@@ -61,7 +62,7 @@ impl Init {
                 "It is encrypted. Keep a copy of the key elsewhere: without one, nothing can be recovered.\n",
             )?;
         }
-        let warnings = overview::shared_devices(&health);
+        let warnings = verdict::shared_devices(&health);
         for warning in &warnings {
             output::print(&format!(
                 "{} {warning}\n",

@@ -1,6 +1,5 @@
 //! The command line: arguments and output.
 
-mod advice;
 mod background;
 mod capacity;
 mod check;

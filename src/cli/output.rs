@@ -34,12 +34,6 @@ pub(super) fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-/// "1 file", "2 files".
-pub(super) fn count(number: impl Display, one: &str, many: &str) -> String {
-    let number = number.to_string();
-    format!("{number} {}", if number == "1" { one } else { many })
-}
-
 /// Such as "2025-01-31T12:00:00Z".
 pub(super) fn date(unix_seconds: u64) -> impl Display {
     let since_1970 = Duration::from_secs(unix_seconds.min(LATEST_UNIX_SECONDS));

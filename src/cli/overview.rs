@@ -1,15 +1,12 @@
 //! What `status` says: whether the data is safe, what is going on, what to do, and each node.
 
-use std::collections::BTreeSet;
-
 use anstyle::Style;
 use bytesize::ByteSize;
 
-use super::advice::{advice, is_wide};
-use super::diagram::ranges;
-use super::output::{BAD, BOLD, GOOD, WARNING, count, paint, printable};
+use super::output::{BAD, BOLD, GOOD, WARNING, paint, printable};
 use super::progress;
 use crate::daemon::Status;
+use crate::daemon::verdict::{advice, safety, spread, warnings};
 use crate::heal::{Health, NodeHealth, NodeState, PoolState};
 
 const LABEL_WIDTH: usize = 8;
@@ -73,13 +70,9 @@ pub(super) fn render(status: &Status) -> String {
     if !status.spares.is_empty() {
         text += &field("spares", &status.spares.join(", "));
     }
+    text.extend(status.page.iter().map(|page| field("page", page)));
     text.extend(advice(status).iter().map(|advice| field("action", advice)));
-    text.extend(
-        shared_devices(health)
-            .iter()
-            .chain(&health.ledger_problem)
-            .map(|warning| field("warning", warning)),
-    );
+    text.extend(warnings(health).iter().map(|it| field("warning", it)));
     text + "\n" + &table(&health.nodes, &status.pool)
 }
 
@@ -100,42 +93,6 @@ fn field(label: &str, text: &str) -> String {
         paint(BOLD, format!("{:>LABEL_WIDTH$}", format!("{label}:"))),
         lines.join(&indent)
     )
-}
-
-fn safety(health: &Health) -> String {
-    let margin = match health.can_lose {
-        0 => "no more nodes can be lost".to_owned(),
-        more if more == health.parity || health.state == PoolState::Healthy => {
-            format!("any {} can be lost", count(more, "node", "nodes"))
-        }
-        more => format!("{} can be lost", count(more, "more node", "more nodes")),
-    };
-    match health.state {
-        PoolState::Healthy => format!("Your data is safe, and {margin}."),
-        PoolState::Failed if health.lost_stripes > 0 => {
-            "Parts of some files cannot be read.".into()
-        }
-        PoolState::Failed => "Your data cannot be read as things are.".into(),
-        PoolState::ReadOnly => format!("All data can be read, but nothing written; {margin}."),
-        _ => format!(
-            "All data can be read, and {margin}; {} to heal.",
-            ByteSize(health.bytes_to_heal)
-        ),
-    }
-}
-
-/// What the margin comes to, where nodes share filesystems or are on several hosts.
-fn spread(health: &Health) -> Option<String> {
-    let hosts: BTreeSet<_> = health.nodes.iter().filter_map(|node| node.host).collect();
-    let filesystems = count(health.can_lose_filesystems, "filesystem", "filesystems");
-    match hosts.len() {
-        _ if health.state == PoolState::Failed => None,
-        2.. => Some(format!(
-            "{filesystems} or {} can be lost.",
-            count(health.can_lose_hosts, "host", "hosts")
-        )),
-        _ => (!health.shared_devices.is_empty()).then(|| format!("{filesystems} can be lost.")),
-    }
 }
 
 fn savings(status: &Status) -> Option<String> {
@@ -159,25 +116,6 @@ fn last_scrub(health: &Health) -> String {
     health
         .last_scrub_unix_seconds
         .map_or("none yet".into(), ago)
-}
-
-/// What it means that some nodes are on one device.
-pub(super) fn shared_devices(health: &Health) -> Vec<String> {
-    let warn = |group: &Vec<crate::layout::NodeIndex>| {
-        let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
-        let outcome = match health.parity.checked_sub(nodes.len()) {
-            // A segment has only some of a wide pool's nodes, so the line on spread says what it costs.
-            _ if is_wide(health) => "They would be lost together".to_owned(),
-            None => "If it fails, all data is lost".to_owned(),
-            Some(_) => format!(
-                "If it fails, that uses up {} of the {} losses allowed",
-                nodes.len(),
-                health.parity
-            ),
-        };
-        format!("Nodes {} share one device. {outcome}.", ranges(&nodes))
-    };
-    health.shared_devices.iter().map(warn).collect()
 }
 
 /// Nodes in the `pool`'s own directory go by their names.

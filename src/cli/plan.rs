@@ -4,13 +4,14 @@ use serde::Serialize;
 
 use super::capacity::{self, Drives, parse_drives};
 use super::diagram::{Arrow, Diagram};
-use super::output::{BOLD, count, paint};
+use super::output::{BOLD, paint};
 use super::{Exit, output};
 use crate::code::{Code, Scheme, Strategy};
 use crate::error::{Result, fail};
 use crate::heal::busiest_link;
 use crate::layout::{NodeIndex, NodeSet};
 use crate::pool::{Dimensions, parse_scheme};
+use crate::words::count;
 
 const BITS_PER_BYTE: usize = 8;
 /// A shard in a diagram's units. Its eighths can be shared out evenly among up to 16 turns.

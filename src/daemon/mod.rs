@@ -2,8 +2,6 @@
 
 mod control;
 mod events;
-mod http;
-mod metrics;
 mod mounted;
 mod namespaces;
 mod processes;
@@ -16,6 +14,8 @@ mod snapshots;
 mod spares;
 mod systemd;
 mod throttle;
+pub(crate) mod verdict;
+mod web;
 mod workers;
 
 use std::path::Path;
@@ -76,7 +76,7 @@ pub(crate) fn run(
 
     let served = (|| {
         if let Some(address) = spec.settings.metrics_listen {
-            metrics::start(&service, address)?;
+            web::start(&service, address)?;
         }
         let ended = move || drop(sender.send(Ending::Unmounted));
         let mount = Mount::new(

@@ -107,6 +107,8 @@ pub(crate) struct Status {
     pub pool: String,
     /// `None` if it is not mounted.
     pub mount_point: Option<String>,
+    /// The address of the mount's status page.
+    pub page: Option<String>,
     /// The copying of a node to a new location.
     pub replace: Option<Progress>,
     pub spares: Vec<String>,
@@ -139,6 +141,7 @@ impl Status {
             health,
             pool: spec.path.display().to_string(),
             mount_point: None,
+            page: None,
             replace: None,
             spares: spec.spares.iter().map(NodeSpec::to_string).collect(),
         }

@@ -30,6 +30,8 @@ pub(crate) struct Service {
     pub(super) mount_point: Option<PathBuf>,
     /// Empty until the pool has been mounted there.
     pub(super) mount: OnceLock<Mount>,
+    /// The address of its status page, if it has one.
+    pub(super) page: OnceLock<String>,
     /// The user who owns the pool's directory or file.
     pub(super) owner: u32,
     /// Raised when the pool is about to be closed.
@@ -55,6 +57,7 @@ impl Service {
             spec: spec.clone(),
             mount_point: mount_point.map(Path::to_owned),
             mount: OnceLock::new(),
+            page: OnceLock::new(),
             owner,
             stopping: Signal::default(),
             outcome: Mutex::new(None),
@@ -186,6 +189,7 @@ impl Service {
         let frames = self.pool.fs().ok().map(|fs| fs.content.frame_totals());
         Status {
             mount_point: self.mount_point.as_ref().map(text),
+            page: self.page.get().cloned(),
             replace: self.pool.tasks.progress(TaskKind::Replace),
             spares: self.spares().iter().map(ToString::to_string).collect(),
             ..Status::at_rest(&self.spec, self.pool.health(), frames)

@@ -21,7 +21,7 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, MountOption, Notifier, Session};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-pub(crate) use latency::{LATENCY_BOUNDS_MICROS, latencies};
+pub(crate) use latency::{LATENCY_BOUNDS_MICROS, Latencies, latencies};
 pub(crate) use mounts::WhenBusy;
 pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
 pub(crate) use table::{View, pool_mounted_at};

@@ -139,6 +139,14 @@ impl Ledger {
         entries.map(Repair::from).collect()
     }
 
+    /// Up to `limit` entries with lower ids than `id`, newest first.
+    pub fn repairs_before(&self, id: u64, limit: usize) -> Vec<Repair> {
+        let current = self.current.lock();
+        let entries = current.record.repairs.iter().rev();
+        let entries = entries.filter(|entry| entry.id < id).take(limit);
+        entries.map(Repair::from).collect()
+    }
+
     /// The nodes of the entries being added to.
     pub(super) fn open_nodes(&self) -> NodeSet {
         let Current { record, open, .. } = &*self.current.lock();

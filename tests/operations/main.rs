@@ -1,9 +1,11 @@
 //! Looking after a pool: reading its state, replacing nodes, rescuing files, and monitoring.
 
+mod browser;
 #[path = "../common/mod.rs"]
 mod common;
 mod monitoring;
 mod output;
+mod page;
 mod replace;
 mod rescue;
 mod system;

@@ -66,6 +66,13 @@ fn metrics_agree_with_the_ledger_and_an_idle_client_holds_up_nobody() {
     assert_eq!(value("node_errors_total{node=\"13\",kind=\"checksum\"}"), 0);
     assert!(value("operation_duration_seconds_bucket{operation=\"write\",le=\"+Inf\"}") >= 3);
 
+    let rules = include_str!("../../packaging/examples/alerts.yml");
+    let words = rules.split(|c: char| !c.is_ascii_lowercase() && c != '_');
+    for name in words.filter(|word| word.starts_with("mendfs_")) {
+        assert!(page.contains(&format!("# TYPE {name} ")), "{name}");
+    }
+
+    assert!(exchange(address, "POST / HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 405"));
     assert!(exchange(address, "GET /other HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 404"));
     assert!(exchange(address, "\0 nonsense\r\n\r\n").starts_with("HTTP/1.1 400"));
     lab.ok(&["init", "second", "--data", "1", "--parity", "1"]);
@@ -77,6 +84,35 @@ fn metrics_agree_with_the_ledger_and_an_idle_client_holds_up_nobody() {
         &format!("metrics_listen={address}"),
     ]);
     assert!(said.contains("choose another metrics_listen"), "{said}");
+}
+
+#[test]
+fn connections_and_requests_are_bounded() {
+    let lab = Lab::with_pool(1, 1);
+    lab.mount(&["-o", "metrics_listen=127.0.0.1:0"]);
+    let status = lab.status();
+    let address = status["page"].as_str().unwrap().split('/').nth(2).unwrap();
+    let answer = |request: &str| {
+        let mut stream = TcpStream::connect(address).unwrap();
+        let mut start = [0; 12];
+        let exchanged =
+            (stream.write_all(request.as_bytes())).and_then(|()| stream.read_exact(&mut start));
+        exchanged
+            .ok()
+            .map(|()| String::from_utf8_lossy(&start).into_owned())
+    };
+    let is_served = |request: &str| answer(request).is_some_and(|it| it == "HTTP/1.1 200");
+    let padded = |bytes| format!("GET / HTTP/1.1\r\nPadding: {}\r\n\r\n", "x".repeat(bytes));
+    assert!(is_served(&padded(4 << 10)));
+    assert!(!is_served(&padded(64 << 10)));
+
+    let idle = Vec::from_iter((0..100).map(|_| TcpStream::connect(address).unwrap()));
+    assert_eq!(answer(&padded(0)), None);
+    for mut stream in idle {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+    }
+    eventually("there is a place again", || is_served(&padded(0)));
 }
 
 #[test]

@@ -1,8 +1,73 @@
-//! What `status` tells the user to do.
+//! What `status` and the status page say in words: whether the data is safe, and what to do.
 
-use super::diagram::ranges;
-use crate::daemon::Status;
+use std::collections::BTreeSet;
+
+use bytesize::ByteSize;
+
+use super::Status;
 use crate::heal::{Health, NodeState, PoolState};
+use crate::words::{count, ranges};
+
+pub(crate) fn safety(health: &Health) -> String {
+    let margin = match health.can_lose {
+        0 => "no more nodes can be lost".to_owned(),
+        more if more == health.parity || health.state == PoolState::Healthy => {
+            format!("any {} can be lost", count(more, "node", "nodes"))
+        }
+        more => format!("{} can be lost", count(more, "more node", "more nodes")),
+    };
+    match health.state {
+        PoolState::Healthy => format!("Your data is safe, and {margin}."),
+        PoolState::Failed if health.lost_stripes > 0 => {
+            "Parts of some files cannot be read.".into()
+        }
+        PoolState::Failed => "Your data cannot be read as things are.".into(),
+        PoolState::ReadOnly => format!("All data can be read, but nothing written; {margin}."),
+        _ => format!(
+            "All data can be read, and {margin}; {} to heal.",
+            ByteSize(health.bytes_to_heal)
+        ),
+    }
+}
+
+/// What the margin comes to, where nodes share filesystems or are on several hosts.
+pub(crate) fn spread(health: &Health) -> Option<String> {
+    let hosts: BTreeSet<_> = health.nodes.iter().filter_map(|node| node.host).collect();
+    let filesystems = count(health.can_lose_filesystems, "filesystem", "filesystems");
+    match hosts.len() {
+        _ if health.state == PoolState::Failed => None,
+        2.. => Some(format!(
+            "{filesystems} or {} can be lost.",
+            count(health.can_lose_hosts, "host", "hosts")
+        )),
+        _ => (!health.shared_devices.is_empty()).then(|| format!("{filesystems} can be lost.")),
+    }
+}
+
+pub(crate) fn warnings(health: &Health) -> Vec<String> {
+    let mut warnings = shared_devices(health);
+    warnings.extend(health.ledger_problem.clone());
+    warnings
+}
+
+/// What it means that some nodes are on one device.
+pub(crate) fn shared_devices(health: &Health) -> Vec<String> {
+    let warn = |group: &Vec<crate::layout::NodeIndex>| {
+        let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
+        let outcome = match health.parity.checked_sub(nodes.len()) {
+            // A segment has only some of a wide pool's nodes, so the line on spread says what it costs.
+            _ if is_wide(health) => "They would be lost together".to_owned(),
+            None => "If it fails, all data is lost".to_owned(),
+            Some(_) => format!(
+                "If it fails, that uses up {} of the {} losses allowed",
+                nodes.len(),
+                health.parity
+            ),
+        };
+        format!("Nodes {} share one device. {outcome}.", ranges(&nodes))
+    };
+    health.shared_devices.iter().map(warn).collect()
+}
 
 /// "node 3" or "nodes 0-2, 5".
 fn named(nodes: &[usize]) -> String {
@@ -18,7 +83,7 @@ fn nodes_in(health: &Health, states: &[NodeState]) -> Vec<usize> {
     nodes.map(|node| node.index.get()).collect()
 }
 
-pub(super) fn is_wide(health: &Health) -> bool {
+fn is_wide(health: &Health) -> bool {
     health.nodes.len() > health.data + health.parity
 }
 
@@ -36,7 +101,7 @@ fn bring_back(health: &Health, gone: &[usize]) -> String {
     }
 }
 
-pub(super) fn advice(status: &Status) -> Vec<String> {
+pub(crate) fn advice(status: &Status) -> Vec<String> {
     use NodeState::{
         Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly, Unreachable,
     };
