@@ -1,21 +1,17 @@
 //! Moves the bytes of files out of a segment, by appending them again.
 
-use std::ops::Range;
-
 use super::mapping::Map;
 use super::{Compression, Content, Extents, Need, Packed, Piece};
-use crate::format::{CHUNK_BYTES, Extent, Ino};
-use crate::layout::{Position, SegmentId};
-use crate::log::{Log, LogError};
+use crate::format::{CHUNK_BYTES, Ino};
+use crate::layout::SegmentId;
+use crate::log::{LogError, Thread};
 use crate::meta::{MetaError, Result, View};
 
 /// What one transaction moves.
 const BATCH_BYTES: u64 = if cfg!(test) { 16 << 10 } else { 1 << 20 };
-/// About this much of files is read ahead at a time, with at most as much again between the pieces.
+/// About this much of files is read ahead at a time.
 const STRETCH_BYTES: u64 = if cfg!(test) { 32 << 10 } else { 32 << 20 };
 const REFERENCES_AT_A_TIME: usize = if cfg!(test) { 8 } else { 4096 };
-/// A drive passes over this much of a shard faster than it seeks.
-const MAX_GAP_BYTES: u64 = 512 << 10;
 
 /// A piece of a file, and the bytes that it had when it was read.
 struct Read {
@@ -45,8 +41,7 @@ impl Evacuation {
         };
         self.reached = Some((*ino, last.end()));
         let bytes = pieces.iter().map(|(_, piece)| cost(piece)).sum();
-        prefetch(&content.log, &pieces);
-        move_pieces(content, pieces)?;
+        move_pieces(content, pieces, Need::Moving)?;
         Ok(Some(bytes))
     }
 
@@ -89,38 +84,13 @@ fn cost(piece: &Piece) -> u64 {
     u64::from(piece.source.stored_len()).max(CHUNK_BYTES as u64)
 }
 
-/// Has the drives read `pieces`, which lie in one segment, in the order in which they lie there.
-fn prefetch(log: &Log, pieces: &[(Ino, Piece)]) {
-    let Some((_, first)) = pieces.first() else {
-        return;
-    };
-    let geometry = log.geometry(first.source.extent.segment());
-    let stripes_of =
-        |extent: Extent| extent.stripe..geometry.stripes_on(geometry.last_stripe(extent), 1);
-    let mut ranges: Vec<Range<Position>> = pieces
-        .iter()
-        .map(|(_, piece)| stripes_of(piece.source.extent))
-        .collect();
-    ranges.sort_by_key(|range| range.start);
-    let max_gap = MAX_GAP_BYTES.min(STRETCH_BYTES / (geometry.data() * pieces.len()) as u64);
-    ranges.dedup_by(|next, range| {
-        let is_near = next.start.offset.since(range.end.offset) as u64 <= max_gap;
-        if is_near {
-            range.end = range.end.max(next.end);
-        }
-        is_near
-    });
-    for Range { start, end } in ranges {
-        let len = geometry.data_in(end.offset.since(start.offset) as u64);
-        log.prefetch(Extent {
-            stripe: start,
-            skip: 0,
-            len: len.try_into().unwrap_or(u32::MAX),
-        });
-    }
-}
-
-fn move_pieces(content: &Content, pieces: Vec<(Ino, Piece)>) -> Result<()> {
+/// Appends `pieces` again, in that order. `need` is what so many bytes ask of the pool's room.
+pub(super) fn move_pieces(
+    content: &Content,
+    pieces: Vec<(Ino, Piece)>,
+    need: fn(u64) -> Need,
+) -> Result<()> {
+    content.prefetch(pieces.iter().map(|(_, piece)| piece));
     let mut batch = Vec::new();
     let mut batch_bytes = 0;
     for (ino, whole) in pieces {
@@ -132,12 +102,12 @@ fn move_pieces(content: &Content, pieces: Vec<(Ino, Piece)>) -> Result<()> {
             }
             batch_bytes += cost(&piece);
             if batch_bytes >= BATCH_BYTES {
-                append_again(content, &std::mem::take(&mut batch))?;
+                append_again(content, &std::mem::take(&mut batch), need)?;
                 batch_bytes = 0;
             }
         }
     }
-    append_again(content, &batch)
+    append_again(content, &batch, need)
 }
 
 /// Cuts at multiples of the batch, so that the parts stay aligned for 4 KiB reads. A frame is not cut.
@@ -162,16 +132,16 @@ fn read(content: &Content, piece: &Piece) -> std::result::Result<Packed<'static>
         });
     }
     let mut bytes = vec![0; source.len() as usize];
-    (content.read(&[*piece], offset, &mut bytes)).map_err(|(_, error)| error)?;
+    (content.read(Thread::Needed, &[*piece], offset, &mut bytes)).map_err(|(_, error)| error)?;
     let frame = Compression::ZSTD.frame(offset, &bytes);
     Ok(frame.unwrap_or(Packed::plain(offset, bytes)))
 }
 
 /// Leaves out the bytes that have been overwritten or shared since they were read. A snapshot that
 /// sees the others goes on seeing them, since they keep their tags.
-fn append_again(content: &Content, batch: &[Read]) -> Result<()> {
+fn append_again(content: &Content, batch: &[Read], need: fn(u64) -> Need) -> Result<()> {
     let bytes = batch.iter().map(|it| it.packed.bytes.len() as u64).sum();
-    content.update(Need::Moving(bytes), |txn| {
+    content.update(need(bytes), |txn| {
         for Read { ino, piece, packed } in batch {
             let map = Map::Live(*ino);
             let found = map.overlapping(txn.view(), piece.range(), usize::MAX)?;

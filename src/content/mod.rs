@@ -7,6 +7,7 @@ mod deletion;
 mod evacuate;
 mod extents;
 mod mapping;
+mod order;
 mod ranking;
 mod read;
 mod reclaim;
@@ -40,6 +41,7 @@ use crate::log::{Log, Replay};
 use crate::membership::{Depth, WriteError};
 use crate::meta::{Meta, MetaError, Problem, Result, View};
 use crate::task::Step;
+use order::Scatter;
 use read::FrameCache;
 use reclaim::Reclaimer;
 use room::Room;
@@ -56,6 +58,7 @@ pub(crate) struct Content {
     pub compression: Compression,
     frames: FrameCache,
     reclaimer: Reclaimer,
+    scatter: Scatter,
     /// Changes only with a transaction. Whoever needs it to fit a view reads it under the metadata's lock.
     carried: Mutex<Carried>,
     snapshot_work: SnapshotWork,
@@ -75,6 +78,7 @@ impl Content {
             compression,
             frames: FrameCache::default(),
             reclaimer: Reclaimer::default(),
+            scatter: Scatter::default(),
             carried: Mutex::new(carried),
             snapshot_work: SnapshotWork::default(),
         })

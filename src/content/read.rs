@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{Content, Piece};
 use crate::format::{Extent, FramePart, frame};
-use crate::log::LogError;
+use crate::log::{LogError, Thread};
 
 /// At most 8 MiB.
 const CACHED_FRAMES: NonZeroUsize = NonZeroUsize::new(if cfg!(test) { 1 } else { 64 }).unwrap();
@@ -28,7 +28,13 @@ pub(crate) type Unread = (Piece, LogError);
 
 impl Content {
     /// Copies `pieces` into `out`, which stands for their file from `offset` on.
-    pub fn read(&self, pieces: &[Piece], offset: u64, out: &mut [u8]) -> Result<(), Unread> {
+    pub fn read(
+        &self,
+        thread: Thread,
+        pieces: &[Piece],
+        offset: u64,
+        out: &mut [u8],
+    ) -> Result<(), Unread> {
         let are_frames_in_a_row = |one: &Piece, next: &Piece| {
             let [one, next] = [one.source, next.source];
             let geometry = || self.log.geometry(one.extent.segment());
@@ -37,25 +43,36 @@ impl Content {
         pieces.chunk_by(are_frames_in_a_row).try_for_each(|run| {
             let first = run[0];
             let read = match first.source.part {
-                None => (self.log).read_into(first.source.extent, place(&first, offset, out)),
-                Some(_) => self.read_frames(run, offset, out),
+                None => {
+                    (self.log).read_into(thread, first.source.extent, place(&first, offset, out))
+                }
+                Some(_) => self.read_frames(thread, run, offset, out),
             };
             read.map_err(|error| (first, error))
         })
     }
 
     /// The frames of `pieces` lie end to end, so one read fetches them all.
-    fn read_frames(&self, pieces: &[Piece], offset: u64, out: &mut [u8]) -> Result<(), LogError> {
+    fn read_frames(
+        &self,
+        thread: Thread,
+        pieces: &[Piece],
+        offset: u64,
+        out: &mut [u8],
+    ) -> Result<(), LogError> {
         let was_cached = |it: &&Piece| self.copy_cached(it, place(it, offset, out)).is_some();
         let pieces = &pieces[pieces.iter().take_while(was_cached).count()..];
         let Some(first) = pieces.first() else {
             return Ok(());
         };
         let lens = pieces.iter().map(|piece| piece.source.extent.len);
-        let frames = self.log.read(Extent {
-            len: lens.fold(0, u32::saturating_add),
-            ..first.source.extent
-        })?;
+        let frames = self.log.read_on(
+            thread,
+            Extent {
+                len: lens.fold(0, u32::saturating_add),
+                ..first.source.extent
+            },
+        )?;
         let mut rest = &frames[..];
         for (piece, part) in pieces.iter().filter_map(|it| Some((it, it.source.part?))) {
             let (frame, later) = rest.split_at(piece.source.extent.len as usize);
@@ -79,16 +96,10 @@ impl Content {
         (unpacked.len() == part.unpacked as usize).then(|| copy_part(&unpacked, part, out))
     }
 
-    /// Tells the nodes that `pieces` will be read soon. Those that come to less than `least` bytes in
-    /// one place cost as much to prefetch as to read.
-    pub fn prefetch(&self, pieces: &[Piece], least: u32) {
-        let mut extents: Vec<_> = pieces.iter().map(|piece| piece.source.extent).collect();
-        extents.dedup_by(|next, extent| {
-            let joined = self.log.geometry(extent.segment()).join(*extent, *next);
-            joined.map(|joined| *extent = joined).is_some()
-        });
-        let long = extents.into_iter().filter(|extent| extent.len >= least);
-        long.for_each(|extent| self.log.prefetch(extent));
+    /// Tells the nodes that `pieces` will be read soon.
+    pub fn prefetch<'p>(&self, pieces: impl IntoIterator<Item = &'p Piece>) {
+        let extents = pieces.into_iter().map(|piece| piece.source.extent);
+        self.log.prefetch(extents.collect());
     }
 
     /// Whether a piece's segment has been reclaimed, so that its bytes must be looked up again.

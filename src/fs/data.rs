@@ -10,6 +10,7 @@ use super::holes::gaps;
 use super::{Fs, FsError, Opened, Result, load, load_to_change};
 use crate::content::{Compression, Extents, Need, Packed, Piece, Run, SharedBlocks, Txn};
 use crate::format::{Ino, Inode, Kind};
+use crate::log::Thread;
 use crate::meta::Leftover;
 
 pub(super) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -19,17 +20,21 @@ pub(super) const RUNS_AT_A_TIME: usize = 2048;
 impl Fs {
     /// Up to `len` bytes from `offset` on: fewer only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
+        self.read_on(Thread::Needed, ino, offset, len)
+    }
+
+    pub fn read_on(&self, thread: Thread, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut failed = None;
         loop {
             let (inode, range, pieces) =
                 self.pieces(ino, offset..offset.saturating_add(len as u64))?;
-            self.read_ahead(ino, &range, inode.size);
+            self.read_ahead(ino, &range, &pieces, inode.size);
             let written = pieces.iter().map(Piece::range);
             for hole in gaps(range.clone(), written) {
                 self.in_use.note_cached_hole(ino, hole);
             }
             let mut bytes = vec![0; (range.end - range.start) as usize];
-            match self.content.read(&pieces, offset, &mut bytes) {
+            match self.content.read(thread, &pieces, offset, &mut bytes) {
                 Ok(()) => {
                     self.note_access(ino, &inode);
                     return Ok(bytes);
@@ -85,6 +90,9 @@ impl Fs {
             if offset < inode.size || txn.has_preallocations() {
                 let unmapped = txn.unmap(ino, offset..end, usize::MAX)?;
                 inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);
+            }
+            if offset < inode.size {
+                self.content.note_overwrite(ino, offset);
             }
             packed.iter().try_for_each(|it| txn.fill(ino, it))?;
             inode.allocated = inode.allocated.saturating_add(bytes.len() as u64);

@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
+use super::references::References;
 use crate::format::Ino;
 
 /// With more than this in one file, the closest two are joined. That only hides a hole.
@@ -41,8 +42,7 @@ pub(super) struct InUse(Mutex<State>);
 /// Separate maps, because most inodes are in the first alone.
 #[derive(Default)]
 struct State {
-    /// How often each inode has been handed out and not yet forgotten.
-    references: HashMap<Ino, u64>,
+    references: References,
     open: HashMap<Ino, OpenCounts>,
     /// Whole pages, in order and apart.
     cached_holes: HashMap<Ino, Vec<Range<u64>>>,
@@ -61,34 +61,30 @@ struct OpenCounts {
 
 impl InUse {
     pub fn remember(&self, ino: Ino) {
-        *self.0.lock().references.entry(ino).or_default() += 1;
+        let references = &mut self.0.lock().references;
+        references.set(ino, references.get(ino) + 1);
     }
 
     /// Says whether that was the last reference.
     pub fn forget(&self, ino: Ino, count: u64) -> bool {
         let mut state = self.0.lock();
-        match state.references.get_mut(&ino) {
-            Some(held) if *held > count => {
-                *held -= count;
-                false
-            }
-            _ => {
-                state.references.remove(&ino);
-                state.open.remove(&ino);
-                state.cached_holes.remove(&ino);
-                state.revivals.remove(&ino);
-                true
-            }
+        let left = state.references.get(ino).saturating_sub(count);
+        state.references.set(ino, left);
+        if left == 0 {
+            state.open.remove(&ino);
+            state.cached_holes.remove(&ino);
+            state.revivals.remove(&ino);
         }
+        left == 0
     }
 
     pub fn is_referenced(&self, ino: Ino) -> bool {
-        self.0.lock().references.contains_key(&ino)
+        self.0.lock().references.get(ino) > 0
     }
 
     pub fn revive(&self, ino: Ino) {
         let mut state = self.0.lock();
-        if state.references.contains_key(&ino) {
+        if state.references.get(ino) > 0 {
             *state.revivals.entry(ino).or_default() += 1;
         }
     }
@@ -157,7 +153,7 @@ impl InUse {
     pub fn note_cached_hole(&self, ino: Ino, hole: Range<u64>) {
         let pages = whole_pages(hole);
         let mut state = self.0.lock();
-        if !pages.is_empty() && state.references.contains_key(&ino) {
+        if !pages.is_empty() && state.references.get(ino) > 0 {
             let holes = state.cached_holes.entry(ino).or_default();
             insert(holes, pages);
         }

@@ -14,6 +14,7 @@ mod in_use;
 mod listing;
 mod names;
 mod readahead;
+mod references;
 mod rename;
 mod restore;
 mod snapshots;
@@ -109,8 +110,8 @@ pub(crate) struct Fs {
     readahead: readahead::Readahead,
     /// Something may have become ready to be reaped.
     reap_wanted: AtomicBool,
-    /// The uptime, in milliseconds, of the last change that a caller asked for.
-    last_change_ms: AtomicU64,
+    /// The uptime, in milliseconds, of the last change that a caller asked for, or scattered read.
+    last_active_ms: AtomicU64,
     /// A mount that is stopped while in use must not accept what it will never commit.
     closed: AtomicBool,
 }
@@ -126,7 +127,7 @@ impl Fs {
             listings: Mutex::default(),
             readahead: readahead::Readahead::new(),
             reap_wanted: AtomicBool::new(true),
-            last_change_ms: AtomicU64::new(0),
+            last_active_ms: AtomicU64::new(0),
             closed: AtomicBool::new(false),
         }
     }
@@ -217,6 +218,11 @@ impl Fs {
         self.clock.since_1970().into()
     }
 
+    fn note_activity(&self) {
+        let now = self.clock.uptime().as_millis() as u64;
+        self.last_active_ms.store(now, Ordering::Relaxed);
+    }
+
     /// Makes a change for a caller, first freeing what space can be freed if there is too little.
     fn change<T, E: From<FsError> + From<MetaError>>(
         &self,
@@ -225,8 +231,7 @@ impl Fs {
         mut change: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         error::refuse_if(self.is_read_only(), libc::EROFS)?;
-        self.last_change_ms
-            .store(self.clock.uptime().as_millis() as u64, Ordering::Relaxed);
+        self.note_activity();
         // Even removing things takes room, until what they held has been reclaimed.
         let wanted = match need {
             Need::Removing => Need::Little,

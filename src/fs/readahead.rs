@@ -8,6 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::Fs;
+use crate::content::Piece;
 use crate::format::Ino;
 
 const STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -16,8 +17,6 @@ const MAX_AHEAD: u64 = 32 << 20;
 const MIN_RUN: u64 = 256 << 10;
 /// The kernel's requests for one stream can overtake each other by this much.
 const SLACK: u64 = 4 << 20;
-/// Shorter pieces are scattered writes.
-const MIN_PIECE: u32 = 64 << 10;
 
 pub(super) struct Readahead(Mutex<LruCache<Ino, Stream>>);
 
@@ -32,6 +31,13 @@ struct Stream {
 impl Readahead {
     pub fn new() -> Self {
         Self(Mutex::new(LruCache::new(STREAMS)))
+    }
+
+    fn has_prefetched(&self, ino: Ino, read: &Range<u64>) -> bool {
+        let covers = |it: &Stream| {
+            it.reached <= read.start.saturating_add(SLACK) && read.end <= it.prefetched
+        };
+        self.0.lock().peek(&ino).is_some_and(covers)
     }
 
     /// Notes a read, and returns what to fetch ahead of it: further, the longer the run has been.
@@ -55,12 +61,17 @@ impl Readahead {
 }
 
 impl Fs {
-    pub(super) fn read_ahead(&self, ino: Ino, read: &Range<u64>, size: u64) {
-        let wanted = (read.end < size)
-            .then(|| self.readahead.after(ino, read))
-            .flatten();
-        if let Some(Ok((_, _, pieces))) = wanted.map(|range| self.pieces(ino, range)) {
-            self.content.prefetch(&pieces, MIN_PIECE);
+    /// Has the drives fetch the `pieces` of a read all at once, and what is likely to be read next.
+    pub(super) fn read_ahead(&self, ino: Ino, read: &Range<u64>, pieces: &[Piece], size: u64) {
+        if pieces.len() > 1 && !self.readahead.has_prefetched(ino, read) {
+            self.content.prefetch(pieces);
+        }
+        if read.end - read.start >= MIN_RUN / 2 && self.content.note_stream(ino, pieces) {
+            self.note_activity();
+        }
+        let wanted = (read.end < size).then(|| self.readahead.after(ino, read));
+        if let Some(Ok((_, _, pieces))) = wanted.flatten().map(|range| self.pieces(ino, range)) {
+            self.content.prefetch(&pieces);
         }
     }
 }

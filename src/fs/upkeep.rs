@@ -45,7 +45,8 @@ impl Task for Checkpoint<'_> {
     }
 }
 
-/// Reclaiming space, as a task. A step removes dead inodes, and then does a bounded part of a round.
+/// Reclaiming space, as a task. A step puts a scattered region in order if the mount is idle, removes
+/// dead inodes, and then does a bounded part of a round.
 pub(crate) struct Reclaim<'a, D> {
     fs: &'a Fs,
     damaged: D,
@@ -75,20 +76,24 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
         }
         // An error here must not keep the rest from being done.
         let on_snapshots = fs.work_on_snapshots();
+        let ordered = match fs.urgency() {
+            Urgency::Idle => fs.content.put_in_order(),
+            _ => Ok(None),
+        };
         let urgency = match on_snapshots {
             Ok(Step::Waiting | Step::Worked(_)) if !fs.content.has_room_for(Need::Little) => {
                 Urgency::Full
             }
+            // Putting files in order will empty segments without more being moved.
+            _ if fs.content.has_scatter() => Urgency::Busy,
             _ => fs.urgency(),
         };
         fs.reap()?;
         let Some(step) = fs.content.reclaim(urgency, &(self.damaged)())? else {
-            return on_snapshots.map(|step| {
-                if step == Step::Waiting {
-                    Step::Idle
-                } else {
-                    step
-                }
+            return Ok(match (on_snapshots?, ordered?) {
+                (_, Some(bytes)) => Step::Worked(bytes),
+                (Step::Waiting, None) => Step::Idle,
+                (step, None) => step,
             });
         };
         self.amount = Some(Amount {
@@ -163,8 +168,8 @@ impl Fs {
     }
 
     fn urgency(&self) -> Urgency {
-        let last_change = Duration::from_millis(self.last_change_ms.load(Ordering::Relaxed));
-        if self.clock.uptime() >= last_change + IDLE_AFTER {
+        let last_active = Duration::from_millis(self.last_active_ms.load(Ordering::Relaxed));
+        if self.clock.uptime() >= last_active + IDLE_AFTER {
             Urgency::Idle
         } else {
             Urgency::Busy

@@ -1,25 +1,27 @@
 //! The kernel's side: mounting, and translating its requests to calls on [`Fs`].
 
 mod caller;
+mod connection;
 mod convert;
 mod fusermount;
 mod latency;
 mod mounts;
 mod options;
 mod probe;
+mod reads;
 mod replies;
 mod requests;
 mod table;
 
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use fuser::{INodeNo, MountOption, Notifier, Session};
-use rustix::event::{PollFd, PollFlags, Timespec};
 
 pub(crate) use latency::{LATENCY_BOUNDS_MICROS, Latencies, latencies};
 pub(crate) use mounts::WhenBusy;
@@ -27,16 +29,19 @@ pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
 pub(crate) use table::{View, pool_mounted_at};
 
 use crate::fs::{Fs, Stale};
+use connection::Connection;
+use reads::{EXPENDABLE_THREADS, Reads};
 use requests::Requests;
 
 /// Enough that calls waiting for the drives leave some for those that need not.
-const THREADS: usize = 8;
+const THREADS: usize = EXPENDABLE_THREADS + 6;
+const WATCH_EVERY: Duration = Duration::from_millis(100);
 /// Several requests, so that one is decoded while the next waits for its nodes.
 const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
 
 /// A connection to the kernel. It lasts until no view and no open file is left.
 pub(crate) struct Mount {
-    connection: OwnedFd,
+    connection: Arc<Connection>,
     device: String,
     notifier: OnceLock<Notifier>,
 }
@@ -56,7 +61,7 @@ impl Mount {
             io::Error::other("the new mount is not in /proc/self/mountinfo; is /proc mounted?")
         })?;
         let mount = Self {
-            connection,
+            connection: Arc::new(Connection::new(connection)),
             device: view.device.clone(),
             notifier: OnceLock::new(),
         };
@@ -78,16 +83,26 @@ impl Mount {
         let mut config = fuser::Config::default();
         config.mount_options = vec![MountOption::DefaultPermissions];
         config.n_threads = Some(THREADS);
-        let connection = self.connection.try_clone()?;
-        let session = Session::from_fd(Requests::new(fs), connection, options.access, config)?;
+        let connection = self.connection.clone();
+        let reads = Reads::new(fs.clone());
+        let requests = Requests {
+            fs,
+            reads: reads.clone(),
+            connection: connection.clone(),
+        };
+        let device = connection.device().try_clone_to_owned()?;
+        let session = Session::from_fd(requests, device, options.access, config)?;
         self.notifier.get_or_init(|| session.notifier());
-        let run = move || {
-            if let Err(error) = session.run() {
-                log::error!("the kernel connection failed: {error}");
-            }
+        let (report, outcome) = mpsc::channel();
+        let run = move || report.send(session.run());
+        std::thread::Builder::new().name("fuse".into()).spawn(run)?;
+        let watch = move || {
+            watch(&outcome, &reads, &connection);
             ended();
         };
-        std::thread::Builder::new().name("fuse".into()).spawn(run)?;
+        std::thread::Builder::new()
+            .name("fuse-watch".into())
+            .spawn(watch)?;
         Ok(())
     }
 
@@ -105,11 +120,7 @@ impl Mount {
 
     /// False from the moment that the last unmount returns.
     pub fn is_connected(&self) -> bool {
-        let mut watched = [PollFd::new(&self.connection, PollFlags::empty())];
-        let at_once = Timespec::default();
-        let polled =
-            rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&at_once)));
-        polled.is_ok() && !watched[0].revents().contains(PollFlags::ERR)
+        self.connection.is_open()
     }
 
     /// Wherever this mount now appears in our namespace, oldest first.
@@ -130,6 +141,22 @@ impl Mount {
             {
                 log::warn!("cannot unmount {}: {error}", view.point.display());
             }
+        }
+    }
+}
+
+/// Returns when the session has ended, or would have but for threads that drives are keeping.
+fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Arc<Reads>, connection: &Connection) {
+    loop {
+        match outcome.recv_timeout(WATCH_EVERY) {
+            Ok(Err(error)) => return log::error!("the kernel connection failed: {error}"),
+            Ok(Ok(())) | Err(RecvTimeoutError::Disconnected) => return,
+            Err(RecvTimeoutError::Timeout)
+                if reads.take_over_overdue() && !connection.is_open() =>
+            {
+                return;
+            }
+            Err(RecvTimeoutError::Timeout) => {}
         }
     }
 }

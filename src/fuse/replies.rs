@@ -45,10 +45,19 @@ fn ttl_unless(may_change: bool) -> Duration {
     if may_change { Duration::ZERO } else { TTL }
 }
 
+/// Says that the rest of the enclosing block serves a request.
+macro_rules! serving {
+    ($requests:ident, $call:literal) => {
+        let _lingerer = $crate::fuse::connection::Lingerer(&$requests.connection);
+        $crate::fuse::latency::timed!($call);
+    };
+}
+pub(super) use serving;
+
 /// Sends the reply that `$result` calls for.
 macro_rules! answer {
-    ($call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {{
-        timed!($call);
+    ($requests:ident, $call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {{
+        serving!($requests, $call);
         match $result {
             Ok($value) => $send,
             Err(error) => $reply.error(errno($call, &error)),

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::Log;
 use super::decode::find_forged;
-use super::gather::gather;
+use super::gather::{Thread, gather};
 use super::lens::Lens;
 use crate::format::{Chunk, Stripe};
 use crate::layout::{Column, ColumnSet, Layout, SegmentId, ShardId, ShardOffset};
@@ -97,7 +97,14 @@ impl Log {
         let lens = Lens::cross_checking(self.geometry(id));
         let extent = lens.geometry.extent_of(stripe);
         let mut data = vec![0; extent.len as usize];
-        let read = gather(self, &lens, extent, layout, layout.nodes(), &mut data);
+        let read = gather(
+            self,
+            &lens,
+            extent,
+            (layout, layout.nodes()),
+            Thread::Needed,
+            &mut data,
+        );
         read.is_ok() && count() > before
     }
 }

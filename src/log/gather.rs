@@ -12,18 +12,27 @@ use super::{Log, LogError, Result};
 use crate::format::{Chunk, Extent, Geometry};
 use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, SegmentId};
 use crate::membership::Member;
-use crate::node::{Advice, Calls, Lane, Reading, Span, may_be_bad_sector};
+use crate::node::{Calls, Lane, Reading, Span, may_be_bad_sector};
 
 /// After this long, a read stops waiting for a node and goes around it.
-const HEDGE_AFTER: Duration = Duration::from_millis(500);
+pub(crate) const HEDGE_AFTER: Duration = Duration::from_millis(500);
+
+/// Whether a read may use its caller's thread, which saves most of the time of a small one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Thread {
+    /// It must come back, so the nodes' own threads do the reading.
+    Needed,
+    /// A hung drive may keep it. It holds no lock, and someone else would do its work.
+    Expendable,
+}
 
 /// Fills `out` from the start of `extent`, whose segment is whole on `holders`.
 pub(super) fn gather(
     log: &Log,
     lens: &Lens<'_>,
     extent: Extent,
-    layout: &Layout,
-    holders: NodeSet,
+    (layout, holders): (&Layout, NodeSet),
+    thread: Thread,
     out: &mut [u8],
 ) -> Result<()> {
     let geometry = &*lens.geometry;
@@ -34,6 +43,7 @@ pub(super) fn gather(
         geometry,
         layout,
         extent,
+        thread,
         out,
         todo: (0..stripes).collect(),
         fetched: (0..layout.width()).map(|_| None).collect(),
@@ -43,20 +53,22 @@ pub(super) fn gather(
     gather.run()
 }
 
-pub(super) fn prefetch(log: &Log, extent: Extent, layout: &Layout, holders: NodeSet) {
-    let id = extent.segment();
-    let geometry = log.geometry(id);
-    let end = geometry.stripes_on(geometry.last_stripe(extent), 1);
-    let good = layout.columns_on(holders & log.nodes().readable_set());
-    let sources = geometry.coding.slots(id).filter(|it| good.contains(*it));
-    for column in sources.take(layout.data()) {
-        let range = extent.stripe.offset.bytes()..end.offset.bytes();
-        if let Some(member) = log.nodes().member(layout.node_of(column)) {
-            member.post(Lane::Read, move |node| {
-                node.advise(id.shard(column), range, Advice::Prefetch)
-            });
-        }
-    }
+/// The stripes in which each column has a chunk of `extent`, counted from its first, if all are full.
+pub(super) fn direct_reads(
+    geometry: &Geometry,
+    extent: Extent,
+) -> impl Iterator<Item = (Column, Range<usize>)> {
+    let data = geometry.data();
+    let chunk_bytes = geometry.chunk_bytes();
+    let first = extent.skip as usize / chunk_bytes;
+    let last = (extent.skip as usize + extent.len as usize).saturating_sub(1) / chunk_bytes;
+    (first..=last).take(data).map(move |chunk| {
+        let stripes = chunk / data..chunk / data + (last - chunk) / data + 1;
+        (
+            geometry.coding.column_at(extent.segment(), chunk % data),
+            stripes,
+        )
+    })
 }
 
 /// What one column was asked for, and what it returned.
@@ -90,6 +102,7 @@ struct Gather<'a> {
     geometry: &'a Geometry,
     layout: &'a Layout,
     extent: Extent,
+    thread: Thread,
     out: &'a mut [u8],
     /// The stripes whose bytes are not in `out` yet.
     todo: Vec<usize>,
@@ -111,7 +124,11 @@ impl Gather<'_> {
         let layout = self.layout;
 
         // Usually the stripes are full and their data columns well: ask only for the chunks needed.
-        let direct = self.direct_reads();
+        let wanted = Extent {
+            len: self.out.len() as u32,
+            ..self.extent
+        };
+        let direct = Vec::from_iter(direct_reads(self.geometry, wanted));
         let is_prompt = |(column, _): &(Column, _)| self.is_prompt(*column, good);
         if !self.lens.is_cross_checked && direct.iter().all(is_prompt) {
             self.fetch(direct, Wait::Briefly);
@@ -174,20 +191,6 @@ impl Gather<'_> {
         Some(*self.todo.first()?..self.todo.last()? + 1)
     }
 
-    /// The stripes that each column has a needed chunk in, if all stripes are full.
-    fn direct_reads(&self) -> Vec<(Column, Range<usize>)> {
-        let coding = &self.geometry.coding;
-        let data = coding.data();
-        let chunk_bytes = self.geometry.chunk_bytes();
-        let first = self.extent.skip as usize / chunk_bytes;
-        let last = (self.extent.skip as usize + self.out.len() - 1) / chunk_bytes;
-        let reads = (first..=last).take(data).map(|chunk| {
-            let stripes = chunk / data..chunk / data + (last - chunk) / data + 1;
-            (coding.column_at(self.segment(), chunk % data), stripes)
-        });
-        reads.collect()
-    }
-
     fn position(&self, stripe: usize) -> Position {
         self.geometry.stripes_on(self.extent.stripe, stripe)
     }
@@ -196,9 +199,6 @@ impl Gather<'_> {
     fn fetch(&mut self, reads: Vec<(Column, Range<usize>)>, wait: Wait) {
         let layout = self.layout;
         if let Some(mut calls) = self.start_reads(reads, wait) {
-            if calls.waiting().len() == 1 {
-                calls.expect_soon();
-            }
             loop {
                 if wait == Wait::AsLastResort && self.assemble() {
                     return;
@@ -226,6 +226,8 @@ impl Gather<'_> {
         wait: Wait,
     ) -> Option<Calls<Vec<u8>>> {
         let mut calls = None;
+        let is_only_read = reads.len() == 1;
+        let may_wait_here = self.thread == Thread::Expendable && wait == Wait::Briefly;
         for (column, stripes) in reads {
             let node = self.layout.node_of(column);
             let Some(member) = self.log.nodes().member(node) else {
@@ -234,8 +236,16 @@ impl Gather<'_> {
             let from = self.position(stripes.start);
             let len = stripes.len() * self.geometry.chunks.full_len();
             let span = Span::new(from, column, len);
-            let bytes = member.read_cached(span);
-            if bytes.is_none() {
+            let cached = || member.read_in_place(|node| node.read_cached(span)).map(Ok);
+            let answer = match (member.is_remote(), may_wait_here) {
+                (false, false) => None,
+                (false, true) if is_only_read => {
+                    Some(member.read_in_place(|node| node.read(span, Reading::Whole)))
+                }
+                // Several drives must seek at once, so only what is cached is read here.
+                _ => cached(),
+            };
+            if answer.is_none() {
                 let calls = calls.get_or_insert_with(Calls::new);
                 member.start_read(calls, Lane::Read, from.segment, move |node| {
                     node.read(span, Reading::Whole).or_else(|error| match wait {
@@ -249,8 +259,9 @@ impl Gather<'_> {
             self.fetched[column.get()] = Some(Fetched {
                 member,
                 stripes,
-                bytes,
+                bytes: None,
             });
+            answer.into_iter().for_each(|it| self.receive(column, it));
         }
         calls
     }

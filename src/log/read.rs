@@ -1,6 +1,6 @@
 //! Reading extents: from memory as far as they are not durable yet, and from the nodes otherwise.
 
-use super::gather::{gather, prefetch};
+use super::gather::{Thread, gather};
 use super::lens::Lens;
 use super::{Log, LogError, Result, Segment};
 use crate::format::{DecodeError, Extent, Stripe, Twins};
@@ -11,7 +11,11 @@ const MAX_READ_BYTES: u32 = 256 << 20;
 
 impl Log {
     pub fn read(&self, extent: Extent) -> Result<Vec<u8>> {
-        self.read_through(&self.lens(extent.segment())?, extent)
+        self.read_on(Thread::Needed, extent)
+    }
+
+    pub fn read_on(&self, thread: Thread, extent: Extent) -> Result<Vec<u8>> {
+        self.read_through(&self.lens(extent.segment())?, extent, thread)
     }
 
     pub fn read_twins(&self, twins: Twins) -> Result<Vec<u8>> {
@@ -19,13 +23,17 @@ impl Log {
     }
 
     /// Fills `out` from the start of `extent`, with what was written there or not at all.
-    pub fn read_into(&self, extent: Extent, out: &mut [u8]) -> Result<()> {
-        self.fill_through(&self.lens(extent.segment())?, extent, out)
+    pub fn read_into(&self, thread: Thread, extent: Extent, out: &mut [u8]) -> Result<()> {
+        self.fill_through(&self.lens(extent.segment())?, extent, thread, out)
     }
 
     /// Reads what was appended in clear.
     pub(super) fn read_stored(&self, extent: Extent) -> Result<Vec<u8>> {
-        self.read_through(&Lens::new(self.geometry(extent.segment()), None), extent)
+        self.read_through(
+            &Lens::new(self.geometry(extent.segment()), None),
+            extent,
+            Thread::Needed,
+        )
     }
 
     /// The payloads of a stripe's data chunks, as they are stored.
@@ -39,7 +47,7 @@ impl Log {
         Ok(Lens::new(self.geometry(id), self.cipher.as_deref()))
     }
 
-    fn read_through(&self, lens: &Lens<'_>, extent: Extent) -> Result<Vec<u8>> {
+    fn read_through(&self, lens: &Lens<'_>, extent: Extent, thread: Thread) -> Result<Vec<u8>> {
         // The length comes from disk, so it is checked before it is allocated.
         if extent.len > MAX_READ_BYTES {
             return Err(DecodeError::Damaged("address of a record").into());
@@ -48,10 +56,17 @@ impl Log {
             return Err(LogError::NoSuchSegment(extent.segment()));
         }
         let mut bytes = vec![0; extent.len as usize];
-        self.fill_through(lens, extent, &mut bytes).map(|()| bytes)
+        self.fill_through(lens, extent, thread, &mut bytes)
+            .map(|()| bytes)
     }
 
-    fn fill_through(&self, lens: &Lens<'_>, extent: Extent, out: &mut [u8]) -> Result<()> {
+    fn fill_through(
+        &self,
+        lens: &Lens<'_>,
+        extent: Extent,
+        thread: Thread,
+        out: &mut [u8],
+    ) -> Result<()> {
         let id = extent.segment();
         let extent = lens.geometry.slice(extent, 0, out.len() as u32);
         let unknown = || LogError::NoSuchSegment(id);
@@ -62,7 +77,14 @@ impl Log {
         let in_catalog = || self.catalog.get(id).map(|it| (it.layout, it.holders));
         let (mut layout, mut holders) = rest.unsynced_on.or_else(in_catalog).ok_or_else(unknown)?;
         loop {
-            let read = gather(self, lens, extent, &layout, holders, &mut out[..rest.bytes]);
+            let read = gather(
+                self,
+                lens,
+                extent,
+                (&layout, holders),
+                thread,
+                &mut out[..rest.bytes],
+            );
             // Shards may have moved while they were being read.
             match read.is_err().then(in_catalog).flatten() {
                 Some(now) if now.0 != layout => (layout, holders) = now,
@@ -79,14 +101,15 @@ impl Log {
         let mut bytes = vec![0; extent.len as usize];
         let lens = Lens::new(self.geometry(extent.segment()), None);
         let extent = lens.geometry.slice(extent, 0, extent.len);
-        gather(self, &lens, extent, &layout, layout.nodes(), &mut bytes).map(|()| bytes)
-    }
-
-    /// Tells the nodes that `extent` will be read soon.
-    pub fn prefetch(&self, extent: Extent) {
-        if let Some(segment) = self.catalog.get(extent.segment()) {
-            prefetch(self, extent, &segment.layout, segment.holders);
-        }
+        gather(
+            self,
+            &lens,
+            extent,
+            (&layout, layout.nodes()),
+            Thread::Needed,
+            &mut bytes,
+        )
+        .map(|()| bytes)
     }
 
     /// Whether all of `extent` has been appended, and not dropped since.

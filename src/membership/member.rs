@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::probe::LateProbe;
 use crate::layout::{Layout, NodeIndex, NodeSet, SegmentId, ShardId};
-use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, Span, majority};
+use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, majority};
 
 /// Further errors on a member are found again by the next read, or the next scrub.
 const MAX_UNHEARD_ERRORS: usize = 256;
@@ -150,8 +150,10 @@ impl Member {
         self.lanes().submit(lane, move || call(&*node))
     }
 
-    pub fn read_cached(&self, span: Span) -> Option<Vec<u8>> {
-        self.node().read_cached(span)
+    /// Reads on this thread, which a hung drive will keep.
+    pub fn read_in_place<T>(&self, read: impl FnOnce(&dyn Node) -> T) -> T {
+        self.lanes()
+            .run_in_place(Lane::Read, || read(&**self.node()))
     }
 }
 

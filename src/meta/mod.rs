@@ -7,6 +7,7 @@ mod backlog;
 mod check;
 mod checkpoint;
 mod entries;
+mod group;
 mod inode;
 mod map_cache;
 mod map_update;
@@ -39,6 +40,7 @@ use crate::layout::{Position, SegmentId};
 use crate::log::{Log, LogError, Replay};
 use crate::signal::Signal;
 use backlog::{Backlog, Pressure};
+use group::CommitGroup;
 use overlay::Overlay;
 use rewrite::Rewrite;
 use tree::{Saved, Tree};
@@ -64,6 +66,7 @@ pub(crate) struct Meta {
     /// Gives a view or a transaction one unchanging state, also while it reads pages of the tree.
     state: RwLock<State>,
     tree: Tree,
+    group: CommitGroup,
     /// Raised when there is enough for a checkpoint.
     pub checkpoint_wanted: Signal,
 }
@@ -135,6 +138,7 @@ impl Meta {
             checkpointing: Mutex::new(LastCheckpoint::Durable),
             state: RwLock::new(state),
             tree,
+            group: CommitGroup::default(),
             checkpoint_wanted: Signal::default(),
         })
     }
@@ -182,13 +186,15 @@ impl Meta {
 
     /// Returns once every change so far is durable.
     pub fn sync(&self) -> Result<()> {
-        let mut state = self.state.write();
-        if state.commit_wanted {
-            state.commit(&self.log)?;
-        }
-        let committed = state.committed;
-        drop(state);
-        committed.map_or(Ok(()), |end| Ok(self.log.sync(end)?))
+        self.group.join(|| {
+            let mut state = self.state.write();
+            if state.commit_wanted {
+                state.commit(&self.log)?;
+            }
+            let committed = state.committed;
+            drop(state);
+            committed.map_or(Ok(()), |end| Ok(self.log.sync(end)?))
+        })
     }
 
     fn pressure(&self) -> Pressure {

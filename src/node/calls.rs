@@ -5,7 +5,7 @@
 
 use std::io;
 use std::sync::mpsc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Lane, Lanes};
 use crate::layout::{NodeIndex, NodeSet};
@@ -13,8 +13,6 @@ use crate::layout::{NodeIndex, NodeSet};
 /// How long a node that can be done without may lag behind the others.
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
 const SPIN_UP: Duration = Duration::from_secs(30);
-/// Enough for a flash drive to answer a small read.
-const POLL_FOR: Duration = Duration::from_micros(250);
 
 type Unheard<T> = Box<dyn FnOnce(io::Result<T>) + Send>;
 
@@ -40,7 +38,6 @@ pub(crate) struct Calls<T> {
     waiting: NodeSet,
     drive_timeout: Duration,
     grace: Duration,
-    poll_until: Option<Instant>,
     /// In a simulation every call has been made already. This is how long each would have taken.
     #[cfg(test)]
     simulated: Vec<(Duration, Answer<T>)>,
@@ -55,7 +52,6 @@ impl<T: Send + 'static> Calls<T> {
             waiting: NodeSet::EMPTY,
             drive_timeout: Duration::ZERO,
             grace: GRACE,
-            poll_until: None,
             #[cfg(test)]
             simulated: Vec::new(),
         }
@@ -103,11 +99,6 @@ impl<T: Send + 'static> Calls<T> {
         self.waiting
     }
 
-    /// Stays awake for a moment, since waking a thread takes about as long as a small read does.
-    pub fn expect_soon(&mut self) {
-        self.poll_until = Some(Instant::now() + POLL_FOR);
-    }
-
     /// Gives even the nodes that can be done without the time to wake up.
     pub fn allow_spin_up(&mut self) {
         self.grace = SPIN_UP;
@@ -117,13 +108,6 @@ impl<T: Send + 'static> Calls<T> {
         #[cfg(test)]
         if let Some((delay, _)) = self.simulated.first() {
             return (*delay <= timeout).then(|| self.simulated.remove(0).1);
-        }
-        let until = self.poll_until.take();
-        while until.is_some_and(|until| Instant::now() < until) {
-            match self.answers.try_recv() {
-                Ok(answer) => return Some(answer),
-                Err(_) => std::thread::yield_now(),
-            }
         }
         self.answers.recv_timeout(timeout).ok()
     }

@@ -63,6 +63,11 @@ pub(crate) trait File: Send + Sync {
     /// Returns fewer bytes only at the end of the file.
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
 
+    /// All of the bytes if the kernel has them cached, and can say so.
+    fn read_cached(&self, _offset: u64, _len: usize) -> Option<Vec<u8>> {
+        None
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     fn set_len(&self, len: u64) -> io::Result<()>;

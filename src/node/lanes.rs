@@ -114,6 +114,8 @@ struct QueueState {
     tasks: VecDeque<Call>,
     /// For each thread, when it began the task that it is running.
     running: Vec<Option<Instant>>,
+    /// When each of the calls began that run on their callers' threads.
+    in_place: Vec<Instant>,
     closed: bool,
     /// How long the lane would still be busy for, in a simulation.
     #[cfg(test)]
@@ -163,6 +165,18 @@ impl Lanes {
         accepted
     }
 
+    /// Makes a call on this thread, which may never get it back. It counts towards the lane's stall.
+    pub fn run_in_place<T>(&self, lane: Lane, call: impl FnOnce() -> T) -> T {
+        let state = &self.queues[lane as usize].state;
+        let began = Instant::now();
+        state.lock().in_place.push(began);
+        let result = call();
+        let in_place = &mut state.lock().in_place;
+        let at = in_place.iter().position(|it| *it == began);
+        in_place.swap_remove(at.expect("only this call removes it"));
+        result
+    }
+
     #[cfg(test)]
     pub(super) fn take_simulated_delay(&self, lane: Lane) -> Option<Duration> {
         let mut state = self.queues[lane as usize].state.lock();
@@ -183,12 +197,8 @@ impl Lanes {
     /// How long the lane's oldest unfinished call has been running.
     pub fn stalled_for(&self, lane: Lane) -> Duration {
         let state = self.queues[lane as usize].state.lock();
-        state
-            .running
-            .iter()
-            .flatten()
-            .min()
-            .map_or(Duration::ZERO, Instant::elapsed)
+        let began = state.running.iter().flatten().chain(&state.in_place);
+        began.min().map_or(Duration::ZERO, Instant::elapsed)
     }
 }
 

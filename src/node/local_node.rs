@@ -331,6 +331,11 @@ impl Node for LocalNode {
         Ok(self.read_shard(span, reading)?.bytes)
     }
 
+    fn read_cached(&self, span: Span) -> Option<Vec<u8>> {
+        let file = self.reading.lock().get(&span.shard)?.clone();
+        file.read_cached(span.start.bytes(), span.len)
+    }
+
     fn shard_files(&self, shards: &[ShardId]) -> io::Result<Vec<ShardFile>> {
         let files = shards.iter().map(|shard| self.shard_file(*shard));
         files.filter_map(Result::transpose).collect()

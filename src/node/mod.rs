@@ -111,8 +111,8 @@ pub(crate) trait Node: Send + Sync {
     /// Raw shard bytes: fewer if the shard is short, none if it is missing.
     fn read(&self, span: Span, reading: Reading) -> io::Result<Vec<u8>>;
 
-    /// Like `read`, but only from this process's memory, so it is safe outside a lane. A drive has no
-    /// such read: even with `RWF_NOWAIT`, the kernel may wait for an extent map or a place in the queue.
+    /// Like `read`, but only if the bytes are in memory. For a server's node that is this process's, and
+    /// the call never waits. For a directory it is the kernel's, which may yet wait for an extent map.
     fn read_cached(&self, _span: Span) -> Option<Vec<u8>> {
         None
     }

@@ -1,14 +1,14 @@
 //! The files of a node directory on a real filesystem.
 
 use std::fs;
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::buffer::spare_capacity;
 use rustix::fs::fadvise;
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 
 use super::disk::{Advice, File};
 
@@ -34,6 +34,13 @@ impl File for OsFile {
         }
         bytes.truncate(len);
         Ok(bytes)
+    }
+
+    fn read_cached(&self, offset: u64, len: usize) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        let buffers = &mut [IoSliceMut::new(&mut bytes)];
+        let read = rustix::io::preadv2(&self.file, buffers, offset, ReadWriteFlags::NOWAIT);
+        (read == Ok(len)).then_some(bytes)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -8,7 +8,7 @@ use crate::format::{
     encoding,
 };
 use crate::layout::{Layout, NodeIndex, SegmentId, ShardOffset};
-use crate::log::{Log, Result, Segment, gather};
+use crate::log::{Log, Result, Segment};
 
 const PAGE_SEGMENTS: usize = 4096;
 /// So many pages are asked of the drives ahead of the one that is being read.
@@ -115,7 +115,7 @@ impl<'a> Loader<'a> {
         let mut prefetch = |count| {
             for [first, _] in ahead.by_ref().take(count) {
                 if let Ok(layout) = self.layout(first.segment(), &[]) {
-                    gather::prefetch(self.log, *first, &layout, layout.nodes());
+                    self.log.prefetch_unlisted(*first, layout);
                 }
             }
         };
