@@ -34,6 +34,9 @@ for unit in mendfs@.service mendfs-serve@.service; do
 done
 put "$repo/packaging/mount.mendfs.8" share/man/man8/mount.mendfs.8
 put "$repo/config.example.toml" share/doc/mendfs/config.example.toml
+for example in "$repo"/packaging/examples/*; do
+    put "$example" "share/doc/mendfs/examples/${example##*/}"
+done
 put "$repo/docs/operations.md" share/doc/mendfs/operations.md
 {
     printf 'mendfs may be used under the MIT licence below, or under the Apache licence 2.0,\n'

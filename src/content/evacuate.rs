@@ -98,6 +98,7 @@ pub(super) fn move_pieces(
             match read(content, &piece) {
                 Ok(packed) => batch.push(Read { ino, piece, packed }),
                 Err(LogError::Unreadable { .. } | LogError::Format(_)) => continue,
+                Err(_) if content.has_moved(&piece) => continue,
                 Err(error) => return Err(error.into()),
             }
             batch_bytes += cost(&piece);

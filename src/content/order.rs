@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::evacuate::move_pieces;
 use super::mapping::{Map, Mapping};
+use super::reclaim::LIVE_PER_WASTE;
 use super::{Content, Need, Piece};
 use crate::format::Ino;
 use crate::meta::Result;
@@ -19,7 +20,7 @@ use crate::meta::Result;
 const REGION_BYTES: u64 = if cfg!(test) { 32 << 10 } else { 16 << 20 };
 /// With so many, a region's runs are 64 KiB on average. Rewriting it then costs at most 32 times what
 /// overwrites of 4 KiB took to scatter it.
-const MIN_BREAKS: usize = if cfg!(test) { 4 } else { 256 };
+const MIN_BREAKS: usize = if cfg!(test) { 2 } else { 256 };
 /// A write makes a break at each end.
 const BREAKS_PER_WRITE: usize = 2;
 const MAX_RUNS: usize = 16 << 10;
@@ -72,6 +73,7 @@ impl Content {
             .is_some()
     }
 
+    #[cfg(test)]
     pub fn has_scatter(&self) -> bool {
         !self.scatter.0.lock().due.is_empty()
     }
@@ -79,12 +81,15 @@ impl Content {
     /// Looks at the next region that is due, and returns the bytes that it moved. `None` if there is
     /// none, or too little room.
     pub fn put_in_order(&self) -> Result<Option<u64>> {
-        if !self.has_room_for(Need::Room(2 * REGION_BYTES)) {
-            self.scatter.0.lock().due.clear();
-        }
         let Some((ino, region)) = self.scatter.0.lock().due.pop_first() else {
             return Ok(None);
         };
+        // The waste that this leaves may be tolerated, and must not be the last of the room.
+        let wanted = 2 * REGION_BYTES + self.log.stored_bytes() / LIVE_PER_WASTE;
+        if !self.has_room_for(Need::Room(wanted)) {
+            self.scatter.0.lock().due.clear();
+            return Ok(None);
+        }
         let start = region * REGION_BYTES;
         let pieces = self.own_pieces(ino, start..start.saturating_add(REGION_BYTES))?;
         if self.breaks(&pieces) < MIN_BREAKS {

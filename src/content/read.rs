@@ -30,7 +30,7 @@ impl Content {
     /// Copies `pieces` into `out`, which stands for their file from `offset` on.
     pub fn read(
         &self,
-        thread: Thread,
+        thread: Thread<'_>,
         pieces: &[Piece],
         offset: u64,
         out: &mut [u8],
@@ -55,7 +55,7 @@ impl Content {
     /// The frames of `pieces` lie end to end, so one read fetches them all.
     fn read_frames(
         &self,
-        thread: Thread,
+        thread: Thread<'_>,
         pieces: &[Piece],
         offset: u64,
         out: &mut [u8],

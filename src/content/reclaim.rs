@@ -24,7 +24,7 @@ const MIN_WASTE_WHEN_FULL: u64 = 128 << 10;
 /// While files are being written, a round must be worth this many segments.
 const MIN_SEGMENTS_WHEN_BUSY: u64 = 2;
 /// One byte of waste is tolerated for this many that are wanted.
-const LIVE_PER_WASTE: u64 = 10;
+pub(super) const LIVE_PER_WASTE: u64 = 10;
 const LIVE_PER_WASTE_WHEN_FULL: u64 = 50;
 /// A round chooses among this many of the emptiest segments, and as many damaged ones.
 const MAX_CANDIDATES: usize = if cfg!(test) { 16 } else { 256 };

@@ -26,12 +26,16 @@ pub(super) struct Carried {
 }
 
 impl Carried {
-    fn replace_latest(&mut self, map: Map, mapping: Mapping) -> Option<Mapping> {
+    fn latest_in(&self, map: Map) -> Option<Mapping> {
+        let mut latest = self.latest.iter().flatten();
+        latest.find(|(other, _)| *other == map).map(|(_, it)| *it)
+    }
+
+    fn set_latest(&mut self, map: Map, mapping: Mapping) {
         let is_its = |entry: &Option<(Map, _)>| entry.is_some_and(|(other, _)| other == map);
         let at = self.latest.iter().position(is_its);
         self.latest[..=at.unwrap_or(MAPS_REMEMBERED - 1)].rotate_right(1);
-        let replaced = self.latest[0].replace((map, mapping));
-        at.and(replaced).map(|(_, mapping)| mapping)
+        self.latest[0] = Some((map, mapping));
     }
 }
 
@@ -194,13 +198,15 @@ impl<'a> Txn<'a> {
     /// Puts a mapping where `map` has a hole. It is joined to the one before, if that is recent.
     pub(super) fn insert(&mut self, map: Map, mapping: Mapping) -> Result<()> {
         let view = self.meta.view();
-        let latest = self.carried.replace_latest(map, mapping);
+        let latest = self.carried.latest_in(map);
         let mut joined = None;
-        // That saves looking in vain. The latest may have changed since, so it cannot be relied on.
-        if latest.is_some_and(|latest| latest.join(view, &mapping).is_some()) {
-            let before = map.before(view, mapping.offset)?;
+        // It may have changed since, so it is looked up. A search back from `mapping` would instead have
+        // to pass every key that was deleted in between.
+        if let Some(latest) = latest.filter(|latest| latest.join(view, &mapping).is_some()) {
+            let before = map.starting_at(view, latest.offset)?;
             joined = before.and_then(|before| before.join(view, &mapping));
         }
+        self.carried.set_latest(map, joined.unwrap_or(mapping));
         match joined {
             Some(longer) => self.put_mapping(map, &longer),
             None => self.add_mapping(map, &mapping),

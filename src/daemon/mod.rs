@@ -39,6 +39,7 @@ pub(crate) use workers::Workers;
 
 use crate::error::{Error, Result};
 use crate::fuse::{Mount, MountOptions};
+use crate::node::GRACE;
 use crate::pool::{Pool, PoolSpec};
 
 /// Set for the process that `--daemon` starts.
@@ -107,6 +108,8 @@ pub(crate) fn run(
         }
     });
     server.drain();
+    // Its holder may be waiting for our own mount, and could never end if we exited now.
+    drop(service.snapshotting.try_lock_for(GRACE));
     closed
         .map_err(|error| Error::Message(format!("the latest changes are lost: {error}")))
         .and(served)

@@ -23,7 +23,13 @@ impl Fs {
         self.read_on(Thread::Needed, ino, offset, len)
     }
 
-    pub fn read_on(&self, thread: Thread, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
+    pub fn read_on(
+        &self,
+        thread: Thread<'_>,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+    ) -> Result<Vec<u8>> {
         let mut failed = None;
         loop {
             let (inode, range, pieces) =

@@ -3,7 +3,7 @@
 //! A program can dirty a cached page through a shared mapping, and we hear of it only when the
 //! kernel writes the page back. Until then, what looks like a hole to us may hold data. That takes
 //! a file that is open for reading and writing, and a page that is cached, so both are tracked.
-//! Asking the kernel to write the pages back instead would make us wait for our own mount, and a
+//! Asking the kernel to write the pages back each time would make us wait for our own mount, and a
 //! process that is killed in that wait never ends.
 
 use std::collections::HashMap;

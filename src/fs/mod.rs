@@ -23,7 +23,7 @@ mod walk;
 mod xattrs;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -110,8 +110,9 @@ pub(crate) struct Fs {
     readahead: readahead::Readahead,
     /// Something may have become ready to be reaped.
     reap_wanted: AtomicBool,
-    /// The uptime, in milliseconds, of the last change that a caller asked for, or scattered read.
-    last_active_ms: AtomicU64,
+    /// The last that a caller asked for.
+    last_change: upkeep::Latest,
+    last_scattered_read: upkeep::Latest,
     /// A mount that is stopped while in use must not accept what it will never commit.
     closed: AtomicBool,
 }
@@ -127,7 +128,8 @@ impl Fs {
             listings: Mutex::default(),
             readahead: readahead::Readahead::new(),
             reap_wanted: AtomicBool::new(true),
-            last_active_ms: AtomicU64::new(0),
+            last_change: Default::default(),
+            last_scattered_read: Default::default(),
             closed: AtomicBool::new(false),
         }
     }
@@ -218,11 +220,6 @@ impl Fs {
         self.clock.since_1970().into()
     }
 
-    fn note_activity(&self) {
-        let now = self.clock.uptime().as_millis() as u64;
-        self.last_active_ms.store(now, Ordering::Relaxed);
-    }
-
     /// Makes a change for a caller, first freeing what space can be freed if there is too little.
     fn change<T, E: From<FsError> + From<MetaError>>(
         &self,
@@ -231,7 +228,7 @@ impl Fs {
         mut change: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         error::refuse_if(self.is_read_only(), libc::EROFS)?;
-        self.note_activity();
+        self.last_change.mark(&*self.clock);
         // Even removing things takes room, until what they held has been reclaimed.
         let wanted = match need {
             Need::Removing => Need::Little,

@@ -67,7 +67,7 @@ impl Fs {
             self.content.prefetch(pieces);
         }
         if read.end - read.start >= MIN_RUN / 2 && self.content.note_stream(ino, pieces) {
-            self.note_activity();
+            self.last_scattered_read.mark(&*self.clock);
         }
         let wanted = (read.end < size).then(|| self.readahead.after(ino, read));
         if let Some(Ok((_, _, pieces))) = wanted.flatten().map(|range| self.pieces(ino, range)) {

@@ -1,11 +1,12 @@
 //! A mount's own work: checkpoints, removing nameless inodes and deleted snapshots, giving space back, and reshaping.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::data::{RUNS_AT_A_TIME, trim};
 use super::{Fs, FsError, Result, is_restoring};
+use crate::clock::Clock;
 use crate::content::{Need, Urgency};
 use crate::format::Ino;
 use crate::layout::SegmentId;
@@ -22,6 +23,20 @@ const MAX_STEPS_FOR_ROOM: usize = 1024;
 const SNAPSHOT_STEPS_AT_A_TIME: usize = if cfg!(test) { 2 } else { 16 };
 /// What could not be read may have been healed by then.
 const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(3600);
+
+/// When something last happened, in milliseconds of uptime.
+#[derive(Default)]
+pub(super) struct Latest(AtomicU64);
+
+impl Latest {
+    pub fn mark(&self, clock: &dyn Clock) {
+        (self.0).store(clock.uptime().as_millis() as u64, Ordering::Relaxed);
+    }
+
+    fn is_long_ago(&self, clock: &dyn Clock) -> bool {
+        clock.uptime() >= Duration::from_millis(self.0.load(Ordering::Relaxed)) + IDLE_AFTER
+    }
+}
 
 /// Checkpoints, as a task. A step makes one, if one is due.
 pub(crate) struct Checkpoint<'a>(pub &'a Fs);
@@ -77,7 +92,9 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
         // An error here must not keep the rest from being done.
         let on_snapshots = fs.work_on_snapshots();
         let ordered = match fs.urgency() {
-            Urgency::Idle => fs.content.put_in_order(),
+            Urgency::Idle if fs.last_scattered_read.is_long_ago(&*fs.clock) => {
+                fs.content.put_in_order()
+            }
             _ => Ok(None),
         };
         let urgency = match on_snapshots {
@@ -85,7 +102,7 @@ impl<D: FnMut() -> BTreeSet<SegmentId>> Task for Reclaim<'_, D> {
                 Urgency::Full
             }
             // Putting files in order will empty segments without more being moved.
-            _ if fs.content.has_scatter() => Urgency::Busy,
+            _ if matches!(ordered, Ok(Some(_))) => Urgency::Busy,
             _ => fs.urgency(),
         };
         fs.reap()?;
@@ -168,8 +185,7 @@ impl Fs {
     }
 
     fn urgency(&self) -> Urgency {
-        let last_active = Duration::from_millis(self.last_active_ms.load(Ordering::Relaxed));
-        if self.clock.uptime() >= last_active + IDLE_AFTER {
+        if self.last_change.is_long_ago(&*self.clock) {
             Urgency::Idle
         } else {
             Urgency::Busy

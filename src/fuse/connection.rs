@@ -8,6 +8,8 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 /// Enough for a program to get one answer, and make its next call.
 const LINGER: Duration = Duration::from_micros(50);
+/// A request that takes longer gains little from it, and its work may need the core.
+const MAX_QUICK: Duration = Duration::from_micros(200);
 
 pub(super) struct Connection {
     device: OwnedFd,
@@ -15,7 +17,10 @@ pub(super) struct Connection {
 }
 
 /// Lingers when it is dropped.
-pub(super) struct Lingerer<'a>(pub &'a Connection);
+pub(super) struct Lingerer<'a> {
+    connection: &'a Connection,
+    began: Instant,
+}
 
 impl Connection {
     pub fn new(device: OwnedFd) -> Self {
@@ -29,6 +34,14 @@ impl Connection {
 
     pub fn device(&self) -> BorrowedFd<'_> {
         self.device.as_fd()
+    }
+
+    /// Call it as a request begins.
+    pub fn linger_afterwards(&self) -> Lingerer<'_> {
+        Lingerer {
+            connection: self,
+            began: Instant::now(),
+        }
     }
 
     /// False from the moment that the last unmount returns.
@@ -48,11 +61,11 @@ impl Connection {
 impl Drop for Lingerer<'_> {
     /// Keeps one thread awake for the next request. Waking an idle core takes longer than most do.
     fn drop(&mut self) {
-        let connection = self.0;
-        if !connection.is_lingering.swap(true, Ordering::Relaxed) {
+        let Self { connection, began } = self;
+        if began.elapsed() < MAX_QUICK && !connection.is_lingering.swap(true, Ordering::Relaxed) {
             let until = Instant::now() + LINGER;
             while connection.poll(PollFlags::IN).is_empty() && Instant::now() < until {
-                std::thread::yield_now();
+                std::hint::spin_loop();
             }
             connection.is_lingering.store(false, Ordering::Relaxed);
         }

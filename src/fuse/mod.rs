@@ -34,7 +34,7 @@ use reads::{EXPENDABLE_THREADS, Reads};
 use requests::Requests;
 
 /// Enough that calls waiting for the drives leave some for those that need not.
-const THREADS: usize = EXPENDABLE_THREADS + 6;
+const THREADS: usize = EXPENDABLE_THREADS + 4;
 const WATCH_EVERY: Duration = Duration::from_millis(100);
 /// Several requests, so that one is decoded while the next waits for its nodes.
 const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
@@ -146,7 +146,7 @@ impl Mount {
 }
 
 /// Returns when the session has ended, or would have but for threads that drives are keeping.
-fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Arc<Reads>, connection: &Connection) {
+fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Reads, connection: &Connection) {
     loop {
         match outcome.recv_timeout(WATCH_EVERY) {
             Ok(Err(error)) => return log::error!("the kernel connection failed: {error}"),

@@ -4,102 +4,91 @@
 //! threads may wait for drives themselves. Each first leaves its reply where a watcher can take it over.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use fuser::ReplyData;
 use parking_lot::Mutex;
 
 use super::convert::errno;
+use super::latency::{Histogram, Timer};
 use crate::format::Ino;
-use crate::fs::{Fs, Result};
+use crate::fs::Fs;
 use crate::log::{HEDGE_AFTER, Thread};
 
 /// The most threads that hung drives can keep.
 pub(super) const EXPENDABLE_THREADS: usize = 8;
 
-#[derive(Clone, Copy)]
-pub(super) struct Read {
-    pub ino: Ino,
-    pub offset: u64,
-    pub len: usize,
+static LATENCIES: Histogram = Histogram::new("read");
+
+struct Read {
+    ino: Ino,
+    offset: u64,
+    len: usize,
+    began: Instant,
+    is_with_drive: AtomicBool,
+    is_taken_over: AtomicBool,
+    /// Whoever finishes first takes it.
+    reply: Mutex<Option<(ReplyData, Timer)>>,
+}
+
+impl Read {
+    fn answer(&self, fs: &Fs, thread: Thread<'_>) {
+        let result = fs.read_on(thread, self.ino, self.offset, self.len);
+        let unanswered = self.reply.lock().take();
+        match (unanswered, result) {
+            (Some((reply, _timer)), Ok(bytes)) => reply.data(&bytes),
+            (Some((reply, _timer)), Err(error)) => reply.error(errno("read", &error)),
+            (None, _) => {}
+        }
+    }
 }
 
 pub(super) struct Reads {
     fs: Arc<Fs>,
-    /// Each is taken for as long as its thread is at work.
-    places: Mutex<[Option<UnderWay>; EXPENDABLE_THREADS]>,
-}
-
-struct UnderWay {
-    read: Read,
-    began: Instant,
-    /// `None` once it has been taken over.
-    reply: Option<ReplyData>,
+    /// Those whose threads are expendable, for as long as those are at work.
+    watched: Mutex<Vec<Arc<Read>>>,
 }
 
 impl Reads {
     pub fn new(fs: Arc<Fs>) -> Arc<Self> {
-        let places = Mutex::default();
-        Arc::new(Self { fs, places })
+        let watched = Mutex::default();
+        Arc::new(Self { fs, watched })
     }
 
-    pub fn answer(&self, read: Read, reply: ReplyData) {
-        let mut places = self.places.lock();
-        let Some(at) = places.iter().position(Option::is_none) else {
-            drop(places);
-            return send(reply, self.read(Thread::Needed, read));
-        };
-        places[at] = Some(UnderWay {
-            read,
+    pub fn answer(&self, ino: Ino, offset: u64, len: usize, reply: ReplyData) {
+        let read = Arc::new(Read {
+            ino,
+            offset,
+            len,
             began: Instant::now(),
-            reply: Some(reply),
+            is_with_drive: AtomicBool::new(false),
+            is_taken_over: AtomicBool::new(false),
+            reply: Mutex::new(Some((reply, LATENCIES.start()))),
         });
-        drop(places);
-        let result = self.read(Thread::Expendable, read);
-        self.finish(at, result);
-    }
-
-    fn finish(&self, at: usize, result: Result<Vec<u8>>) {
-        let place = self.places.lock()[at].take();
-        if let Some(reply) = place.and_then(|it| it.reply) {
-            send(reply, result);
+        let mut watched = self.watched.lock();
+        if watched.len() == EXPENDABLE_THREADS {
+            drop(watched);
+            return read.answer(&self.fs, Thread::Needed);
         }
+        watched.push(read.clone());
+        drop(watched);
+        read.answer(&self.fs, Thread::Expendable(&read.is_with_drive));
+        self.watched.lock().retain(|it| !Arc::ptr_eq(it, &read));
     }
 
-    /// Has other threads answer the reads that are overdue. True if any of ours is still being kept.
-    pub fn take_over_overdue(self: &Arc<Self>) -> bool {
-        let mut places = self.places.lock();
-        let overdue = places.iter_mut().flatten();
-        let overdue = Vec::from_iter(overdue.filter(|it| it.began.elapsed() >= HEDGE_AFTER));
-        let is_any_kept = !overdue.is_empty();
-        for under_way in overdue.into_iter().filter(|it| it.reply.is_some()) {
-            let (hand_over, handed) = std::sync::mpsc::sync_channel(1);
-            let (reads, read) = (self.clone(), under_way.read);
-            let answer = move || {
-                handed
-                    .recv()
-                    .map(|it| send(it, reads.read(Thread::Needed, read)))
-            };
-            // Without a thread, the reply stays where it is until the next look.
-            if std::thread::Builder::new()
-                .name("overdue".into())
-                .spawn(answer)
-                .is_ok()
-            {
-                drop(under_way.reply.take().map(|reply| hand_over.send(reply)));
-            }
+    /// Has other threads answer the reads whose own are being kept by drives. True if there are any.
+    pub fn take_over_overdue(&self) -> bool {
+        let mut overdue = self.watched.lock().clone();
+        overdue.retain(|it| {
+            it.began.elapsed() >= HEDGE_AFTER && it.is_with_drive.load(Ordering::SeqCst)
+        });
+        for read in (overdue.iter()).filter(|it| !it.is_taken_over.load(Ordering::SeqCst)) {
+            let (again, fs) = (read.clone(), self.fs.clone());
+            let thread = std::thread::Builder::new().name("overdue".into());
+            let started = thread.spawn(move || again.answer(&fs, Thread::Needed));
+            read.is_taken_over.store(started.is_ok(), Ordering::SeqCst);
         }
-        is_any_kept
-    }
-
-    fn read(&self, thread: Thread, Read { ino, offset, len }: Read) -> Result<Vec<u8>> {
-        self.fs.read_on(thread, ino, offset, len)
-    }
-}
-
-fn send(reply: ReplyData, result: Result<Vec<u8>>) {
-    match result {
-        Ok(bytes) => reply.data(&bytes),
-        Err(error) => reply.error(errno("read", &error)),
+        !overdue.is_empty()
     }
 }

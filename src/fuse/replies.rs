@@ -48,7 +48,7 @@ fn ttl_unless(may_change: bool) -> Duration {
 /// Says that the rest of the enclosing block serves a request.
 macro_rules! serving {
     ($requests:ident, $call:literal) => {
-        let _lingerer = $crate::fuse::connection::Lingerer(&$requests.connection);
+        let _lingerer = $requests.connection.linger_afterwards();
         $crate::fuse::latency::timed!($call);
     };
 }

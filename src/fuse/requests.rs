@@ -18,7 +18,7 @@ use fuser::{
 use super::caller;
 use super::connection::Connection;
 use super::convert::{self, errno, ino, new_node};
-use super::reads::{Read, Reads};
+use super::reads::Reads;
 use super::replies::{
     answer, describe, send_attributes, send_entry, send_no_entry, send_usage, send_xattr, serving,
 };
@@ -319,13 +319,7 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        serving!(self, "read");
-        let read = Read {
-            ino: ino(number),
-            offset,
-            len: len as usize,
-        };
-        self.reads.answer(read, reply);
+        self.reads.answer(ino(number), offset, len as usize, reply);
     }
 
     fn write(

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::decode::assemble_stripe;
@@ -12,18 +13,19 @@ use super::{Log, LogError, Result};
 use crate::format::{Chunk, Extent, Geometry};
 use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, SegmentId};
 use crate::membership::Member;
-use crate::node::{Calls, Lane, Reading, Span, may_be_bad_sector};
+use crate::node::{Calls, Lane, Node, Reading, Span, may_be_bad_sector};
 
 /// After this long, a read stops waiting for a node and goes around it.
 pub(crate) const HEDGE_AFTER: Duration = Duration::from_millis(500);
 
 /// Whether a read may use its caller's thread, which saves most of the time of a small one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Thread {
+#[derive(Clone, Copy)]
+pub(crate) enum Thread<'a> {
     /// It must come back, so the nodes' own threads do the reading.
     Needed,
-    /// A hung drive may keep it. It holds no lock, and someone else would do its work.
-    Expendable,
+    /// A hung drive may keep it. It holds no lock, and someone else would do its work. The flag is up
+    /// while it is with a drive.
+    Expendable(&'a AtomicBool),
 }
 
 /// Fills `out` from the start of `extent`, whose segment is whole on `holders`.
@@ -32,7 +34,7 @@ pub(super) fn gather(
     lens: &Lens<'_>,
     extent: Extent,
     (layout, holders): (&Layout, NodeSet),
-    thread: Thread,
+    thread: Thread<'_>,
     out: &mut [u8],
 ) -> Result<()> {
     let geometry = &*lens.geometry;
@@ -102,7 +104,7 @@ struct Gather<'a> {
     geometry: &'a Geometry,
     layout: &'a Layout,
     extent: Extent,
-    thread: Thread,
+    thread: Thread<'a>,
     out: &'a mut [u8],
     /// The stripes whose bytes are not in `out` yet.
     todo: Vec<usize>,
@@ -227,7 +229,6 @@ impl Gather<'_> {
     ) -> Option<Calls<Vec<u8>>> {
         let mut calls = None;
         let is_only_read = reads.len() == 1;
-        let may_wait_here = self.thread == Thread::Expendable && wait == Wait::Briefly;
         for (column, stripes) in reads {
             let node = self.layout.node_of(column);
             let Some(member) = self.log.nodes().member(node) else {
@@ -236,14 +237,20 @@ impl Gather<'_> {
             let from = self.position(stripes.start);
             let len = stripes.len() * self.geometry.chunks.full_len();
             let span = Span::new(from, column, len);
-            let cached = || member.read_in_place(|node| node.read_cached(span)).map(Ok);
-            let answer = match (member.is_remote(), may_wait_here) {
-                (false, false) => None,
-                (false, true) if is_only_read => {
-                    Some(member.read_in_place(|node| node.read(span, Reading::Whole)))
+            let cached = |node: &dyn Node| node.read_cached(span).map(Ok);
+            let answer = match self.thread {
+                _ if member.is_remote() => member.read_in_place(cached),
+                Thread::Expendable(is_with_drive) if wait == Wait::Briefly => {
+                    is_with_drive.store(true, Ordering::SeqCst);
+                    let answer = member.read_in_place(|node| match is_only_read {
+                        true => Some(node.read(span, Reading::Whole)),
+                        // Several drives must seek at once.
+                        false => cached(node),
+                    });
+                    is_with_drive.store(false, Ordering::SeqCst);
+                    answer
                 }
-                // Several drives must seek at once, so only what is cached is read here.
-                _ => cached(),
+                _ => None,
             };
             if answer.is_none() {
                 let calls = calls.get_or_insert_with(Calls::new);

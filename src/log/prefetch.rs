@@ -2,19 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::Log;
-use super::gather::direct_reads;
+use super::gather::{HEDGE_AFTER, direct_reads};
 use crate::format::Extent;
 use crate::layout::{Layout, NodeIndex, NodeSet, ShardId};
+use crate::membership::Member;
 use crate::node::{Advice, Lane};
 
+/// A gap this short is worth reading even from a server, which has to send it. A stretch this short
+/// is not worth prefetching from one.
+const SHORT_BYTES: u64 = 16 << 10;
 /// A drive passes over this much of a shard in less time than another request takes.
 const MAX_GAP_BYTES: u64 = 256 << 10;
-/// A server would have to send it too.
-const MAX_GAP_BYTES_ON_SERVER: u64 = 16 << 10;
-/// From a server, a shorter stretch costs as much to prefetch as to read.
-const MIN_BYTES_ON_SERVER: u64 = 16 << 10;
+/// The most that such gaps add for one node at a time.
+const MAX_PASSED_OVER_BYTES: u64 = 16 << 20;
 
 type Stretch = (ShardId, Range<u64>);
 
@@ -41,16 +44,18 @@ impl Log {
             by_node.entry(node).or_default().push(stretch);
         }
         for (node, mut stretches) in by_node {
-            let Some(member) = self.nodes().member(node) else {
+            let keeps_up = |it: &Arc<Member>| it.lanes().stalled_for(Lane::Prefetch) < HEDGE_AFTER;
+            let Some(member) = self.nodes().member(node).filter(keeps_up) else {
                 continue;
             };
+            join(&mut stretches, SHORT_BYTES);
             if member.is_remote() {
-                join(&mut stretches, MAX_GAP_BYTES_ON_SERVER);
-                stretches.retain(|(_, range)| range.end - range.start >= MIN_BYTES_ON_SERVER);
+                stretches.retain(|(_, range)| range.end - range.start >= SHORT_BYTES);
             } else {
-                join(&mut stretches, MAX_GAP_BYTES);
+                let share = MAX_PASSED_OVER_BYTES / stretches.len() as u64;
+                join(&mut stretches, share.min(MAX_GAP_BYTES));
             }
-            member.post(Lane::Read, move |node| {
+            member.post(Lane::Prefetch, move |node| {
                 for (shard, range) in stretches {
                     node.advise(shard, range, Advice::Prefetch);
                 }

@@ -14,7 +14,7 @@ impl Log {
         self.read_on(Thread::Needed, extent)
     }
 
-    pub fn read_on(&self, thread: Thread, extent: Extent) -> Result<Vec<u8>> {
+    pub fn read_on(&self, thread: Thread<'_>, extent: Extent) -> Result<Vec<u8>> {
         self.read_through(&self.lens(extent.segment())?, extent, thread)
     }
 
@@ -23,7 +23,7 @@ impl Log {
     }
 
     /// Fills `out` from the start of `extent`, with what was written there or not at all.
-    pub fn read_into(&self, thread: Thread, extent: Extent, out: &mut [u8]) -> Result<()> {
+    pub fn read_into(&self, thread: Thread<'_>, extent: Extent, out: &mut [u8]) -> Result<()> {
         self.fill_through(&self.lens(extent.segment())?, extent, thread, out)
     }
 
@@ -64,7 +64,7 @@ impl Log {
         &self,
         lens: &Lens<'_>,
         extent: Extent,
-        thread: Thread,
+        thread: Thread<'_>,
         out: &mut [u8],
     ) -> Result<()> {
         let id = extent.segment();

@@ -15,6 +15,8 @@ const MAX_QUEUED: usize = 4096;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Lane {
     Read,
+    /// A call here may take long on a healthy drive, whose queue it fills.
+    Prefetch,
     /// One thread, so that calls run in the order they were made.
     Write,
     Repair,
@@ -22,13 +24,19 @@ pub(crate) enum Lane {
 }
 
 impl Lane {
-    const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Repair, Self::Probe];
+    const ALL: [Self; 5] = [
+        Self::Read,
+        Self::Prefetch,
+        Self::Write,
+        Self::Repair,
+        Self::Probe,
+    ];
 
     fn max_threads(self) -> usize {
         match self {
             Self::Read => 4,
             Self::Repair => 2,
-            Self::Write | Self::Probe => 1,
+            Self::Prefetch | Self::Write | Self::Probe => 1,
         }
     }
 }

@@ -312,7 +312,7 @@ impl Run {
         Ok(())
     }
 
-    /// A checkpoint, or a round of reclaiming that moves segments whether or not it pays.
+    /// A checkpoint, putting a file in order, or a round of reclaiming that moves segments whether or not it pays.
     fn reclaim(&mut self) -> Verdict {
         let segments = self.pool().log.catalog.list_after(None, usize::MAX);
         let victims: BTreeSet<_> = segments
@@ -323,6 +323,9 @@ impl Run {
         self.note(format!("reclaim, moving {} segments", victims.len()));
         let fs = self.pool().unlocked();
         let reclaimed = match victims.len() {
+            2 | 3 if fs.content.has_scatter() => {
+                fs.content.put_in_order().map(drop).map_err(Into::into)
+            }
             0 => fs.meta.checkpoint_over(0).map_err(Into::into),
             1 => fs
                 .content

@@ -11,11 +11,12 @@ const QUIET_FOR: Duration = Duration::from_secs(3);
 const WATCH_FOR: Duration = Duration::from_secs(6);
 const NOTICE_WITHIN: Duration = Duration::from_secs(3);
 
-/// A mounted pool that has been used and has come to rest, with nothing of node 0's cached.
-fn idle_pool() -> Rig {
+/// A mounted pool that has been used and has come to rest, with nothing of node 0's cached. And its status page.
+fn idle_pool() -> (Rig, String) {
     let rig = Rig::holding(0..2, &[0]);
     rig.record_events();
-    rig.mount(&[]);
+    rig.mount(&["-o", "metrics_listen=127.0.0.1:0"]);
+    let page = rig.status()["page"].as_str().unwrap().to_owned();
     rig.check_files(0..2);
     rig.put_files(2..4);
     within(SOON, "the drive is quiet", || {
@@ -25,12 +26,15 @@ fn idle_pool() -> Rig {
         rig.drive(0).take_log().is_empty()
     });
     rig.drive(0).drop_caches();
-    rig
+    (rig, page)
 }
 
 #[test]
 fn an_idle_pool_asks_nothing_of_its_drives_with_cold_caches_yet_notices_a_deleted_node() {
-    let rig = idle_pool();
+    let (rig, page) = idle_pool();
+    rig.shell(&format!(
+        "curl -fsS --noproxy '*' {page}{{metrics,page/{{overview,files,repairs}}}}"
+    ));
     std::thread::sleep(WATCH_FOR);
     let requests = rig.drive(0).take_log();
 

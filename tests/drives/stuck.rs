@@ -74,6 +74,32 @@ fn commands_on_an_unmounted_pool_end_while_a_drive_is_hung() {
     assert!(rig.drive(0).is_stuck());
 }
 
+#[test]
+fn a_drive_that_hangs_under_small_reads_holds_up_neither_them_nor_the_end_of_the_mount() {
+    let rig = Rig::holding(0..8, &[0]);
+    let mount = rig.start(rig.mendfs(&["mount", POOL, "mnt", "-o", "noatime"]));
+    rig.await_output(mount, " mounted ");
+    rig.shell("mkdir expected; cp mnt/file-* expected");
+    rig.drive(0).drop_caches();
+    rig.drive(0).hang();
+    // More readers than the mount has threads.
+    let read = |reader: u64| {
+        let file = crate::rig::name(reader % 8);
+        let mut read = rig.command("sh");
+        read.args([
+            "-c",
+            &format!("dd if=mnt/{file} bs=4k iflag=direct | cmp - expected/{file}"),
+        ]);
+        rig.start(read)
+    };
+    for job in Vec::from_iter((0..24).map(read)) {
+        assert_eq!(rig.finish(job, "a read"), Some(0));
+    }
+    assert!(rig.drive(0).is_stuck());
+    unmount(&rig);
+    rig.await_output(mount, "everything is saved");
+}
+
 /// Hangs node 0's drive after it has answered so many requests of a mount that starts and writes.
 fn mount_twice_with_a_drive_that_hangs_after(requests: u64) {
     let rig = Rig::holding(FILES, &[0]);

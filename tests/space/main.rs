@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod full;
+mod order;
 mod reclaim;
 
 const MIB: usize = 1 << 20;

@@ -8,8 +8,10 @@ mod overview;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::Uri;
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::Service;
@@ -19,6 +21,7 @@ use http::{Document, Site};
 use metrics::Metrics;
 use overview::{Files, Overview, Repairs};
 
+const WAIT_FOR_TURN: Duration = Duration::from_secs(1);
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 /// Each with its path and its media type.
 const PAGE: [(&str, &str, &str); 5] = [
@@ -52,6 +55,7 @@ pub(super) fn start(service: &Arc<Service>, address: SocketAddr) -> Result<()> {
         fs: service.pool.fs()?.clone(),
         service: service.clone(),
         metrics: Metrics::default(),
+        asking_metadata: Mutex::default(),
     };
     Ok(http::serve(listener, site)?)
 }
@@ -60,6 +64,16 @@ struct MountSite {
     service: Arc<Service>,
     fs: Arc<Fs>,
     metrics: Metrics,
+    /// Held by an answer that needs the metadata. That may wait for a drive, and must not take every thread.
+    asking_metadata: Mutex<()>,
+}
+
+impl MountSite {
+    fn with_metadata<T>(&self, answer: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let turn = self.asking_metadata.try_lock_for(WAIT_FOR_TURN);
+        let _turn = turn.ok_or_else(|| io::Error::other("the metadata is waiting for a drive"))?;
+        answer()
+    }
 }
 
 impl Site for MountSite {
@@ -69,10 +83,12 @@ impl Site for MountSite {
         match uri.path() {
             "/metrics" => Ok(Some(Document {
                 media_type: prometheus::TEXT_FORMAT,
-                bytes: self.metrics.text(pool, &self.fs.content)?.into(),
+                bytes: self
+                    .with_metadata(|| self.metrics.text(pool, &self.fs.content))?
+                    .into(),
             })),
             "/page/overview" => json(&Overview::of(&self.service)),
-            "/page/files" => json(&Files::of(&self.fs)),
+            "/page/files" => self.with_metadata(|| json(&Files::of(&self.fs))),
             "/page/repairs" => json(&Repairs::of(pool, before.and_then(|id| id.parse().ok()))),
             path => {
                 let found = PAGE.into_iter().find(|(at, ..)| *at == path);
