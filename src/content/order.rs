@@ -73,11 +73,6 @@ impl Content {
             .is_some()
     }
 
-    #[cfg(test)]
-    pub fn has_scatter(&self) -> bool {
-        !self.scatter.0.lock().due.is_empty()
-    }
-
     /// Looks at the next region that is due, and returns the bytes that it moved. `None` if there is
     /// none, or too little room.
     pub fn put_in_order(&self) -> Result<Option<u64>> {

@@ -27,6 +27,10 @@ pub(super) struct Item {
 }
 
 impl Item {
+    pub fn is_file(&self) -> bool {
+        self.contents.is_some()
+    }
+
     const DIRECTORY: Self = Self {
         mode: 0o755,
         contents: None,

@@ -15,7 +15,7 @@ use super::network::{Network, drive_of};
 use super::world::{Crash, Sabotage, Shared, World};
 use crate::code::{Code, Strategy};
 use crate::content::Urgency;
-use crate::format::PoolId;
+use crate::format::{CHUNK_BYTES, PoolId};
 use crate::fs::{Checkpoint, Reclaim};
 use crate::heal::Speed;
 use crate::layout::NodeSet;
@@ -179,7 +179,8 @@ impl Run {
             return self.encryption_step();
         }
         match self.rng.random_range(0..100) {
-            0..40 => self.operate(),
+            0..37 => self.operate(),
+            37..40 => self.scatter_or_order(),
             40..42 => self.spin_down(),
             42..56 => self.sync(),
             56..64 => self.let_time_pass(),
@@ -260,8 +261,47 @@ impl Run {
     }
 
     fn operate(&mut self) -> Verdict {
+        let operation = Operation::choose(&self.current().clone(), self.scale, &mut self.rng);
+        self.apply(operation)
+    }
+
+    /// Writes a file from back to front, and as a rule then has every scattered one put in order.
+    fn scatter_or_order(&mut self) -> Verdict {
+        const PIECES: usize = 3;
+        let files = self
+            .current()
+            .iter()
+            .filter(|(path, it)| it.is_file() && !path.starts_with(".snapshots"));
+        let files = Vec::from_iter(files.map(|(path, _)| path.clone()));
+        let Some(path) = files.choose(&mut self.rng) else {
+            return Ok(());
+        };
+        let len = self.rng.random_range(1..=2 * CHUNK_BYTES);
+        for offset in (0..PIECES).rev().map(|piece| piece * len) {
+            let path = path.clone();
+            let seed = self.rng.random();
+            self.apply(Operation::Write {
+                path,
+                offset,
+                len,
+                seed,
+            })?;
+            if self.rng.random_bool(0.7) {
+                self.sync()?;
+            }
+        }
+        if self.rng.random_bool(0.3) {
+            return Ok(());
+        }
+        self.note("put files in order");
+        let content = &self.pool().unlocked().content;
+        let mut steps = std::iter::from_fn(|| content.put_in_order().transpose());
+        let ordered = steps.try_for_each(|moved| moved.map(drop));
+        ordered.or_else(|error| self.excuse("putting in order", error))
+    }
+
+    fn apply(&mut self, operation: Operation) -> Verdict {
         let mut tree = self.current().clone();
-        let operation = Operation::choose(&tree, self.scale, &mut self.rng);
         self.note(format!("{operation:?}"));
         if let Err(error) = operation.apply_to(self.pool().unlocked()) {
             ensure!(
@@ -312,7 +352,7 @@ impl Run {
         Ok(())
     }
 
-    /// A checkpoint, putting a file in order, or a round of reclaiming that moves segments whether or not it pays.
+    /// A checkpoint, or a round of reclaiming that moves segments whether or not it pays.
     fn reclaim(&mut self) -> Verdict {
         let segments = self.pool().log.catalog.list_after(None, usize::MAX);
         let victims: BTreeSet<_> = segments
@@ -323,9 +363,6 @@ impl Run {
         self.note(format!("reclaim, moving {} segments", victims.len()));
         let fs = self.pool().unlocked();
         let reclaimed = match victims.len() {
-            2 | 3 if fs.content.has_scatter() => {
-                fs.content.put_in_order().map(drop).map_err(Into::into)
-            }
             0 => fs.meta.checkpoint_over(0).map_err(Into::into),
             1 => fs
                 .content
