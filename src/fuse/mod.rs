@@ -1,7 +1,6 @@
 //! The kernel's side: mounting, and translating its requests to calls on [`Fs`].
 
 mod caller;
-mod connection;
 mod convert;
 mod fusermount;
 mod latency;
@@ -15,6 +14,7 @@ mod table;
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -22,6 +22,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{INodeNo, MountOption, Notifier, Session};
+use rustix::event::{PollFd, PollFlags, Timespec};
 
 pub(crate) use latency::{LATENCY_BOUNDS_MICROS, Latencies, latencies};
 pub(crate) use mounts::WhenBusy;
@@ -29,7 +30,6 @@ pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
 pub(crate) use table::{View, pool_mounted_at};
 
 use crate::fs::{Fs, Stale};
-use connection::Connection;
 use reads::{EXPENDABLE_THREADS, Reads};
 use requests::Requests;
 
@@ -41,7 +41,7 @@ const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
 
 /// A connection to the kernel. It lasts until no view and no open file is left.
 pub(crate) struct Mount {
-    connection: Arc<Connection>,
+    connection: Arc<OwnedFd>,
     device: String,
     notifier: OnceLock<Notifier>,
 }
@@ -61,7 +61,7 @@ impl Mount {
             io::Error::other("the new mount is not in /proc/self/mountinfo; is /proc mounted?")
         })?;
         let mount = Self {
-            connection: Arc::new(Connection::new(connection)),
+            connection: Arc::new(connection),
             device: view.device.clone(),
             notifier: OnceLock::new(),
         };
@@ -88,9 +88,8 @@ impl Mount {
         let requests = Requests {
             fs,
             reads: reads.clone(),
-            connection: connection.clone(),
         };
-        let device = connection.device().try_clone_to_owned()?;
+        let device = connection.try_clone()?;
         let session = Session::from_fd(requests, device, options.access, config)?;
         self.notifier.get_or_init(|| session.notifier());
         let (report, outcome) = mpsc::channel();
@@ -120,7 +119,7 @@ impl Mount {
 
     /// False from the moment that the last unmount returns.
     pub fn is_connected(&self) -> bool {
-        self.connection.is_open()
+        is_open(&self.connection)
     }
 
     /// Wherever this mount now appears in our namespace, oldest first.
@@ -146,17 +145,22 @@ impl Mount {
 }
 
 /// Returns when the session has ended, or would have but for threads that drives are keeping.
-fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Reads, connection: &Connection) {
+fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Reads, connection: &OwnedFd) {
     loop {
         match outcome.recv_timeout(WATCH_EVERY) {
             Ok(Err(error)) => return log::error!("the kernel connection failed: {error}"),
             Ok(Ok(())) | Err(RecvTimeoutError::Disconnected) => return,
-            Err(RecvTimeoutError::Timeout)
-                if reads.take_over_overdue() && !connection.is_open() =>
-            {
+            Err(RecvTimeoutError::Timeout) if reads.take_over_overdue() && !is_open(connection) => {
                 return;
             }
             Err(RecvTimeoutError::Timeout) => {}
         }
     }
+}
+
+fn is_open(connection: &OwnedFd) -> bool {
+    let mut watched = [PollFd::new(connection, PollFlags::empty())];
+    let at_once = Timespec::default();
+    let polled = rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&at_once)));
+    polled.is_ok() && !watched[0].revents().contains(PollFlags::ERR)
 }

@@ -45,19 +45,10 @@ fn ttl_unless(may_change: bool) -> Duration {
     if may_change { Duration::ZERO } else { TTL }
 }
 
-/// Says that the rest of the enclosing block serves a request.
-macro_rules! serving {
-    ($requests:ident, $call:literal) => {
-        let _lingerer = $requests.connection.linger_afterwards();
-        $crate::fuse::latency::timed!($call);
-    };
-}
-pub(super) use serving;
-
 /// Sends the reply that `$result` calls for.
 macro_rules! answer {
-    ($requests:ident, $call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {{
-        serving!($requests, $call);
+    ($call:literal, $reply:ident, $result:expr, $value:pat => $send:expr) => {{
+        timed!($call);
         match $result {
             Ok($value) => $send,
             Err(error) => $reply.error(errno($call, &error)),

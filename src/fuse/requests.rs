@@ -16,11 +16,11 @@ use fuser::{
 };
 
 use super::caller;
-use super::connection::Connection;
 use super::convert::{self, errno, ino, new_node};
+use super::latency::timed;
 use super::reads::Reads;
 use super::replies::{
-    answer, describe, send_attributes, send_entry, send_no_entry, send_usage, send_xattr, serving,
+    answer, describe, send_attributes, send_entry, send_no_entry, send_usage, send_xattr,
 };
 use crate::format::{Ino, Kind};
 use crate::fs::{
@@ -40,7 +40,6 @@ const KEEP_CACHE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 pub(super) struct Requests {
     pub fs: Arc<Fs>,
     pub reads: Arc<Reads>,
-    pub connection: Arc<Connection>,
 }
 
 impl Requests {
@@ -90,7 +89,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        serving!(self, "lookup");
+        timed!("lookup");
         match self.fs.lookup(ino(parent), name.as_bytes()).transpose() {
             Some(found) => send_entry(&self.fs, "lookup", reply, found),
             None => send_no_entry(reply, ino(parent), name.as_bytes()),
@@ -102,7 +101,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(self, "getattr", reply, self.fs.stat(ino(number)), stat => send_attributes(&self.fs, reply, &stat));
+        answer!("getattr", reply, self.fs.stat(ino(number)), stat => send_attributes(&self.fs, reply, &stat));
     }
 
     fn setattr(
@@ -139,11 +138,11 @@ impl fuser::Filesystem for Requests {
         let changed = self
             .fs
             .set_attributes(ino(number), &changes, |gid| caller::in_group(request, gid));
-        answer!(self, "setattr", reply, changed, stat => send_attributes(&self.fs, reply, &stat));
+        answer!("setattr", reply, changed, stat => send_attributes(&self.fs, reply, &stat));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
-        answer!(self, "readlink", reply, self.fs.link_target(ino(number)), target => reply.data(&target));
+        answer!("readlink", reply, self.fs.link_target(ino(number)), target => reply.data(&target));
     }
 
     fn mknod(
@@ -157,7 +156,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        serving!(self, "mknod");
+        timed!("mknod");
         let new = convert::node_kind(mode).map(|kind| NewNode {
             device,
             ..new_node(kind, mode, umask, owner)
@@ -180,7 +179,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        serving!(self, "mkdir");
+        timed!("mkdir");
         let new = new_node(Kind::Directory, mode, umask, owner);
         send_entry(
             &self.fs,
@@ -199,7 +198,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        serving!(self, "symlink");
+        timed!("symlink");
         let new = NewNode {
             link_target: target.as_os_str().as_bytes(),
             ..new_node(Kind::Symlink, 0o777, 0, owner)
@@ -225,7 +224,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_node(Kind::File, mode, umask, owner);
-        answer!(self, "create", reply, self.fs.create(ino(parent), Some(name.as_bytes()), &new), stat => self.send_created(reply, &stat, flags));
+        answer!("create", reply, self.fs.create(ino(parent), Some(name.as_bytes()), &new), stat => self.send_created(reply, &stat, flags));
     }
 
     fn tmpfile(
@@ -240,11 +239,11 @@ impl fuser::Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_node(Kind::File, mode, umask, owner);
-        answer!(self, "tmpfile", reply, self.fs.create(ino(parent), None, &new), stat => self.send_created(reply, &stat, flags));
+        answer!("tmpfile", reply, self.fs.create(ino(parent), None, &new), stat => self.send_created(reply, &stat, flags));
     }
 
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        serving!(self, "link");
+        timed!("link");
         send_entry(
             &self.fs,
             "link",
@@ -254,11 +253,11 @@ impl fuser::Filesystem for Requests {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, "unlink", reply, self.fs.remove(ino(parent), name.as_bytes(), Expected::NonDirectory), () => reply.ok());
+        answer!("unlink", reply, self.fs.remove(ino(parent), name.as_bytes(), Expected::NonDirectory), () => reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, "rmdir", reply, self.fs.remove(ino(parent), name.as_bytes(), Expected::Directory), () => reply.ok());
+        answer!("rmdir", reply, self.fs.remove(ino(parent), name.as_bytes(), Expected::Directory), () => reply.ok());
     }
 
     fn rename(
@@ -278,11 +277,10 @@ impl fuser::Filesystem for Requests {
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        answer!(self, "rename", reply, self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), mode), () => reply.ok());
+        answer!("rename", reply, self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), mode), () => reply.ok());
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        serving!(self, "open");
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && !ino(number).can_change() {
             return reply.error(Errno::EROFS);
         }
@@ -299,7 +297,6 @@ impl fuser::Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        serving!(self, "release");
         self.fs.release(ino(number), convert::open_mode(handle));
         reply.ok();
     }
@@ -340,15 +337,15 @@ impl fuser::Filesystem for Requests {
             SetId::Keep
         };
         let file = (ino(number), convert::opened(handle));
-        answer!(self, "write", reply, self.fs.write_to_open(file, offset, bytes, set_id), () => reply.written(bytes.len() as u32));
+        answer!("write", reply, self.fs.write_to_open(file, offset, bytes, set_id), () => reply.written(bytes.len() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(self, "fsync", reply, self.fs.sync(), () => reply.ok());
+        answer!("fsync", reply, self.fs.sync(), () => reply.ok());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(self, "fsyncdir", reply, self.fs.sync(), () => reply.ok());
+        answer!("fsyncdir", reply, self.fs.sync(), () => reply.ok());
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -375,7 +372,7 @@ impl fuser::Filesystem for Requests {
         position: u64,
         mut reply: ReplyDirectory,
     ) {
-        answer!(self, "readdir", reply, self.fs.list(ino(number), ListingId(handle.0), position, reply.remaining_capacity() / ENTRY_BYTES), listed => {
+        answer!("readdir", reply, self.fs.list(ino(number), ListingId(handle.0), position, reply.remaining_capacity() / ENTRY_BYTES), listed => {
             for entry in listed {
                 if reply.add(INodeNo(entry.ino.0), entry.position, convert::file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
                     break;
@@ -405,7 +402,7 @@ impl fuser::Filesystem for Requests {
                 .map(|entry| Ok((self.fs.stat(entry.ino)?, entry)))
                 .collect::<Result<Vec<_>>>()
         });
-        answer!(self, "readdirplus", reply, with_stats, listed => {
+        answer!("readdirplus", reply, with_stats, listed => {
             for (stat, entry) in listed {
                 let inode = describe(&self.fs, &stat);
                 if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &inode.ttl.min(inode.name_ttl), &inode.attributes, inode.generation) {
@@ -427,7 +424,7 @@ impl fuser::Filesystem for Requests {
         // umount(8) asks just to learn the type, and the kernel's "fuse" would make it skip our
         // helper. Without an answer it reads the table of mounts, and runs the helper. The commit
         // is for hosts that have none installed.
-        answer!(self, "statfs", reply, self.fs.sync(), () => reply.error(Errno::EOPNOTSUPP));
+        answer!("statfs", reply, self.fs.sync(), () => reply.error(Errno::EOPNOTSUPP));
     }
 
     fn setxattr(
@@ -446,22 +443,22 @@ impl fuser::Filesystem for Requests {
             _ => XattrMode::Any,
         };
         let in_group = |gid| caller::in_group(request, gid);
-        answer!(self, "setxattr", reply, self.fs.set_xattr(ino(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
+        answer!("setxattr", reply, self.fs.set_xattr(ino(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!(self, "getxattr", reply, self.fs.xattr(ino(number), name.as_bytes()), value => send_xattr(reply, room, &value));
+        answer!("getxattr", reply, self.fs.xattr(ino(number), name.as_bytes()), value => send_xattr(reply, room, &value));
     }
 
     fn listxattr(&self, request: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
-        answer!(self, "listxattr", reply, self.fs.xattr_names(ino(number)), names => {
+        answer!("listxattr", reply, self.fs.xattr_names(ino(number)), names => {
             let visible = names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             send_xattr(reply, room, &visible.flat_map(|name| name.iter().copied().chain([0])).collect::<Vec<_>>());
         });
     }
 
     fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, "removexattr", reply, self.fs.remove_xattr(ino(number), name.as_bytes()), () => reply.ok());
+        answer!("removexattr", reply, self.fs.remove_xattr(ino(number), name.as_bytes()), () => reply.ok());
     }
 
     fn fallocate(
@@ -476,7 +473,7 @@ impl fuser::Filesystem for Requests {
     ) {
         let range = offset..offset.saturating_add(len);
         let allocate = |(how, size)| self.fs.allocate(ino(number), range, how, size);
-        answer!(self, "fallocate", reply, convert::allocation(mode).and_then(allocate), () => reply.ok());
+        answer!("fallocate", reply, convert::allocation(mode).and_then(allocate), () => reply.ok());
     }
 
     fn lseek(
@@ -494,7 +491,7 @@ impl fuser::Filesystem for Requests {
             (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek(ino(number), offset, Seek::Hole),
             _ => Err(FsError::Refused(libc::EINVAL)),
         };
-        answer!(self, "lseek", reply, found, offset => reply.offset(offset as i64));
+        answer!("lseek", reply, found, offset => reply.offset(offset as i64));
     }
 
     fn copy_file_range(
@@ -510,6 +507,6 @@ impl fuser::Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        answer!(self, "copy_file_range", reply, self.fs.copy((ino(source), from), (ino(target), to), len), copied => reply.written(copied as u32));
+        answer!("copy_file_range", reply, self.fs.copy((ino(source), from), (ino(target), to), len), copied => reply.written(copied as u32));
     }
 }
