@@ -9,7 +9,7 @@ install_tools() {
   need_packages fusermount3:fuse3 setfacl:acl setfattr:attr sqlite3:sqlite3 git:git setpriv:util-linux \
     dpkg-shlibdeps:dpkg-dev strip:binutils script:bsdutils strace:strace pgrep:procps \
     mkfs.ext4:e2fsprogs mkfs.btrfs:btrfs-progs ntfs-3g:ntfs-3g bindfs:bindfs faketime:faketime losetup:mount \
-    chromium:chromium chromedriver:chromium-driver curl:curl
+    curl:curl
   need_crates pjdfstest@0.2.2 fsx@0.3.2
 }
 
@@ -35,7 +35,7 @@ run --no-run
 wait "$installing"
 
 # Cargo runs one program of tests at a time. These mostly wait, so they go beside the others.
-waiting=(--test drives --test cluster --test unprivileged)
+waiting=(--test drives --test cluster --test mounting --test resizing --test space --test unprivileged)
 others=(--lib --bins)
 for path in tests/*.rs tests/*/main.rs; do
   name=${path#tests/} name=${name%/main.rs} name=${name%.rs}

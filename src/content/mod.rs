@@ -199,7 +199,7 @@ impl Content {
 
     /// The bytes of files that deleting a snapshot would free.
     pub fn bytes_only_in(&self, snapshot: Generation) -> Result<u64> {
-        deletion::bytes_only_in(self, snapshot)
+        (self.snapshot_work).paused_for(|| deletion::bytes_only_in(self, snapshot))
     }
 
     pub fn room_to_restore(&self, snapshot: Generation) -> Result<u64> {

@@ -24,6 +24,12 @@ struct State {
 }
 
 impl SnapshotWork {
+    /// No layer is handed down meanwhile, so `look` misses none.
+    pub fn paused_for<T>(&self, look: impl FnOnce() -> T) -> T {
+        let _no_step = self.0.lock();
+        look()
+    }
+
     /// [`Step::Waiting`] means that only reclaiming can make room for more.
     pub fn step(&self, content: &Content) -> Result<Step> {
         let state = &mut *self.0.lock();

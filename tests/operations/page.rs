@@ -20,6 +20,7 @@ fn assert_fits_the_screen(browser: &Browser) {
 }
 
 #[test]
+#[ignore = "scripts/test-page.sh installs a browser, and runs it"]
 fn it_shows_a_loss_then_the_repair_as_it_runs_and_past_ones_and_a_silent_mount() {
     let lab = Lab::with_pool(10, 4);
     let browser = Browser::start(&lab);
@@ -87,6 +88,7 @@ fn it_shows_a_loss_then_the_repair_as_it_runs_and_past_ones_and_a_silent_mount()
 }
 
 #[test]
+#[ignore = "scripts/test-page.sh installs a browser, and runs it"]
 fn sixty_nodes_stay_apart_and_markup_in_a_path_stays_text() {
     let mut lab = Lab::empty();
     lab.pool = "<img src=x onerror=alert(1)>".into();
