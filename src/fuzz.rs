@@ -10,7 +10,7 @@ use crate::format::{
     AnchorCopy, CatalogPage, ChunkFormat, Entry, FOOTER_BYTES, FrameTotals, Identity, Inode,
     Journal, Linked, ListedEntry, MapNode, PoolId, Rank, RankingTotals, Record, RecordBody,
     RecordKind, Root, Salt, SavedValue, SegmentRun, Snapshot, StoredKey, StoredRun, TreeRoot,
-    frame,
+    frame, page,
 };
 use crate::heal::Repair;
 use crate::layout::{Column, Position, SegmentId, ShardOffset};
@@ -126,6 +126,7 @@ fn unpack_frame(bytes: &[u8]) {
     if let Some((len, rest)) = bytes.split_first_chunk() {
         let mut out = vec![0; u16::from_le_bytes(*len).into()];
         drop(frame::unpack(&[&MAGIC, rest].concat(), &mut out));
+        drop(page::unpack([&MAGIC, rest].concat()));
     }
 }
 

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use rayon::prelude::*;
 
 use super::{Extents, Piece, Run};
-use crate::format::{CHUNK_BYTES, FramePart, Ino, frame};
+use crate::format::{CHUNK_BYTES, FramePart, Ino, PageForm, frame};
 use crate::meta;
 
 /// Half of what the format allows, so that even a write of 128 KiB keeps two cores busy.
@@ -64,6 +64,14 @@ impl<'a> Packed<'a> {
 
 impl Compression {
     pub const ZSTD: Self = Self::Zstd { level: 3 };
+
+    /// Metadata is a good part of what small files take, so it is compressed whenever they are.
+    pub fn page_form(self) -> PageForm {
+        match self {
+            Self::Off => PageForm::Plain,
+            Self::Zstd { .. } => PageForm::Compressed,
+        }
+    }
 
     /// Packs `bytes`, which a file is to have at `offset`, on all cores. Hold no lock meanwhile.
     pub fn pack(self, offset: u64, bytes: &[u8], shared: SharedBlocks) -> Vec<Packed<'_>> {

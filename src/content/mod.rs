@@ -66,7 +66,7 @@ pub(crate) struct Content {
 
 impl Content {
     pub fn open(log: Arc<Log>, replay: Replay, compression: Compression) -> Result<Self> {
-        let meta = Arc::new(Meta::open(log.clone(), replay)?);
+        let meta = Arc::new(Meta::open(log.clone(), replay, compression.page_form())?);
         let carried = Carried {
             preallocated: meta.read(|view| Extents(view).preallocated())?,
             frames: meta.read(|view| Extents(view).frame_totals())?,

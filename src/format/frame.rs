@@ -1,4 +1,4 @@
-//! A frame: a short stretch of a file, compressed by itself with zstd.
+//! A frame: a short stretch of a file, or a page of metadata, compressed by itself with zstd.
 
 use std::cell::RefCell;
 

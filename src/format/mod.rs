@@ -15,6 +15,7 @@ pub(crate) mod frame;
 mod geometry;
 pub(crate) mod keys;
 pub(crate) mod ledger;
+pub(crate) mod page;
 mod record;
 mod shape;
 mod snapshot;
@@ -32,13 +33,14 @@ pub(crate) use encryption::{
     WrappedKey,
 };
 pub(crate) use geometry::{Extent, Geometry, Twins};
+pub(crate) use page::{PAGE_BYTES, PageForm};
 pub(crate) use record::{
     Identity, MAX_RECORD_BYTES, Owner, PoolId, Record, RecordBody, RecordKind,
 };
 pub(crate) use shape::{AnchorRank, Shape, StoredNode, Voters};
 pub(crate) use snapshot::{Generation, Generations, Origin, SavedValue, Snapshot};
 pub(crate) use source::{FramePart, FrameTotals, Source};
-pub(crate) use tree::{MapNode, PAGE_BYTES, PageMapRoot, TreeRoot};
+pub(crate) use tree::{MapNode, PageMapRoot, TreeRoot};
 pub(crate) use values::{
     Entry, Ino, Inode, InodeCounts, Kind, ListedEntry, Rank, RankingTotals, StoredRun, Timestamp,
 };

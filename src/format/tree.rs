@@ -8,8 +8,6 @@ use serde_bytes::ByteBuf;
 use super::encoding::{self, Wrapped};
 use super::{DecodeError, Twins};
 
-pub(crate) const PAGE_BYTES: usize = 4096;
-
 const SLOT_BITS: RangeInclusive<u8> = 2..=8;
 const SLOT_BITS_IN_VERSION_1: u8 = 8;
 /// Tests use small nodes, so that their small trees have maps of several levels.
@@ -82,8 +80,7 @@ impl Default for PageMapRoot {
     }
 }
 
-/// Where the nodes of the level below are, or for a leaf, the pages. `None` stands for zeros. A
-/// page's trailing zeros are not stored either.
+/// Where the nodes of the level below are, or for a leaf, the pages. `None` stands for zeros.
 pub(crate) type MapNode = Vec<Option<Twins>>;
 
 #[derive(Serialize, Deserialize)]

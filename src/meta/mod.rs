@@ -35,7 +35,7 @@ pub(crate) use usage::check_tree_usage;
 pub(crate) use versions::Version;
 pub(crate) use view::{KeyValue, View, decode};
 
-use crate::format::DecodeError;
+use crate::format::{DecodeError, PageForm};
 use crate::layout::{Position, SegmentId};
 use crate::log::{Log, LogError, Replay};
 use crate::signal::Signal;
@@ -113,8 +113,8 @@ impl State {
 }
 
 impl Meta {
-    pub fn open(log: Arc<Log>, replay: Replay) -> Result<Self> {
-        let tree = Tree::open(log.clone(), replay.metadata.as_deref());
+    pub fn open(log: Arc<Log>, replay: Replay, form: PageForm) -> Result<Self> {
+        let tree = Tree::open(log.clone(), replay.metadata.as_deref(), form);
         let tree = tree.map_err(|error| match error {
             MetaError::Log(error) => error.while_opening().into(),
             other => other,

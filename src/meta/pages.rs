@@ -15,7 +15,7 @@ use super::Result;
 use super::map_update::{self, Places, Shifts};
 use super::page_map::PageMap;
 use super::rewrite::Plan;
-use crate::format::{DecodeError, PAGE_BYTES};
+use crate::format::{DecodeError, PAGE_BYTES, PageForm, page};
 use crate::log::Log;
 
 /// Changed pages go to the log once there are this many.
@@ -27,11 +27,13 @@ type Part = (u64, Range<usize>, Range<usize>);
 #[derive(Clone)]
 pub(super) struct Pages {
     log: Arc<Log>,
+    form: PageForm,
     state: Arc<RwLock<State>>,
 }
 
 /// A page is looked for in `dirty`, then in `spilled`, then in `map`.
 struct State {
+    /// As they are to be stored.
     dirty: BTreeMap<u64, Vec<u8>>,
     spilled: Places,
     map: Arc<PageMap>,
@@ -51,9 +53,10 @@ impl State {
 }
 
 impl Pages {
-    pub fn new(map: PageMap) -> Self {
+    pub fn new(map: PageMap, form: PageForm) -> Self {
         Self {
             log: map.log.clone(),
+            form,
             state: Arc::new(RwLock::new(State {
                 dirty: BTreeMap::new(),
                 spilled: Places::new(),
@@ -77,9 +80,9 @@ impl Pages {
     pub fn save(&self, plan: &Plan) -> Result<(PageMap, Shifts)> {
         for &page in &plan.pages {
             if !self.state.read().has_changed(page)
-                && let Ok(bytes) = self.read_page(page)
+                && let Ok(stored) = self.read_stored(page)
             {
-                self.write_page(page, bytes)?;
+                self.write_stored(page, stored)?;
             }
         }
         self.spill()?;
@@ -104,6 +107,10 @@ impl Pages {
     }
 
     fn read_page(&self, page: u64) -> Result<Vec<u8>> {
+        Ok(page::unpack(self.read_stored(page)?)?)
+    }
+
+    fn read_stored(&self, page: u64) -> Result<Vec<u8>> {
         let state = self.state.read();
         if let Some(bytes) = state.dirty.get(&page) {
             return Ok(bytes.clone());
@@ -112,17 +119,17 @@ impl Pages {
         let map = (!state.has_changed(page)).then(|| state.map.clone());
         drop(state);
         let twins = map.map_or(Ok(spilled), |map| map.page(page))?;
-        let mut bytes = twins
-            .map(|twins| self.log.read_twins(twins))
-            .transpose()?
-            .unwrap_or_default();
-        bytes.resize(PAGE_BYTES, 0);
-        Ok(bytes)
+        let stored = twins.map(|twins| self.log.read_twins(twins));
+        Ok(stored.transpose()?.unwrap_or_default())
     }
 
     fn write_page(&self, page: u64, bytes: Vec<u8>) -> Result<()> {
+        self.write_stored(page, page::pack(bytes, self.form))
+    }
+
+    fn write_stored(&self, page: u64, stored: Vec<u8>) -> Result<()> {
         let mut state = self.state.write();
-        state.dirty.insert(page, bytes);
+        state.dirty.insert(page, stored);
         let must_spill = state.may_spill && state.dirty.len() >= MAX_DIRTY_PAGES;
         drop(state);
         if must_spill { self.spill() } else { Ok(()) }
@@ -131,22 +138,11 @@ impl Pages {
     fn spill(&self) -> Result<()> {
         self.log.admit()?;
         let State { spilled, dirty, .. } = &mut *self.state.write();
-        let used = |bytes: &[u8]| {
-            bytes
-                .iter()
-                .rposition(|byte| *byte != 0)
-                .map_or(0, |last| last + 1)
-        };
-        let trimmed = dirty
-            .iter()
-            .map(|(page, bytes)| (*page, &bytes[..used(bytes)]));
-        let (empty, filled): (Vec<_>, Vec<_>) = trimmed.partition(|(_, bytes)| bytes.is_empty());
-        let places = self
-            .log
-            .append_twice(&filled.iter().map(|(_, bytes)| *bytes).collect::<Vec<_>>())?;
-        spilled.extend(empty.iter().map(|(page, _)| (*page, None)));
-        let filled = filled.iter().map(|(page, _)| *page);
-        spilled.extend(filled.zip(places.into_iter().map(Some)));
+        let (empty, filled): (Vec<_>, Vec<_>) = dirty.iter().partition(|(_, it)| it.is_empty());
+        let (filled, stored): (Vec<u64>, Vec<_>) = filled.into_iter().unzip();
+        let places = self.log.append_twice(&stored)?;
+        spilled.extend(empty.iter().map(|(page, _)| (**page, None)));
+        spilled.extend(filled.into_iter().zip(places.into_iter().map(Some)));
         dirty.clear();
         Ok(())
     }

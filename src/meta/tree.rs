@@ -10,7 +10,7 @@ use super::page_map::PageMap;
 use super::pages::Pages;
 use super::rewrite::Plan;
 use super::{MetaError, Result, usage};
-use crate::format::{PAGE_BYTES, TreeRoot, encoding};
+use crate::format::{PAGE_BYTES, PageForm, TreeRoot, encoding};
 use crate::log::Log;
 
 const TABLE: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("mendfs");
@@ -39,6 +39,7 @@ pub(super) struct Tree {
     /// Held while `current` is replaced.
     saved: Mutex<Arc<Saved>>,
     current: RwLock<OpenTree>,
+    form: PageForm,
 }
 
 /// The tree as one checkpoint left it.
@@ -69,7 +70,7 @@ impl OpenTree {
 }
 
 impl Tree {
-    pub fn open(log: Arc<Log>, root: Option<&[u8]>) -> Result<Self> {
+    pub fn open(log: Arc<Log>, root: Option<&[u8]>, form: PageForm) -> Result<Self> {
         let root = root.map(TreeRoot::parse).transpose()?.unwrap_or_default();
         let mut usage = Overlay::default();
         if let Some(record) = &root.usage {
@@ -81,10 +82,11 @@ impl Tree {
             entry_bytes: root.entry_bytes,
             checkpoints: root.checkpoints,
         };
-        let (database, pages) = open_database(&saved)?;
+        let (database, pages) = open_database(&saved, form)?;
         Ok(Self {
             current: RwLock::new(OpenTree::new(database, pages)?),
             saved: Mutex::new(Arc::new(saved)),
+            form,
         })
     }
 
@@ -102,7 +104,7 @@ impl Tree {
     fn reopen(&self, failed: &Arc<Table>) -> Result<Arc<Table>> {
         let saved = self.saved.lock();
         if Arc::ptr_eq(&self.current.read().table, failed) {
-            let (database, pages) = open_database(&saved)?;
+            let (database, pages) = open_database(&saved, self.form)?;
             self.install(OpenTree::new(database, pages)?);
         }
         Ok(self.current.read().table.clone())
@@ -128,7 +130,7 @@ impl Tree {
         let before = self.saved();
         let (mut database, pages) = if plan.compacts {
             // Compacting needs the database to itself. Readers go on with the one they have.
-            open_database(&before)?
+            open_database(&before, self.form)?
         } else {
             let current = self.current.read();
             (current.database.clone(), current.pages.clone())
@@ -177,7 +179,9 @@ impl Saved {
     /// The most that a checkpoint appends for changes to so many `keys`, which take `bytes`.
     pub fn next_checkpoint_bytes(&self, keys: usize, bytes: usize) -> u64 {
         let touched = keys as u64 * MAX_BYTES_PER_KEY + MAX_REWRITE_BYTES;
-        let pages = touched.min(self.map.most_stored_bytes()) + stored_bytes_for(bytes);
+        // Pages that are compressed now may be written again plain.
+        let whole = (self.map.most_stored_bytes()).max(self.entry_bytes.saturating_mul(2));
+        let pages = touched.min(whole) + stored_bytes_for(bytes);
         let appends =
             u64::from(self.map.root.height) + APPENDS_BESIDES_MAP + pages / BYTES_PER_APPEND;
         let padding = appends * self.map.log.newest_geometry().stripe_bytes() as u64;
@@ -190,8 +194,8 @@ pub(super) fn stored_bytes_for(changed_bytes: usize) -> u64 {
     2 * changed_bytes as u64
 }
 
-fn open_database(saved: &Saved) -> Result<(Arc<Database>, Pages)> {
-    let pages = Pages::new(saved.map.clone());
+fn open_database(saved: &Saved, form: PageForm) -> Result<(Arc<Database>, Pages)> {
+    let pages = Pages::new(saved.map.clone(), form);
     let database = Database::builder()
         .set_cache_size(CACHE_BYTES)
         .create_with_backend(pages.clone())?;

@@ -21,9 +21,31 @@ fn the_systems_headers_take_under_half_their_size_with_parity() {
         "cp -r /usr/include mnt/
          find mnt -type f -printf '%s\\n' | awk '{ sum += $1 } END { print sum }'",
     );
-    lab.remount();
+    let half = size.trim().parse::<u64>().unwrap() / 2;
+    lab.unmount();
+    let stored = shard_bytes(&lab);
+    assert!(stored < half, "{stored} is not under {half}");
+    lab.mount(&[]);
     lab.shell("diff -r --no-dereference /usr/include mnt/include");
-    assert!(shard_bytes(&lab) < size.trim().parse::<u64>().unwrap() / 2);
+    // The new access times leave waste, and a segment is there twice while that is reclaimed.
+    eventually("they take under half again", || shard_bytes(&lab) < half);
+}
+
+#[test]
+fn metadata_is_compressed_too_and_stays_usable_when_compression_is_turned_off() {
+    let [plain, compressed] = [&[][..], &ZSTD].map(|options| {
+        let lab = Lab::with_pool(4, 2);
+        lab.mount(options);
+        lab.shell("cd mnt; touch a-name-that-is-much-like-the-others-{1..1000}");
+        lab.unmount();
+        let stored = shard_bytes(&lab);
+        lab.mount(&[]);
+        lab.shell("rm mnt/*7");
+        lab.remount();
+        assert_eq!(fs::read_dir(lab.file("")).unwrap().count(), 900);
+        stored
+    });
+    assert!(compressed < plain * 2 / 3, "{compressed} against {plain}");
 }
 
 #[test]
