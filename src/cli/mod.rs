@@ -20,6 +20,7 @@ mod output;
 mod overview;
 mod plan;
 mod progress;
+mod reach;
 mod remount;
 mod repairs;
 mod replace;

@@ -5,7 +5,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use super::mount_words::{Unknown, Words};
-use super::{Exit, background, remount, target};
+use super::reach::Serving;
+use super::{Exit, background, remount};
 use crate::daemon;
 use crate::error::{Error, Result, fail};
 use crate::fuse::{self, MountOptions, View};
@@ -120,7 +121,7 @@ impl Mount {
         spec.check_mount_point(&mount_point)?;
         clear_mount_point(&mount_point)?;
         // One that has been unmounted and is still saving is waited for instead, by the pool's lock.
-        if target::is_mounted(&spec.path) {
+        if Serving::Pool(&spec.path).is_mounted() {
             remount::add_view(&spec.path, &mount_point, &words)?;
             return ready().map(|()| Exit::Fine);
         }

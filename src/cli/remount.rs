@@ -4,7 +4,8 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use super::mount_words::Words;
-use super::target::{self, tell};
+use super::reach::Serving;
+use super::target;
 use crate::daemon::{MountRequest, Request};
 use crate::error::{Error, Result, fail};
 use crate::fuse::{MountOptions, View};
@@ -22,10 +23,7 @@ pub(super) fn remount(point: &Path, words: &Words) -> Result<()> {
     if let Some(option) = wanted.beyond_remount(&current) {
         fail!("a remount cannot add {option}; unmount, and mount again with it");
     }
-    tell(
-        &view.pool,
-        &MountRequest::CheckSettings(words.settings.clone()),
-    )?;
+    Serving::View(&view).tell(&MountRequest::CheckSettings(words.settings.clone()))?;
 
     // The kernel goes first, because it alone knows whether files are open for writing.
     match view.remount(&wanted) {
@@ -48,10 +46,10 @@ pub(super) fn remount(point: &Path, words: &Words) -> Result<()> {
 fn inform_mount(view: &View, options: &MountOptions) -> Result<()> {
     if options.fs().read_only {
         // The mount would do this anyway, but only this request reports progress while it waits.
-        tell(&view.pool, &Request::Sync)?;
+        Serving::View(view).tell(&Request::Sync)?;
     }
     let words = options.words().into_iter().map(String::from).collect();
-    tell(&view.pool, &MountRequest::Remounted(words))
+    Serving::View(view).tell(&MountRequest::Remounted(words))
 }
 
 /// Shows the mount of `pool` at `point` too.
@@ -74,7 +72,7 @@ pub(super) fn add_view(pool: &Path, point: &Path, words: &Words) -> Result<()> {
             source.point.display()
         );
     }
-    tell(pool, &MountRequest::CheckSettings(words.settings.clone()))?;
+    Serving::View(&source).tell(&MountRequest::CheckSettings(words.settings.clone()))?;
     std::fs::create_dir_all(point).map_err(Error::on("create the mount point", point))?;
     match source.bind(point, &options) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => fail!(

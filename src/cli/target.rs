@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::child;
 use super::progress::Bar;
+use super::reach::Serving;
 use crate::daemon::{
-    Activity, Address, Client, MountRequest, Reply, Request, Service, SnapshotRequest, Status,
-    Workers, list_snapshots,
+    Activity, Reply, Request, Service, SnapshotRequest, Status, Workers, list_snapshots,
 };
 use crate::error::{Error, Result, fail};
 use crate::fuse;
@@ -58,7 +58,7 @@ impl Target {
     /// For a command that reads the nodes itself: has the mount, if any, commit what it holds.
     pub fn commit_and_load(&self) -> Result<PoolSpec> {
         // A mount that cannot commit is just when the files are wanted out.
-        drop(tell(&self.path()?, &Request::Sync));
+        drop(Serving::Pool(&self.path()?).tell(&Request::Sync));
         self.load()
     }
 
@@ -70,7 +70,7 @@ impl Target {
             bar.iter().for_each(|bar| bar.follow(activity));
             !child::is_orphan()
         };
-        let reply = match connect(&path) {
+        let reply = match Serving::Pool(&path).connect() {
             Some(mut client) => client.send(request).and_then(|()| client.wait(report))?,
             None => Some(ask_at_rest(&self.load()?, request, report)?),
         };
@@ -79,32 +79,6 @@ impl Target {
             reply => reply.ok_or_else(unexpected),
         }
     }
-}
-
-/// The mount of the pool at `path`, under whichever name it was mounted.
-pub(super) fn connect(path: &Path) -> Option<Client> {
-    Client::connect(&Address::of_pool(path), path).or_else(|| {
-        let nodes = PoolSpec::load(path).ok()?.nodes().ok()?;
-        let names: Vec<_> = nodes.iter().map(|node| node.to_string().into()).collect();
-        Client::connect(&Address::of_nodes(&names), path)
-    })
-}
-
-/// Has the mount of the pool at `path` carry out a request whose answer holds nothing.
-pub(super) fn tell(path: &Path, request: &impl serde::Serialize) -> Result<()> {
-    let Some(mut client) = connect(path) else {
-        fail!(
-            "the process that serves {} cannot be reached; unmount, and mount again",
-            path.display()
-        );
-    };
-    client.send(request)?;
-    client.wait(|_| true).map(drop)
-}
-
-/// False of a mount that has been unmounted, and is only saving.
-pub(super) fn is_mounted(path: &Path) -> bool {
-    tell(path, &MountRequest::CheckConnected).is_ok()
 }
 
 /// The path under which the pool at `path` was mounted. Several files may list the same nodes.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::progress::Bar;
-use super::target::{self, tell};
+use super::reach::Serving;
 use super::{Exit, background, child};
 use crate::daemon::{Activity, Client, Reply, Request};
 use crate::error::{Error, Result, fail};
@@ -65,7 +65,8 @@ pub(super) fn find_view(dir: &Path) -> Result<View> {
 }
 
 pub(super) fn unmount(view: &View, unsaved: Unsaved) -> Result<()> {
-    let Some(mut waiting) = target::connect(&view.pool) else {
+    let mount = Serving::View(view);
+    let Some(mut waiting) = mount.connect() else {
         return unmount_out_of_reach(view, unsaved);
     };
     // Asked first, because a mount that is closing takes no more requests.
@@ -75,19 +76,19 @@ pub(super) fn unmount(view: &View, unsaved: Unsaved) -> Result<()> {
         Unsaved::GiveUp => {}
         Unsaved::StayMounted => {
             asked?;
-            tell(&view.pool, &Request::Sync).map_err(stays_mounted)?;
+            mount.tell(&Request::Sync).map_err(stays_mounted)?;
         }
     }
     remove(view)?;
-    if target::is_mounted(&view.pool) {
+    if mount.is_mounted() {
         // Something may have been written between the first commit and the unmount.
-        let saved = tell(&view.pool, &Request::Sync);
+        let saved = mount.tell(&Request::Sync);
         if saved.is_ok() || unsaved == Unsaved::GiveUp {
             return Ok(());
         }
     }
     let saved = match await_end(waiting) {
-        Ok(None) => tell(&view.pool, &Request::Sync),
+        Ok(None) => mount.tell(&Request::Sync),
         ended => ended.map(drop),
     };
     saved.or_else(|error| fail!("it is unmounted, but the latest changes may be lost: {error}"))

@@ -1,8 +1,9 @@
 //! Nodes that alter what they hold, and make the checksums fit.
 
 use std::fs;
+use std::io::Write;
 
-use crate::common::{Lab, read_fresh, text, write_synced};
+use crate::common::{Lab, noise, read_fresh, text, write_synced};
 use crate::{KEY, encrypted_pool};
 
 /// The CRC-32C polynomial. No CRC-32C notices if these bits are flipped.
@@ -43,7 +44,12 @@ fn assert_holds(lab: &Lab, node: usize, originals: &[Vec<u8>]) {
 fn filled_pool() -> Lab {
     let lab = encrypted_pool();
     lab.mount(&["--key-file", "key", "-o", "segment_size=64KiB"]);
-    lab.put("file", 1, LEN);
+    // One write goes into one segment, of which a node may have only parity.
+    let mut file = fs::File::create(lab.file("file")).unwrap();
+    for part in noise(1, LEN).chunks(64 << 10) {
+        file.write_all(part).unwrap();
+    }
+    drop(file);
     lab.unmount();
     lab
 }

@@ -211,6 +211,24 @@ fn a_drive_that_hangs_holds_nothing_up_for_more_than_ten_seconds() {
 }
 
 #[test]
+fn unmounting_looks_at_no_node() {
+    let drive = Lab::with_pool(1, 1);
+    drive.mount(&[]);
+    let lab = Lab::with_pool(1, 1);
+    let on_drive = drive.file("").display().to_string();
+    lab.shell(&format!("mv pool/* {on_drive}; ln -s {on_drive}* pool/"));
+    lab.mount(&[]);
+    lab.stop_with("KILL");
+    let signal = |name: &str| drive.shell(&format!("kill -{name} {}", drive.daemon_pid().unwrap()));
+    signal("STOP");
+    let began = Instant::now();
+    lab.ok(&["unmount", "mnt"]);
+    let took = began.elapsed();
+    signal("CONT");
+    assert!(took < Duration::from_secs(10), "{took:?}");
+}
+
+#[test]
 fn with_too_many_drives_away_the_mount_gives_errors_and_recovers_when_they_return() {
     let lab = pool_on_drives();
     write_files(&lab, 0..6);
