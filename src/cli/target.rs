@@ -110,11 +110,10 @@ fn ask_at_rest(
         _ => {}
     }
     child::note_locking();
-    let service = Arc::new(Service::new(
-        Pool::open(spec, request.reach(), OpenOptions::new(Access::Own))?,
-        spec,
-        None,
-    ));
+    let mut options = OpenOptions::new(Access::Own);
+    options.compression = spec.settings.compression;
+    let pool = Pool::open(spec, request.reach(), options)?;
+    let service = Arc::new(Service::new(pool, spec, None));
     let workers = Workers::for_command(&service)?;
     let reply = if child::is_orphan() {
         Reply::Failed("it was stopped before it had begun; run it again".into())

@@ -38,7 +38,7 @@ pub(crate) enum Urgency {
     Idle,
     /// A write is waiting for room.
     Full,
-    /// A write is waiting for room that it was promised.
+    /// A change that a full pool must allow is waiting for room.
     Promised,
 }
 

@@ -4,9 +4,9 @@
 use crate::log::Log;
 use crate::meta::View;
 
-/// The reserve has room to move this many segments, and this much besides.
-const RESERVED_SEGMENTS: u64 = 2;
-const RESERVED_BYTES: u64 = 1 << 20;
+/// Besides its checkpoints, the reserve has a segment and this much twice: once for reclaiming to move
+/// things into, and once for the changes that a full pool allows.
+const SLACK_BYTES: u64 = 512 << 10;
 /// Written 4 KiB at a time and in any order, a file needs one part in this many for its extents.
 const EXTENT_OVERHEAD_DIVISOR: u64 = 8;
 /// In a small pool, reclaiming cannot win back what the checkpoints on the way have wasted.
@@ -19,10 +19,9 @@ pub(crate) enum Need {
     Room(u64),
     /// It writes this many bytes into room that was held for them.
     Preallocated(u64),
-    /// It only alters what is there. It may use half of the reserve.
+    /// It only alters what is there. It must leave room for its checkpoint, and for reclaiming after that.
     Little,
-    /// It adds this many bytes of metadata that only deleting a snapshot can free. It must leave what
-    /// that takes: room for a checkpoint, and for moving a segment.
+    /// Likewise, and it adds this many bytes of metadata that only deleting a snapshot can free.
     ForSnapshots(u64),
     /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
     Moving(u64),
@@ -57,25 +56,23 @@ pub(super) struct Room {
     held: u64,
     segment: u64,
     checkpoint: u64,
-    /// With snapshots, even removing takes room for a checkpoint. That must be left after the next.
+    /// The waste of one checkpoint comes back only through another.
+    second_checkpoint: u64,
+    /// What the next checkpoint adds to the tree, it adds to each of the two after it.
     growth: u64,
     has_snapshots: bool,
 }
 
 impl Room {
     pub fn new(log: &Log, view: View<'_>, preallocated: u64) -> Self {
-        let has_snapshots = view.timeline().newest().is_some();
         Self {
             free: log.free_bytes(),
             held: room_held_for(preallocated),
             segment: log.segment_bytes(),
             checkpoint: view.checkpoint_bytes(),
-            growth: if has_snapshots {
-                view.growth_bytes()
-            } else {
-                0
-            },
-            has_snapshots,
+            second_checkpoint: view.rewrite_bytes(),
+            growth: 2 * view.growth_bytes(),
+            has_snapshots: view.timeline().newest().is_some(),
         }
     }
 
@@ -98,11 +95,9 @@ impl Room {
         match need {
             Need::Room(bytes) => self.unpromised() >= self.reserve().saturating_add(bytes),
             Need::Preallocated(bytes) => self.suffices_for(Need::Moving(self.segment + bytes)),
-            Need::Little if self.has_snapshots => self.suffices_for(Need::ForSnapshots(0)),
-            Need::Little => self.unpromised() >= self.reserve() / 2,
+            Need::Little => self.unpromised() >= self.for_reclaiming(),
             Need::ForSnapshots(bytes) => {
-                let kept = self.checkpoint + self.segment + RESERVED_BYTES / 2;
-                self.unpromised() >= kept.saturating_add(bytes)
+                self.unpromised() >= self.for_reclaiming().saturating_add(bytes)
             }
             Need::Moving(bytes) => self.free >= self.checkpoint + bytes,
             Need::Removing => !self.has_snapshots || self.suffices_for(Need::Little),
@@ -114,7 +109,15 @@ impl Room {
         self.free.saturating_sub(self.held)
     }
 
+    fn for_reclaiming(&self) -> u64 {
+        self.checkpoint + self.second_checkpoint + self.slack()
+    }
+
+    fn slack(&self) -> u64 {
+        self.segment + SLACK_BYTES
+    }
+
     fn reserve(&self) -> u64 {
-        RESERVED_SEGMENTS * self.segment + RESERVED_BYTES + self.checkpoint + self.growth
+        self.for_reclaiming() + self.slack() + self.growth
     }
 }

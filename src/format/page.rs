@@ -1,5 +1,7 @@
 //! One page of the metadata's B-tree, as it is stored.
 
+use serde::{Deserialize, Serialize};
+
 use super::{DecodeError, frame};
 
 pub(crate) const PAGE_BYTES: usize = 4096;
@@ -10,9 +12,10 @@ const LEVEL: i32 = 1;
 const FRAME_MARK: u8 = 0;
 
 /// How pages are written. Both forms are always read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum PageForm {
     /// Without its trailing zeros.
+    #[default]
     Plain,
     /// As a frame, where that is shorter.
     Compressed,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::encoding::{self, Wrapped};
-use super::{DecodeError, Twins};
+use super::{DecodeError, PageForm, Twins};
 
 const SLOT_BITS: RangeInclusive<u8> = 2..=8;
 const SLOT_BITS_IN_VERSION_1: u8 = 8;
@@ -26,6 +26,8 @@ pub(crate) struct TreeRoot {
     /// A journal record of the keys that say which segments this checkpoint's pages came to and
     /// left. The tree cannot hold them yet, since that would change its pages again.
     pub usage: Option<ByteBuf>,
+    /// It never goes back to plain. The pages would grow as they changed, on a full pool too.
+    pub form: PageForm,
 }
 
 impl Wrapped for TreeRoot {
@@ -110,6 +112,7 @@ impl From<TreeRootV1> for TreeRoot {
             entry_bytes: old.entry_bytes,
             checkpoints: 0,
             usage: None,
+            form: PageForm::Plain,
         }
     }
 }

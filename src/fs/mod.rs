@@ -14,6 +14,7 @@ mod in_use;
 mod listing;
 mod names;
 mod readahead;
+mod reap;
 mod references;
 mod rename;
 mod restore;

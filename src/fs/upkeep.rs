@@ -1,20 +1,17 @@
-//! A mount's own work: checkpoints, removing nameless inodes and deleted snapshots, giving space back, and reshaping.
+//! A mount's own work: checkpoints, removing deleted snapshots, giving space back, and reshaping.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::data::{RUNS_AT_A_TIME, trim};
-use super::{Fs, FsError, Result, is_restoring};
+use super::{Fs, FsError, Result};
 use crate::clock::Clock;
 use crate::content::{Need, Urgency};
-use crate::format::Ino;
 use crate::layout::SegmentId;
 use crate::task::{Amount, Step, Task, TaskKind};
 
 /// With no change for this long, the mount counts as idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
-const INODES_AT_A_TIME: usize = 256;
 /// How often a write that finds the pool full tries to make room, before it gives up.
 const MAX_ROUNDS_FOR_ROOM: usize = 16;
 /// A round takes many steps if its segments are big, or have yet to be ranked.
@@ -234,7 +231,7 @@ impl Fs {
     /// Reclaims space until there is room for `need`, or no more is to be had.
     fn make_room(&self, need: Need) -> Result<()> {
         let urgency = match need {
-            Need::Preallocated(_) => Urgency::Promised,
+            Need::Preallocated(_) | Need::Little => Urgency::Promised,
             _ => Urgency::Full,
         };
         self.content.measure_room()?;
@@ -264,67 +261,5 @@ impl Fs {
             }
         }
         Ok(())
-    }
-
-    /// Removes the inodes that have neither a name nor a user, and extents beyond any file's end.
-    pub(super) fn reap(&self) -> Result<()> {
-        if !self.reap_wanted.swap(false, Ordering::SeqCst) {
-            return Ok(());
-        }
-        let mut after = Ino(0);
-        let error = loop {
-            match self.reap_some(after) {
-                Ok(Some(reached)) => after = reached,
-                Ok(None) => return Ok(()),
-                Err(error) => break error,
-            }
-        };
-        self.want_reaping();
-        // Saving them for a snapshot takes room, which only reclaiming can make.
-        match error.errno() {
-            libc::ENOSPC => Ok(()),
-            _ => Err(error),
-        }
-    }
-
-    /// One transaction's worth. Returns the inode to go on after, or `None` at the end.
-    fn reap_some(&self, after: Ino) -> Result<Option<Ino>> {
-        let leftovers = self
-            .meta
-            .read(|view| view.leftovers(after, INODES_AT_A_TIME))?;
-        if leftovers.is_empty() {
-            return Ok(None);
-        }
-        self.content.update(Need::Removing, |txn| {
-            if is_restoring(txn) {
-                return Ok(None);
-            }
-            let mut reached = after;
-            let mut pieces = 0;
-            for ino in leftovers {
-                if let Some(mut inode) = txn.view().inode(ino)? {
-                    let dead = inode.links == 0 && !self.in_use.is_referenced(ino);
-                    if dead {
-                        inode.size = 0;
-                    }
-                    if dead || inode.trimming {
-                        pieces += trim(txn, ino, &mut inode)?;
-                        if dead && !inode.trimming {
-                            txn.remove_inode(ino)?
-                        } else {
-                            txn.put_inode(ino, &inode)
-                        }
-                    }
-                    if inode.trimming {
-                        break;
-                    }
-                }
-                reached = ino;
-                if pieces >= RUNS_AT_A_TIME {
-                    break;
-                }
-            }
-            Ok(Some(reached))
-        })
     }
 }

@@ -42,6 +42,11 @@ impl Overlay {
         self.bytes
     }
 
+    /// That of its keys and values alone.
+    pub fn content_bytes(&self) -> usize {
+        self.bytes - self.len() * ENTRY_OVERHEAD
+    }
+
     pub fn uncommitted_bytes(&self) -> usize {
         self.uncommitted_bytes
     }

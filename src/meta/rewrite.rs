@@ -9,6 +9,8 @@ use crate::layout::{Position, SegmentId};
 
 /// A checkpoint takes on no further node once it has this many pages and nodes to move.
 const MAX_MOVED: usize = if cfg!(test) { 12 } else { 2048 };
+/// Pages are reused where there is no room for this many checkpoints.
+const AMPLE_CHECKPOINTS: u64 = 8;
 const MAX_COUNTED_LEAVES: usize = if cfg!(test) { 1 } else { 64 };
 
 #[derive(Clone, Copy)]
@@ -30,6 +32,10 @@ pub(super) struct Plan {
     pub nodes: BTreeSet<NodeId>,
     pub leaves_to_count: usize,
     pub compacts: bool,
+    /// redb copies each page that it changes, and the old one stays in the map until it is reused. So
+    /// scattered changes can double the tree. Reusing pages as it goes is slower, and leaves waste
+    /// that can be reclaimed instead.
+    pub reuses_pages: bool,
 }
 
 impl Rewrite<'_> {
@@ -48,7 +54,9 @@ impl Rewrite<'_> {
             Self::Compacted => planner.plan.compacts = true,
         }
         planner.pages.sort_unstable();
+        let checkpoint = meta.read(|view| view.checkpoint_bytes());
         Ok(Plan {
+            reuses_pages: meta.log.free_bytes() / AMPLE_CHECKPOINTS < checkpoint,
             pages: planner.pages.iter().map(|(_, page)| *page).collect(),
             ..planner.plan
         })

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
+use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition, WriteTransaction};
 
 use super::overlay::Overlay;
 use super::page_map::PageMap;
@@ -21,6 +21,8 @@ const ENTRY_OVERHEAD: u64 = 8;
 const TOLERATED_BLOAT: u64 = 128 << 10;
 /// redb compacts a whole tree at once, so a bigger one keeps its unused pages for later entries.
 const MAX_COMPACTED_BYTES: u64 = 16 << 20;
+/// redb reuses a page only after the commit that freed it. See [`Plan::reuses_pages`].
+const KEYS_BETWEEN_REUSES: usize = 8;
 
 /// The most that a checkpoint appends to compact the tree, or to move its pages.
 const MAX_REWRITE_BYTES: u64 = 8 * MAX_COMPACTED_BYTES;
@@ -39,7 +41,6 @@ pub(super) struct Tree {
     /// Held while `current` is replaced.
     saved: Mutex<Arc<Saved>>,
     current: RwLock<OpenTree>,
-    form: PageForm,
 }
 
 /// The tree as one checkpoint left it.
@@ -49,6 +50,7 @@ pub(super) struct Saved {
     pub usage: Overlay,
     entry_bytes: u64,
     checkpoints: u64,
+    form: PageForm,
 }
 
 #[derive(Clone)]
@@ -81,12 +83,12 @@ impl Tree {
             usage,
             entry_bytes: root.entry_bytes,
             checkpoints: root.checkpoints,
+            form: form.max(root.form),
         };
-        let (database, pages) = open_database(&saved, form)?;
+        let (database, pages) = open_database(&saved)?;
         Ok(Self {
             current: RwLock::new(OpenTree::new(database, pages)?),
             saved: Mutex::new(Arc::new(saved)),
-            form,
         })
     }
 
@@ -104,7 +106,7 @@ impl Tree {
     fn reopen(&self, failed: &Arc<Table>) -> Result<Arc<Table>> {
         let saved = self.saved.lock();
         if Arc::ptr_eq(&self.current.read().table, failed) {
-            let (database, pages) = open_database(&saved, self.form)?;
+            let (database, pages) = open_database(&saved)?;
             self.install(OpenTree::new(database, pages)?);
         }
         Ok(self.current.read().table.clone())
@@ -128,18 +130,24 @@ impl Tree {
 
     fn try_save(&self, changes: &Overlay, plan: &Plan) -> Result<Vec<u8>> {
         let before = self.saved();
-        let (mut database, pages) = if plan.compacts {
-            // Compacting needs the database to itself. Readers go on with the one they have.
-            open_database(&before, self.form)?
+        let (mut database, pages) = if plan.compacts || plan.reuses_pages {
+            // Both need the database to themselves. Readers go on with the one they have.
+            open_database(&before)?
         } else {
             let current = self.current.read();
             (current.database.clone(), current.pages.clone())
         };
         let (entry_bytes, (map, shifts)) = pages.while_spilling(|| -> Result<_> {
-            let entry_bytes = apply(&database, &[&before.usage, changes], before.entry_bytes)?;
+            let mut changes = before.usage.iter().chain(changes.iter()).peekable();
+            let mut entry_bytes = before.entry_bytes;
+            while plan.reuses_pages && changes.peek().is_some() {
+                let some = changes.by_ref().take(KEYS_BETWEEN_REUSES);
+                entry_bytes = apply(database.begin_write()?, some, entry_bytes)?;
+            }
+            entry_bytes = apply(begin_last(&database)?, changes, entry_bytes)?;
             if let Some(private) = Arc::get_mut(&mut database).filter(|_| plan.compacts) {
                 private.compact(CompactionMode::Maximum)?;
-                apply(private, &[], 0)?;
+                apply(begin_last(private)?, [], 0)?;
             }
             Ok((entry_bytes, pages.save(plan)?))
         })?;
@@ -152,6 +160,7 @@ impl Tree {
             entry_bytes,
             checkpoints,
             usage: usage.take_journal().map(Into::into),
+            form: before.form,
         });
 
         // Nothing can fail from here on, so the map never gets ahead of the keys that describe it.
@@ -162,6 +171,7 @@ impl Tree {
             usage,
             entry_bytes,
             checkpoints,
+            form: before.form,
         });
         self.install(open);
         Ok(root)
@@ -171,17 +181,24 @@ impl Tree {
 impl Saved {
     /// Whether most of what is stored is pages that redb has freed. It never says which they are.
     pub fn is_worth_compacting(&self) -> bool {
-        // Each page is stored twice, and may well be half empty.
-        self.entry_bytes <= MAX_COMPACTED_BYTES
-            && self.map.root.stored_bytes / 2 > 2 * self.entry_bytes + TOLERATED_BLOAT
+        // Pages may well be half empty, and compress to half.
+        let in_use = match self.form {
+            PageForm::Plain => self.entry_bytes.saturating_mul(2),
+            PageForm::Compressed => self.entry_bytes,
+        };
+        let one_copy = self.map.root.stored_bytes / 2;
+        self.entry_bytes <= MAX_COMPACTED_BYTES && one_copy > in_use + TOLERATED_BLOAT
+    }
+
+    /// The most that a checkpoint appends to move pages, or for changes that are few.
+    pub fn rewrite_bytes(&self) -> u64 {
+        self.map.most_stored_bytes().min(MAX_REWRITE_BYTES)
     }
 
     /// The most that a checkpoint appends for changes to so many `keys`, which take `bytes`.
     pub fn next_checkpoint_bytes(&self, keys: usize, bytes: usize) -> u64 {
         let touched = keys as u64 * MAX_BYTES_PER_KEY + MAX_REWRITE_BYTES;
-        // Pages that are compressed now may be written again plain.
-        let whole = (self.map.most_stored_bytes()).max(self.entry_bytes.saturating_mul(2));
-        let pages = touched.min(whole) + stored_bytes_for(bytes);
+        let pages = touched.min(self.map.most_stored_bytes()) + stored_bytes_for(bytes);
         let appends =
             u64::from(self.map.root.height) + APPENDS_BESIDES_MAP + pages / BYTES_PER_APPEND;
         let padding = appends * self.map.log.newest_geometry().stripe_bytes() as u64;
@@ -194,24 +211,33 @@ pub(super) fn stored_bytes_for(changed_bytes: usize) -> u64 {
     2 * changed_bytes as u64
 }
 
-fn open_database(saved: &Saved, form: PageForm) -> Result<(Arc<Database>, Pages)> {
-    let pages = Pages::new(saved.map.clone(), form);
+fn open_database(saved: &Saved) -> Result<(Arc<Database>, Pages)> {
+    let pages = Pages::new(saved.map.clone(), saved.form);
     let database = Database::builder()
         .set_cache_size(CACHE_BYTES)
         .create_with_backend(pages.clone())?;
     if saved.entry_bytes == 0 {
-        apply(&database, &[], 0)?;
+        apply(begin_last(&database)?, [], 0)?;
     }
     Ok((Arc::new(database), pages))
 }
 
-/// Commits `changes`, oldest first, and returns what `entry_bytes` has become.
-fn apply(database: &Database, changes: &[&Overlay], mut entry_bytes: u64) -> Result<u64> {
+/// Begins a transaction that the tree may be opened from.
+fn begin_last(database: &Database) -> Result<WriteTransaction> {
     let mut transaction = database.begin_write()?;
     // Every open is, to redb, an open after a crash. This spares it a walk of the whole tree.
     transaction.set_quick_repair(true);
+    Ok(transaction)
+}
+
+/// Commits `changes`, oldest first, and returns what `entry_bytes` has become.
+fn apply<'a>(
+    transaction: WriteTransaction,
+    changes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
+    mut entry_bytes: u64,
+) -> Result<u64> {
     let mut table = transaction.open_table(TABLE)?;
-    for (key, value) in changes.iter().flat_map(|overlay| overlay.iter()) {
+    for (key, value) in changes {
         let size = |value: &[u8]| (key.len() + value.len()) as u64 + ENTRY_OVERHEAD;
         let old = match value {
             Some(value) => table.insert(key, value)?,

@@ -187,9 +187,14 @@ impl<'a> View<'a> {
             .next_checkpoint_bytes(keys, self.unfolded_bytes())
     }
 
-    /// The most by which that checkpoint would make the tree grow.
+    /// What a checkpoint after that may append, to give back the pages that it has replaced.
+    pub fn rewrite_bytes(self) -> u64 {
+        self.saved.rewrite_bytes()
+    }
+
+    /// About how much the next checkpoint would make the tree grow.
     pub fn growth_bytes(self) -> u64 {
-        tree::stored_bytes_for(self.unfolded_bytes())
+        tree::stored_bytes_for(self.overlays().map(Overlay::content_bytes).sum())
     }
 
     fn unfolded_bytes(self) -> usize {

@@ -32,7 +32,7 @@ fn the_systems_headers_take_under_half_their_size_with_parity() {
 }
 
 #[test]
-fn metadata_is_compressed_too_and_stays_usable_when_compression_is_turned_off() {
+fn metadata_is_compressed_too_and_stays_so_when_compression_is_turned_off() {
     let [plain, compressed] = [&[][..], &ZSTD].map(|options| {
         let lab = Lab::with_pool(4, 2);
         lab.mount(options);
@@ -43,9 +43,10 @@ fn metadata_is_compressed_too_and_stays_usable_when_compression_is_turned_off() 
         lab.shell("rm mnt/*7");
         lab.remount();
         assert_eq!(fs::read_dir(lab.file("")).unwrap().count(), 900);
-        stored
+        [stored, shard_bytes(&lab)]
     });
-    assert!(compressed < plain * 2 / 3, "{compressed} against {plain}");
+    let is_smaller = |when: usize| compressed[when] < plain[when] * 2 / 3;
+    assert!(is_smaller(0) && is_smaller(1), "{compressed:?} {plain:?}");
 }
 
 #[test]

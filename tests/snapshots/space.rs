@@ -19,9 +19,11 @@ fn the_list_says_what_deleting_each_would_free_and_that_comes_back() {
     snapshot(&lab, "create", &["first"]);
     assert_eq!(would_free(&lab), [0]);
     lab.shell("cd mnt; rm in-first twin copied");
-    lab.put("in-second", 5, 3 * MIB);
+    lab.put("in-second", 5, 2 * MIB);
+    lab.put("removed-last", 6, MIB);
     snapshot(&lab, "create", &["second"]);
-    lab.shell("cd mnt; rm in-both; truncate -s 1M in-second");
+    // Removed files are given up in the background, in order. The figures show when the last one is.
+    lab.shell("cd mnt; rm in-both; truncate -s 1M in-second; rm removed-last");
     eventually("the figures settle", || {
         would_free(&lab) == [4 * MIB, 2 * MIB]
     });
@@ -73,7 +75,8 @@ fn deleting_a_snapshot_frees_a_full_pool_even_if_an_older_one_needs_most_of_its_
     lab.shell("! cat /dev/zero >mnt/filler");
     lab.shell("truncate -s -3M mnt/filler");
     snapshot(&lab, "create", &["newer"]);
-    lab.shell("rm mnt/filler; rm -r mnt/d 2>/dev/null || true");
+    // Held open, it is still there when the room for saving anything has run out.
+    lab.shell("exec 3<mnt/filler; rm mnt/filler; rm -r mnt/d 2>/dev/null || true");
     assert!(fs::write(lab.file("big"), noise(0, 4 * MIB)).is_err());
 
     snapshot(&lab, "delete", &["newer"]);
@@ -90,7 +93,9 @@ fn deleting_a_snapshot_frees_a_full_pool_even_if_an_older_one_needs_most_of_its_
 #[test]
 fn a_pool_whose_snapshots_hold_only_metadata_gets_all_its_room_back() {
     let lab = on_small_drive();
-    lab.shell("cd mnt; seq -f %038g 26000 | xargs touch");
+    let create = |number: &u32| fs::write(lab.file(format!("{number:038}")), "").is_ok();
+    let files = (0..).take_while(create).count();
+    assert!(files > 20_000, "{files}");
     snapshot(&lab, "create", &["older"]);
     snapshot(&lab, "create", &["newer"]);
     lab.shell("find mnt -type f -delete 2>/dev/null || true");

@@ -1,8 +1,8 @@
 //! Pools on small drives, short of bytes or of inodes.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
 use crate::MIB;
 use crate::common::{Lab, eventually, noise};
@@ -209,6 +209,35 @@ fn a_pool_filled_with_empty_files_can_be_emptied() {
     eventually("df shows the space again", || {
         available(&lab) >= promised * 8 / 10
     });
+}
+
+/// Each round changes every page of a tree that is far bigger than a segment.
+#[test]
+fn scattered_deletions_and_changes_do_not_use_up_the_room_that_deleting_takes() {
+    const NAMES: usize = 3000;
+    for first_mount in ["compression=off", "compression=zstd"] {
+        let lab = Lab::empty();
+        lab.tmpfs("pool", "size=32m");
+        lab.ok(&["init", "pool", "--data", "2", "--parity", "1"]);
+        let small_segments = ["-o", "segment_size=256KiB"];
+        let name = |number: usize| lab.file(format!("{number:06}{}", "a dull name ".repeat(20)));
+        lab.mount(&[&small_segments[..], &["-o", first_mount]].concat());
+        (0..NAMES).for_each(|number| drop(File::create(name(number)).unwrap()));
+        lab.unmount();
+        lab.mount(&small_segments);
+        let files = fill(&lab, 0);
+        for round in 0..6 {
+            for number in (round..NAMES).step_by(20) {
+                fs::remove_file(name(number)).unwrap();
+                fs::set_permissions(name(number + 10), Permissions::from_mode(0o600)).unwrap();
+            }
+            lab.unmount();
+            lab.mount(&small_segments);
+        }
+        check_files(&lab, 0..files);
+        lab.shell("rm mnt/file-*");
+        assert!(fill(&lab, 0) >= files - 2, "{first_mount}");
+    }
 }
 
 #[test]
