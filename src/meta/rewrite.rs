@@ -9,8 +9,9 @@ use crate::layout::{Position, SegmentId};
 
 /// A checkpoint takes on no further node once it has this many pages and nodes to move.
 const MAX_MOVED: usize = if cfg!(test) { 12 } else { 2048 };
-/// Pages are reused where there is no room for this many checkpoints.
-const AMPLE_CHECKPOINTS: u64 = 8;
+/// Pages are reused where there is no room for this many checkpoints. In tests, that takes in the
+/// smaller simulated pools.
+const AMPLE_CHECKPOINTS: u64 = if cfg!(test) { 512 } else { 8 };
 const MAX_COUNTED_LEAVES: usize = if cfg!(test) { 1 } else { 64 };
 
 #[derive(Clone, Copy)]
