@@ -9,9 +9,13 @@ use crate::layout::{Position, SegmentId};
 
 /// A checkpoint takes on no further node once it has this many pages and nodes to move.
 const MAX_MOVED: usize = if cfg!(test) { 12 } else { 2048 };
-/// Pages are reused where there is no room for this many checkpoints. In tests, that takes in the
-/// smaller simulated pools.
-const AMPLE_CHECKPOINTS: u64 = if cfg!(test) { 512 } else { 8 };
+/// Room is short if it is less than this many checkpoints take. In tests it also is in the smaller
+/// simulated pools.
+const AMPLE_CHECKPOINTS: u64 = 8;
+const AMPLE_BYTES: u64 = if cfg!(test) { 200 << 20 } else { 0 };
+/// Where it is short, the pages that one batch replaces must fit well within a segment.
+const MIN_KEYS_IN_BATCH: usize = 8;
+const SEGMENT_BYTES_PER_KEY: u64 = 64 << 10;
 const MAX_COUNTED_LEAVES: usize = if cfg!(test) { 1 } else { 64 };
 
 #[derive(Clone, Copy)]
@@ -33,10 +37,10 @@ pub(super) struct Plan {
     pub nodes: BTreeSet<NodeId>,
     pub leaves_to_count: usize,
     pub compacts: bool,
-    /// redb copies each page that it changes, and the old one stays in the map until it is reused. So
-    /// scattered changes can double the tree. Reusing pages as it goes is slower, and leaves waste
-    /// that can be reclaimed instead.
-    pub reuses_pages: bool,
+    /// Set if room is short. redb copies each page that it changes, and reuses the old one only after
+    /// a commit, so scattered changes can double the tree. Committing in batches is slower, and leaves
+    /// waste that can be reclaimed instead.
+    pub keys_in_batch: Option<usize>,
 }
 
 impl Rewrite<'_> {
@@ -55,13 +59,19 @@ impl Rewrite<'_> {
             Self::Compacted => planner.plan.compacts = true,
         }
         planner.pages.sort_unstable();
-        let checkpoint = meta.read(|view| view.checkpoint_bytes());
         Ok(Plan {
-            reuses_pages: meta.log.free_bytes() / AMPLE_CHECKPOINTS < checkpoint,
+            keys_in_batch: keys_in_batch(meta),
             pages: planner.pages.iter().map(|(_, page)| *page).collect(),
             ..planner.plan
         })
     }
+}
+
+fn keys_in_batch(meta: &Meta) -> Option<usize> {
+    let checkpoint = meta.read(|view| view.checkpoint_bytes());
+    let ample = checkpoint.saturating_mul(AMPLE_CHECKPOINTS);
+    let keys = MIN_KEYS_IN_BATCH + (meta.log.segment_bytes() / SEGMENT_BYTES_PER_KEY) as usize;
+    (meta.log.free_bytes() < ample.saturating_add(AMPLE_BYTES)).then_some(keys)
 }
 
 struct Planner<'a> {

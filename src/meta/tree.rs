@@ -21,8 +21,6 @@ const ENTRY_OVERHEAD: u64 = 8;
 const TOLERATED_BLOAT: u64 = 128 << 10;
 /// redb compacts a whole tree at once, so a bigger one keeps its unused pages for later entries.
 const MAX_COMPACTED_BYTES: u64 = 16 << 20;
-/// redb reuses a page only after the commit that freed it. See [`Plan::reuses_pages`].
-const KEYS_BETWEEN_REUSES: usize = 8;
 
 /// The most that a checkpoint appends to compact the tree, or to move its pages.
 const MAX_REWRITE_BYTES: u64 = 8 * MAX_COMPACTED_BYTES;
@@ -130,7 +128,7 @@ impl Tree {
 
     fn try_save(&self, changes: &Overlay, plan: &Plan) -> Result<Vec<u8>> {
         let before = self.saved();
-        let (mut database, pages) = if plan.compacts || plan.reuses_pages {
+        let (mut database, pages) = if plan.compacts || plan.keys_in_batch.is_some() {
             // Both need the database to themselves. Readers go on with the one they have.
             open_database(&before)?
         } else {
@@ -140,8 +138,8 @@ impl Tree {
         let (entry_bytes, (map, shifts)) = pages.while_spilling(|| -> Result<_> {
             let mut changes = before.usage.iter().chain(changes.iter()).peekable();
             let mut entry_bytes = before.entry_bytes;
-            while plan.reuses_pages && changes.peek().is_some() {
-                let some = changes.by_ref().take(KEYS_BETWEEN_REUSES);
+            while let Some(keys) = plan.keys_in_batch.filter(|_| changes.peek().is_some()) {
+                let some = changes.by_ref().take(keys);
                 entry_bytes = apply(database.begin_write()?, some, entry_bytes)?;
             }
             entry_bytes = apply(begin_last(&database)?, changes, entry_bytes)?;
