@@ -118,6 +118,11 @@ impl Room {
     }
 
     fn reserve(&self) -> u64 {
-        self.for_reclaiming() + self.slack() + self.growth
+        // Only with snapshots does removing need the slack to be left after the tree has grown.
+        let growth = match self.has_snapshots {
+            true => self.growth,
+            false => self.growth.saturating_sub(2 * self.slack()),
+        };
+        self.for_reclaiming() + self.slack() + growth
     }
 }

@@ -76,7 +76,11 @@ fn commands_on_an_unmounted_pool_end_while_a_drive_is_hung() {
 
 #[test]
 fn a_drive_that_hangs_under_small_reads_holds_up_neither_them_nor_the_end_of_the_mount() {
-    let rig = Rig::holding(0..8, &[0]);
+    let rig = Rig::new(&[0]);
+    // Of a single segment, node 0 might have only parity, which no read would ask for.
+    rig.mount(&["-o", "segment_size=256KiB"]);
+    rig.put_files(0..8);
+    rig.unmount();
     let mount = rig.start(rig.mendfs(&["mount", POOL, "mnt", "-o", "noatime"]));
     rig.await_output(mount, " mounted ");
     rig.shell("mkdir expected; cp mnt/file-* expected");

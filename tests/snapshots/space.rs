@@ -95,7 +95,10 @@ fn a_pool_whose_snapshots_hold_only_metadata_gets_all_its_room_back() {
     let lab = on_small_drive();
     let create = |number: &u32| fs::write(lab.file(format!("{number:038}")), "").is_ok();
     let files = (0..).take_while(create).count();
-    assert!(files > 20_000, "{files}");
+    assert!(files > 22_000, "{files}");
+    // Just enough room for the snapshots.
+    (files - 2000..files).for_each(|it| fs::remove_file(lab.file(format!("{it:038}"))).unwrap());
+    lab.remount();
     snapshot(&lab, "create", &["older"]);
     snapshot(&lab, "create", &["newer"]);
     lab.shell("find mnt -type f -delete 2>/dev/null || true");
