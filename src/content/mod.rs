@@ -16,12 +16,14 @@ mod restore;
 mod room;
 mod round;
 mod sharing;
+mod shrink;
 mod snapshot_work;
 mod txn;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -62,6 +64,7 @@ pub(crate) struct Content {
     /// Changes only with a transaction. Whoever needs it to fit a view reads it under the metadata's lock.
     carried: Mutex<Carried>,
     snapshot_work: SnapshotWork,
+    changes: AtomicU64,
 }
 
 impl Content {
@@ -81,6 +84,7 @@ impl Content {
             scatter: Scatter::default(),
             carried: Mutex::new(carried),
             snapshot_work: SnapshotWork::default(),
+            changes: AtomicU64::new(0),
         })
     }
 
@@ -94,13 +98,31 @@ impl Content {
         need: Need,
         change: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
+        let no_room = || MetaError::Log(WriteError::NoSpace.into()).into();
+        self.update_if_room(need, change)?.ok_or_else(no_room)
+    }
+
+    /// `None` if there is no room for the change.
+    pub fn update_if_room<T, E: From<MetaError>>(
+        &self,
+        need: Need,
+        change: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
+    ) -> std::result::Result<Option<T>, E> {
         let mut txn = Txn::new(self, self.meta.begin()?);
         if !self.room(txn.view()).suffices_for(need) {
-            return Err(MetaError::Log(WriteError::NoSpace.into()).into());
+            return Ok(None);
         }
         let result = change(&mut txn)?;
+        if !matches!(need, Need::Moving(_)) {
+            self.changes.fetch_add(1, Ordering::SeqCst);
+        }
         txn.finish()?;
-        Ok(result)
+        Ok(Some(result))
+    }
+
+    /// How many changes have been made since the pool was opened, other than by reclaiming.
+    fn changes(&self) -> u64 {
+        self.changes.load(Ordering::SeqCst)
     }
 
     /// The part of `piece` that lies in `range`, which must overlap it.

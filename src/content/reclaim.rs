@@ -10,17 +10,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
+use super::Content;
 use super::ranking::{self, Candidate, Freshness};
 use super::reshape;
 use super::round::{Round, STEP_BYTES};
-use super::{Content, Need};
+use super::shrink::Shrinker;
 use crate::format::RankingTotals;
 use crate::layout::SegmentId;
 use crate::meta::Result;
 
-/// Less waste than this is not worth a checkpoint, unless a write is waiting.
+/// Less waste than this is not worth a checkpoint, unless room is short.
 const MIN_WASTE: u64 = 512 << 10;
-const MIN_WASTE_WHEN_FULL: u64 = 128 << 10;
+const MIN_WASTE_WHEN_SHORT: u64 = 128 << 10;
+/// With less room than this, that much waste shows in `df`.
+const CRAMPED_BYTES: u64 = 16 * MIN_WASTE;
 /// While files are being written, a round must be worth this many segments.
 const MIN_SEGMENTS_WHEN_BUSY: u64 = 2;
 /// One byte of waste is tolerated for this many that are wanted.
@@ -28,14 +31,14 @@ pub(super) const LIVE_PER_WASTE: u64 = 10;
 const LIVE_PER_WASTE_WHEN_FULL: u64 = 50;
 /// A round chooses among this many of the emptiest segments, and as many damaged ones.
 const MAX_CANDIDATES: usize = if cfg!(test) { 16 } else { 256 };
-/// With more changes than this in memory, the tree's waste is too uncertain to go by.
-const MAX_UNFOLDED_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Urgency {
     /// Files are being written. What is moved now may well be overwritten soon.
     Busy,
     Idle,
+    /// Idle, with so little room that small amounts matter.
+    Cramped,
     /// A write is waiting for room.
     Full,
     /// A change that a full pool must allow is waiting for room.
@@ -44,7 +47,11 @@ pub(crate) enum Urgency {
 
 impl Urgency {
     fn can_wait(self) -> bool {
-        matches!(self, Self::Busy | Self::Idle)
+        matches!(self, Self::Busy | Self::Idle | Self::Cramped)
+    }
+
+    fn is_short_of_room(self) -> bool {
+        matches!(self, Self::Cramped | Self::Full | Self::Promised)
     }
 }
 
@@ -52,6 +59,7 @@ impl Urgency {
 #[derive(Default)]
 pub(crate) struct Reclaimed {
     pub read_bytes: u64,
+    pub ends_round: bool,
     /// Only the last step of a round frees anything.
     pub freed_bytes: u64,
     /// The waste, and what the round has yet to move.
@@ -66,12 +74,13 @@ pub(super) struct Reclaimer(Mutex<State>);
 #[derive(Default)]
 struct State {
     round: Option<Round>,
-    /// The waste that the last round left, if it freed nothing.
+    /// The waste that the last round left, if it freed nothing although it had the pool to itself.
     stubborn_waste: u64,
+    /// What [`Content::changes`] was when the last round began, whose checkpoint took those in.
+    folded_changes: Option<u64>,
     /// Damaged segments, and the bytes in each that could not be moved.
     stranded: BTreeMap<SegmentId, u64>,
-    /// The tree's size after it was last compacted.
-    compacted_bytes: u64,
+    shrinker: Shrinker,
     /// Saves an idle mount from looking into the tree, and so from reading its drives.
     nothing_to_do_in: Option<Situation>,
 }
@@ -98,8 +107,12 @@ impl Reclaimer {
         }
         // A round that fails is given up. What it has moved stays moved.
         if let Some(round) = state.round.take() {
-            return state.go_on(content, round, urgency, damaged);
+            return state.go_on(content, round, damaged);
         }
+        let urgency = match urgency {
+            Urgency::Idle if content.available_bytes() < CRAMPED_BYTES => Urgency::Cramped,
+            other => other,
+        };
         let situation = Situation {
             stored_bytes: content.log.stored_bytes(),
             changed_bytes: content.meta.changed_bytes(),
@@ -111,7 +124,7 @@ impl Reclaimer {
         }
         state.nothing_to_do_in = None;
         if urgency != Urgency::Busy {
-            state.shrink_tree(content)?;
+            state.shrinker.tidy(content)?;
         }
         let freshness = ranking::refresh(content)?;
         let totals = ranking::totals_with_unsealed(content)?;
@@ -119,16 +132,21 @@ impl Reclaimer {
         if urgency.can_wait() {
             state.stranded.retain(|id, _| damaged.contains(id));
         }
+        let more_to_do = Reclaimed {
+            left_bytes: totals.waste,
+            ..Reclaimed::default()
+        };
+        // A round in a quiet pool is judged by the waste, so all of that must be known first.
+        if freshness == Freshness::Behind && state.folded_changes == Some(content.changes()) {
+            return Ok(Some(more_to_do));
+        }
         let victims = state.choose(content, totals, urgency, damaged)?;
         if !victims.is_empty() {
             let round = Round::begin(content, &victims, totals.waste)?;
-            return state.go_on(content, round, urgency, damaged);
+            return state.go_on(content, round, damaged);
         }
-        if freshness == Freshness::Behind {
-            return Ok(Some(Reclaimed {
-                left_bytes: totals.waste,
-                ..Reclaimed::default()
-            }));
+        if freshness == Freshness::Behind || state.squeeze_tree(content, totals, urgency)? {
+            return Ok(Some(more_to_do));
         }
         state.nothing_to_do_in = urgency.can_wait().then_some(situation);
         Ok(None)
@@ -172,16 +190,15 @@ impl Reclaimer {
 }
 
 impl State {
-    /// Only a checkpoint shows how much of the tree has become waste.
-    fn shrink_tree(&mut self, content: &Content) -> Result<()> {
-        let meta = &content.meta;
-        meta.checkpoint_over(MAX_UNFOLDED_BYTES)?;
-        let has_changed = meta.tree_bytes() != self.compacted_bytes;
-        if meta.is_worth_compacting() && has_changed && content.has_room_for(Need::Little) {
-            meta.compact()?;
-            self.compacted_bytes = meta.tree_bytes();
-        }
-        Ok(())
+    fn squeeze_tree(
+        &mut self,
+        content: &Content,
+        totals: RankingTotals,
+        urgency: Urgency,
+    ) -> Result<bool> {
+        // Otherwise the waste that it makes would stay.
+        let pays = content.meta.tree_bytes() > tolerated_waste(content, totals, urgency);
+        Ok(urgency.is_short_of_room() && pays && self.shrinker.squeeze(content)?)
     }
 
     /// The segments that give back most for the least moved, until the waste left is tolerable.
@@ -239,19 +256,12 @@ impl State {
 
     /// The waste that a round should leave, if one is due.
     fn goal(&self, content: &Content, totals: RankingTotals, urgency: Urgency) -> Option<u64> {
-        let room = content.meta.read(|view| content.room(view));
         let waste = totals.waste;
-        let live = content.log.stored_bytes().saturating_sub(waste);
-        let tolerated = match urgency {
-            Urgency::Busy => live.min(room.available()).max(live / LIVE_PER_WASTE),
-            Urgency::Idle => live / LIVE_PER_WASTE,
-            Urgency::Full => live / LIVE_PER_WASTE_WHEN_FULL,
-            Urgency::Promised => 0,
-        };
+        let tolerated = tolerated_waste(content, totals, urgency);
         let worth_a_round = match urgency {
             Urgency::Busy => MIN_SEGMENTS_WHEN_BUSY * content.log.segment_bytes(),
             Urgency::Idle => MIN_WASTE,
-            Urgency::Full | Urgency::Promised => MIN_WASTE_WHEN_FULL,
+            Urgency::Cramped | Urgency::Full | Urgency::Promised => MIN_WASTE_WHEN_SHORT,
         };
         let is_due = (waste >= tolerated.max(worth_a_round)
             || totals.waste_in_empty >= worth_a_round)
@@ -277,22 +287,32 @@ impl State {
         Ok((moved, Some(round)))
     }
 
+    fn progress(&self, read_bytes: u64) -> Reclaimed {
+        let left = |round: &Round| round.waste_before.saturating_add(round.live_left);
+        Reclaimed {
+            read_bytes,
+            left_bytes: self.round.as_ref().map_or(0, left),
+            ..Reclaimed::default()
+        }
+    }
+
     fn go_on(
         &mut self,
         content: &Content,
         round: Round,
-        urgency: Urgency,
         damaged: &BTreeSet<SegmentId>,
     ) -> Result<Option<Reclaimed>> {
         let (read_bytes, over) = self.step_round(content, round)?;
         let Some(round) = over else {
-            let left = |round: &Round| round.waste_before.saturating_add(round.live_left);
-            return Ok(Some(Reclaimed {
-                read_bytes,
-                freed_bytes: 0,
-                left_bytes: self.round.as_ref().map_or(0, left),
-            }));
+            return Ok(Some(self.progress(read_bytes)));
         };
+        // The round's own checkpoints have made waste too.
+        let freshness = ranking::refresh(content)?;
+        let is_quiet = round.changes_before == content.changes();
+        if freshness == Freshness::Behind && is_quiet {
+            self.round = Some(round);
+            return Ok(Some(self.progress(read_bytes)));
+        }
 
         for &id in &round.victims {
             if damaged.contains(&id) && !round.ran_out_of_room {
@@ -300,19 +320,28 @@ impl State {
                 self.stranded.extend(left.map(|left| (id, left.rank.live)));
             }
         }
-        // The round's own checkpoint has made waste too.
-        let freshness = ranking::refresh(content)?;
         let waste_left = ranking::totals_with_unsealed(content)?.waste;
         let freed_bytes = round.waste_before.saturating_sub(waste_left);
-        // While files are being written, waste grows during the round through no fault of ours.
-        // So it does while the ranking catches up.
-        let may_help = freed_bytes > 0 || freshness == Freshness::Behind;
-        let is_stubborn = !may_help && urgency != Urgency::Busy;
-        self.stubborn_waste = if is_stubborn { waste_left } else { 0 };
+        // The changes of others make waste as it takes them in. Then the next round may do better.
+        let folded_before = self.folded_changes.replace(round.changes_before);
+        let was_alone = is_quiet && folded_before == Some(round.changes_before);
+        let may_help = freed_bytes > 0 || !was_alone;
+        self.stubborn_waste = if may_help { 0 } else { waste_left };
         Ok(may_help.then_some(Reclaimed {
             read_bytes,
+            ends_round: true,
             freed_bytes,
             left_bytes: waste_left,
         }))
+    }
+}
+
+fn tolerated_waste(content: &Content, totals: RankingTotals, urgency: Urgency) -> u64 {
+    let live = content.log.stored_bytes().saturating_sub(totals.waste);
+    match urgency {
+        Urgency::Busy => (live.min(content.available_bytes())).max(live / LIVE_PER_WASTE),
+        Urgency::Idle | Urgency::Cramped => live / LIVE_PER_WASTE,
+        Urgency::Full => live / LIVE_PER_WASTE_WHEN_FULL,
+        Urgency::Promised => 0,
     }
 }

@@ -25,6 +25,8 @@ pub(crate) enum Need {
     ForSnapshots(u64),
     /// It moves this many bytes out of a wasteful segment. It must leave room for a checkpoint.
     Moving(u64),
+    /// It may rewrite the whole tree. It must leave room to reclaim the old one.
+    Rewriting,
     /// It removes something. That frees space, unless a snapshot keeps it: then it is [`Need::Little`].
     Removing,
     /// It leads to space being freed, so it is never refused.
@@ -100,6 +102,9 @@ impl Room {
                 self.unpromised() >= self.for_reclaiming().saturating_add(bytes)
             }
             Need::Moving(bytes) => self.free >= self.checkpoint + bytes,
+            Need::Rewriting => {
+                self.suffices_for(Need::Moving(self.second_checkpoint + self.segment))
+            }
             Need::Removing => !self.has_snapshots || self.suffices_for(Need::Little),
             Need::Nothing => true,
         }

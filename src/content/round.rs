@@ -17,6 +17,8 @@ pub(super) struct Round {
     pub victims: BTreeSet<SegmentId>,
     /// The pool's waste when the round began.
     pub waste_before: u64,
+    /// What [`Content::changes`] was then.
+    pub changes_before: u64,
     /// Roughly what it has yet to move.
     pub live_left: u64,
     pub ran_out_of_room: bool,
@@ -33,6 +35,7 @@ impl Round {
         Ok(Self {
             victims: victims.iter().map(|victim| victim.id).collect(),
             waste_before,
+            changes_before: content.changes(),
             live_left: victims.iter().map(|victim| victim.rank.live).sum(),
             ran_out_of_room: false,
             evacuations: victims
@@ -50,7 +53,7 @@ impl Round {
     /// Returns the bytes that it moved.
     pub fn step(&mut self, content: &Content) -> Result<u64> {
         let mut moved = self.move_files(content)?;
-        if self.evacuations.is_empty() {
+        if self.evacuations.is_empty() && !self.is_over {
             moved = moved.saturating_add(self.move_pages_and_drop(content)?);
         }
         self.live_left = self.live_left.saturating_sub(moved);

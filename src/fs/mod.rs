@@ -18,6 +18,7 @@ mod reap;
 mod references;
 mod rename;
 mod restore;
+mod room;
 mod snapshots;
 mod upkeep;
 mod walk;
@@ -44,6 +45,8 @@ pub(crate) use xattrs::XattrMode;
 use crate::clock::Clock;
 use crate::content::{Content, Need, Txn};
 use crate::format::{Ino, Inode, Kind, Timestamp};
+use crate::log::LogError;
+use crate::membership::WriteError;
 use crate::meta::{Meta, MetaError, View};
 use durability::Subject;
 
@@ -235,9 +238,10 @@ impl Fs {
             Need::Removing => Need::Little,
             need => need,
         };
+        let mut races_lost = 0;
         loop {
-            self.ensure_room(wanted)?;
-            let changed = self.content.update(need, |txn| {
+            let had_room = self.ensure_room(wanted)?;
+            let changed = self.content.update_if_room(need, |txn| {
                 // The last commit may have been made while this call was waiting.
                 error::refuse_if(self.is_read_only(), libc::EROFS)?;
                 if is_restoring(txn) {
@@ -249,8 +253,11 @@ impl Fs {
                 change(txn).map(Some)
             })?;
             match changed {
-                Some(changed) => return Ok(self.sync_if_promised(subject).map(|()| changed)?),
-                None => self.finish_restoring()?,
+                Some(Some(it)) => return Ok(self.sync_if_promised(subject).map(|()| it)?),
+                Some(None) => self.finish_restoring()?,
+                // Another writer has taken the room, or reclaiming has borrowed it.
+                None if had_room && races_lost < room::MAX_RACES_FOR_ROOM => races_lost += 1,
+                None => return Err(FsError::from(LogError::Write(WriteError::NoSpace)).into()),
             }
         }
     }

@@ -34,8 +34,7 @@ impl Fs {
         // Nothing can be deleted to make room until it has ended.
         let needed = self.content.room_to_restore(generation)?;
         let need = Need::ForSnapshots(needed);
-        self.ensure_room(need)?;
-        if !self.content.has_room_for(need) {
+        if !self.ensure_room(need)? {
             return Err(SnapshotError::NoRoomToRestore(needed));
         }
         self.change(Subject::Snapshots, need, |txn| {

@@ -12,10 +12,6 @@ use crate::task::{Amount, Step, Task, TaskKind};
 
 /// With no change for this long, the mount counts as idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
-/// How often a write that finds the pool full tries to make room, before it gives up.
-const MAX_ROUNDS_FOR_ROOM: usize = 16;
-/// A round takes many steps if its segments are big, or have yet to be ranked.
-const MAX_STEPS_FOR_ROOM: usize = 1024;
 /// Reclaiming gets a turn after this many, since each leaves waste that a full pool cannot afford.
 const SNAPSHOT_STEPS_AT_A_TIME: usize = if cfg!(test) { 2 } else { 16 };
 /// What could not be read may have been healed by then.
@@ -219,47 +215,5 @@ impl Fs {
             }
         }
         Ok(Step::Worked(0))
-    }
-
-    pub(super) fn ensure_room(&self, need: Need) -> Result<()> {
-        match self.content.has_room_for(need) {
-            true => Ok(()),
-            false => self.make_room(need),
-        }
-    }
-
-    /// Reclaims space until there is room for `need`, or no more is to be had.
-    fn make_room(&self, need: Need) -> Result<()> {
-        let urgency = match need {
-            Need::Preallocated(_) | Need::Little => Urgency::Promised,
-            _ => Urgency::Full,
-        };
-        self.content.measure_room()?;
-        let mut rounds = 0;
-        for _ in 0..MAX_STEPS_FOR_ROOM {
-            if rounds == MAX_ROUNDS_FOR_ROOM || self.content.has_room_for(need) {
-                break;
-            }
-            let reclaim = || -> Result<_> {
-                let on_snapshots = self.work_on_snapshots().unwrap_or(Step::Idle);
-                self.reap()?;
-                // Only what is durable is in the catalog.
-                self.sync()?;
-                Ok((
-                    self.content.reclaim(urgency, &BTreeSet::new())?,
-                    on_snapshots,
-                ))
-            };
-            match reclaim() {
-                Ok((Some(step), _)) => rounds += usize::from(step.freed_bytes > 0),
-                Ok((None, Step::Worked(_))) => {}
-                Ok((None, _)) => break,
-                Err(error) => {
-                    log::warn!("cannot make room: {error}");
-                    break;
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -219,10 +219,13 @@ impl Meta {
         self.checkpoint_if(|| self.changed_bytes() > bytes, Rewrite::Changes, &[])
     }
 
-    /// Makes a checkpoint if the next open would have commits to replay.
+    /// Whether the next open would have commits to replay.
+    pub fn has_commits(&self) -> bool {
+        self.state.read().backlog.has_commits()
+    }
+
     pub fn checkpoint_commits(&self) -> Result<()> {
-        let has_commits = || self.state.read().backlog.has_commits();
-        self.checkpoint_if(has_commits, Rewrite::Changes, &[])
+        self.checkpoint_if(|| self.has_commits(), Rewrite::Changes, &[])
     }
 
     /// Makes a checkpoint that gives up the tree's unused pages.
@@ -267,7 +270,12 @@ impl Meta {
         self.state.read().saved.map.root.stored_bytes
     }
 
-    /// Whether [`Meta::compact`] would give much back, for a bounded amount of work.
+    /// Whether [`Meta::compact`] would be a bounded amount of work.
+    pub fn can_compact(&self) -> bool {
+        self.state.read().saved.can_compact()
+    }
+
+    /// Whether it would also give much back.
     pub fn is_worth_compacting(&self) -> bool {
         self.state.read().saved.is_worth_compacting()
     }

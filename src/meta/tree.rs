@@ -135,20 +135,21 @@ impl Tree {
             let current = self.current.read();
             (current.database.clone(), current.pages.clone())
         };
-        let (entry_bytes, (map, shifts)) = pages.while_spilling(|| -> Result<_> {
+        let entry_bytes = pages.while_spilling(|| {
             let mut changes = before.usage.iter().chain(changes.iter()).peekable();
             let mut entry_bytes = before.entry_bytes;
             while let Some(keys) = plan.keys_in_batch.filter(|_| changes.peek().is_some()) {
                 let some = changes.by_ref().take(keys);
                 entry_bytes = apply(database.begin_write()?, some, entry_bytes)?;
             }
-            entry_bytes = apply(begin_last(&database)?, changes, entry_bytes)?;
-            if let Some(private) = Arc::get_mut(&mut database).filter(|_| plan.compacts) {
-                private.compact(CompactionMode::Maximum)?;
-                apply(begin_last(private)?, [], 0)?;
-            }
-            Ok((entry_bytes, pages.save(plan)?))
+            apply(begin_last(&database)?, changes, entry_bytes)
         })?;
+        // This writes a page several times. Kept in memory, the tree is appended only once.
+        if let Some(private) = Arc::get_mut(&mut database).filter(|_| plan.compacts) {
+            private.compact(CompactionMode::Maximum)?;
+            apply(begin_last(private)?, [], 0)?;
+        }
+        let (map, shifts) = pages.while_spilling(|| pages.save(plan))?;
 
         let open = OpenTree::new(database, pages)?;
         let checkpoints = before.checkpoints.saturating_add(1);
@@ -177,6 +178,10 @@ impl Tree {
 }
 
 impl Saved {
+    pub fn can_compact(&self) -> bool {
+        self.entry_bytes <= MAX_COMPACTED_BYTES
+    }
+
     /// Whether most of what is stored is pages that redb has freed. It never says which they are.
     pub fn is_worth_compacting(&self) -> bool {
         // Pages may well be half empty, and compress to half.
@@ -185,7 +190,7 @@ impl Saved {
             PageForm::Compressed => self.entry_bytes,
         };
         let one_copy = self.map.root.stored_bytes / 2;
-        self.entry_bytes <= MAX_COMPACTED_BYTES && one_copy > in_use + TOLERATED_BLOAT
+        self.can_compact() && one_copy > in_use + TOLERATED_BLOAT
     }
 
     /// The most that a checkpoint appends to move pages, or for changes that are few.

@@ -183,8 +183,8 @@ impl<'a> View<'a> {
     /// The most that a checkpoint would append now.
     pub fn checkpoint_bytes(self) -> u64 {
         let keys = self.overlays().map(Overlay::len).sum();
-        self.saved
-            .next_checkpoint_bytes(keys, self.unfolded_bytes())
+        let bytes = self.overlays().map(Overlay::bytes).sum();
+        self.saved.next_checkpoint_bytes(keys, bytes)
     }
 
     /// What a checkpoint after that may append, to give back the pages that it has replaced.
@@ -195,10 +195,6 @@ impl<'a> View<'a> {
     /// About how much the next checkpoint would make the tree grow.
     pub fn growth_bytes(self) -> u64 {
         tree::stored_bytes_for(self.overlays().map(Overlay::content_bytes).sum())
-    }
-
-    fn unfolded_bytes(self) -> usize {
-        self.overlays().map(Overlay::bytes).sum()
     }
 
     fn merge(

@@ -8,9 +8,10 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::{Dimensions, OpenOptions, Pool, PoolSpec};
+use crate::clock::{Clock, SystemClock};
 use crate::content::Urgency;
 use crate::format::{Ino, Kind};
-use crate::fs::{Credentials, NewNode, Reclaim, SetId};
+use crate::fs::{Changes, Credentials, NewNode, Reclaim, SetId};
 use crate::log::{IfUnreadable, OpeningLog};
 use crate::node::Access;
 use crate::task::{Step, Task};
@@ -20,6 +21,23 @@ const FILE_BYTES: usize = 4096;
 const CHECKPOINTS_TO_SETTLE: usize = 12;
 const TRIALS: usize = 4;
 const MAX_STEPS: usize = 2000;
+
+/// A time takes more bytes or fewer, which decides where pages end, and so every count after that.
+struct FixedDate(SystemClock);
+
+impl Clock for FixedDate {
+    fn uptime(&self) -> Duration {
+        self.0.uptime()
+    }
+
+    fn since_1970(&self) -> Duration {
+        Duration::new(1_800_000_000, 500_000_000)
+    }
+
+    fn sleep(&self, duration: Duration) {
+        self.0.sleep(duration);
+    }
+}
 
 /// A pool whose calls to nodes are all made by this thread, so that its reads can be counted.
 struct Bench {
@@ -57,6 +75,7 @@ impl Bench {
         let spec = self.spec();
         let mut environment = spec.environment(&spec.nodes().unwrap()).unwrap();
         environment.scheduling.simulated = Some(Arc::new(|| Duration::ZERO));
+        environment.clock = Arc::new(FixedDate(SystemClock::new()));
         environment.segment_size = Some(self.segment_size);
         let opening = OpeningLog::find(&environment, Access::Own, None).unwrap();
         let replay = opening.recover(IfUnreadable::Fail).unwrap();
@@ -199,6 +218,31 @@ fn a_pool_that_is_opened_and_left_alone_writes_nothing_and_soon_reads_nothing() 
     assert!(cost(&pool, || (0..10).for_each(|_| settle(&pool))) < 2 * for_counting);
     pool.close().unwrap();
     assert_eq!(pool.log.appended_bytes(), 0);
+}
+
+/// With the few pages that tests move at a time, a round in a tree this big makes as much waste as
+/// it frees, and changes more segments than are ranked at once.
+#[test]
+fn reclaiming_ends_once_its_rounds_gain_nothing() {
+    let bench = Bench::new(16 * SMALL_SEGMENT);
+    let (pool, _) = bench.open();
+    let files: Vec<_> = (0..20_000).map(|number| create(&pool, number)).collect();
+    settle(&pool);
+    let overwrites = pool.log.stored_bytes() / 8 / FILE_BYTES as u64;
+    (0..overwrites).for_each(|_| write(&pool, files[0], 0, FILE_BYTES));
+    let changes = Changes {
+        mode: Some(0o644),
+        ..Changes::default()
+    };
+    for ino in files.into_iter().step_by(25) {
+        (pool.unlocked().set_attributes(ino, &changes, |_| true)).unwrap();
+    }
+    settle(&pool);
+    let tree = pool.unlocked().meta.tree_bytes();
+    assert!(
+        pool.log.stored_bytes() > tree * 11 / 10,
+        "its rounds gained"
+    );
 }
 
 #[test]

@@ -127,6 +127,33 @@ fn a_crash_while_bytes_are_being_moved_loses_nothing() {
     lab.check("kept", 1, 16 * MIB);
 }
 
+/// The round that the junk makes due takes in the renames, and ends with more waste than it began with.
+#[test]
+fn the_pages_that_scattered_changes_replace_are_given_back() {
+    const NAMES: usize = 3000;
+    let lab = Lab::empty();
+    // With so little room, a checkpoint replaces pages rather than adding some.
+    lab.tmpfs("pool", "size=32m");
+    let small_segments = ["-o", "segment_size=256KiB"];
+    lab.ok(&["init", "pool", "--data", "2", "--parity", "1"]);
+    lab.mount(&small_segments);
+    let name = |number: usize| lab.file(format!("{number:0240}"));
+    (0..NAMES).for_each(|number| drop(File::create(name(number)).unwrap()));
+    lab.unmount();
+
+    lab.mount(&small_segments);
+    for old in (0..NAMES).step_by(20).map(name) {
+        fs::rename(&old, old.with_extension("new")).unwrap();
+    }
+    lab.put("junk", 1, MIB * 3 / 4);
+    File::open(lab.file("junk")).unwrap().sync_all().unwrap();
+    let before = pool_bytes(&lab);
+    fs::remove_file(lab.file("junk")).unwrap();
+    // The round begins once the mount is idle.
+    std::thread::sleep(Duration::from_secs(5));
+    eventually("its waste is reclaimed", || pool_bytes(&lab) < before + MIB);
+}
+
 #[test]
 fn an_idle_mount_writes_nothing() {
     let lab = Lab::mounted();
