@@ -113,7 +113,7 @@ impl Content {
             return Ok(None);
         }
         let result = change(&mut txn)?;
-        if !matches!(need, Need::Moving(_)) {
+        if txn.has_changes() && !matches!(need, Need::Moving(_)) {
             self.changes.fetch_add(1, Ordering::SeqCst);
         }
         txn.finish()?;

@@ -49,10 +49,6 @@ impl Urgency {
     fn can_wait(self) -> bool {
         matches!(self, Self::Busy | Self::Idle | Self::Cramped)
     }
-
-    fn is_short_of_room(self) -> bool {
-        matches!(self, Self::Cramped | Self::Full | Self::Promised)
-    }
 }
 
 /// What a step came to.
@@ -107,7 +103,7 @@ impl Reclaimer {
         }
         // A round that fails is given up. What it has moved stays moved.
         if let Some(round) = state.round.take() {
-            return state.go_on(content, round, damaged);
+            return state.go_on(content, round, urgency, damaged);
         }
         let urgency = match urgency {
             Urgency::Idle if content.available_bytes() < CRAMPED_BYTES => Urgency::Cramped,
@@ -143,7 +139,7 @@ impl Reclaimer {
         let victims = state.choose(content, totals, urgency, damaged)?;
         if !victims.is_empty() {
             let round = Round::begin(content, &victims, totals.waste)?;
-            return state.go_on(content, round, damaged);
+            return state.go_on(content, round, urgency, damaged);
         }
         if freshness == Freshness::Behind || state.squeeze_tree(content, totals, urgency)? {
             return Ok(Some(more_to_do));
@@ -198,7 +194,13 @@ impl State {
     ) -> Result<bool> {
         // Otherwise the waste that it makes would stay.
         let pays = content.meta.tree_bytes() > tolerated_waste(content, totals, urgency);
-        Ok(urgency.is_short_of_room() && pays && self.shrinker.squeeze(content)?)
+        let is_wanted = match urgency {
+            Urgency::Busy | Urgency::Idle => false,
+            // A pool that is only read is not written to.
+            Urgency::Cramped => content.changes() > 0,
+            Urgency::Full | Urgency::Promised => true,
+        };
+        Ok(is_wanted && pays && self.shrinker.squeeze(content)?)
     }
 
     /// The segments that give back most for the least moved, until the waste left is tolerable.
@@ -300,6 +302,7 @@ impl State {
         &mut self,
         content: &Content,
         round: Round,
+        urgency: Urgency,
         damaged: &BTreeSet<SegmentId>,
     ) -> Result<Option<Reclaimed>> {
         let (read_bytes, over) = self.step_round(content, round)?;
@@ -320,18 +323,23 @@ impl State {
                 self.stranded.extend(left.map(|left| (id, left.rank.live)));
             }
         }
-        let waste_left = ranking::totals_with_unsealed(content)?.waste;
-        let freed_bytes = round.waste_before.saturating_sub(waste_left);
+        let totals = ranking::totals_with_unsealed(content)?;
+        let freed_bytes = round.waste_before.saturating_sub(totals.waste);
         // The changes of others make waste as it takes them in. Then the next round may do better.
         let folded_before = self.folded_changes.replace(round.changes_before);
         let was_alone = is_quiet && folded_before == Some(round.changes_before);
-        let may_help = freed_bytes > 0 || !was_alone;
-        self.stubborn_waste = if may_help { 0 } else { waste_left };
+        let is_stubborn = freed_bytes == 0 && was_alone;
+        self.stubborn_waste = if is_stubborn { totals.waste } else { 0 };
+        let may_help = match is_stubborn {
+            true => self.squeeze_tree(content, totals, urgency)?,
+            // In the background, a pause keeps a trickle of changes from causing round after round.
+            false => freed_bytes > 0 || is_quiet || !urgency.can_wait(),
+        };
         Ok(may_help.then_some(Reclaimed {
             read_bytes,
             ends_round: true,
             freed_bytes,
-            left_bytes: waste_left,
+            left_bytes: totals.waste,
         }))
     }
 }

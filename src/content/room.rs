@@ -62,6 +62,9 @@ pub(super) struct Room {
     second_checkpoint: u64,
     /// What the next checkpoint adds to the tree, it adds to each of the two after it.
     growth: u64,
+    /// Scattered deletions replace pages in segments that are otherwise full, and so are never emptied.
+    /// This is the most of those that the room for checkpoints does not cover.
+    stranded: u64,
     has_snapshots: bool,
 }
 
@@ -74,6 +77,7 @@ impl Room {
             checkpoint: view.checkpoint_bytes(),
             second_checkpoint: view.rewrite_bytes(),
             growth: 2 * view.growth_bytes(),
+            stranded: view.tree_bytes().saturating_sub(view.rewrite_bytes()),
             has_snapshots: view.timeline().newest().is_some(),
         }
     }
@@ -128,6 +132,6 @@ impl Room {
             true => self.growth,
             false => self.growth.saturating_sub(2 * self.slack()),
         };
-        self.for_reclaiming() + self.slack() + growth
+        self.for_reclaiming() + self.slack() + growth + self.stranded
     }
 }

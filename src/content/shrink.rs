@@ -27,7 +27,9 @@ impl Shrinker {
     pub fn tidy(&mut self, content: &Content) -> Result<()> {
         let meta = &content.meta;
         meta.checkpoint_over(MAX_UNFOLDED_BYTES)?;
-        let has_changed = (self.last).is_none_or(|last| last.tree_bytes != meta.tree_bytes());
+        let has_changed = self.last.is_none_or(|last| {
+            last.tree_bytes != meta.tree_bytes() && last.changes != content.changes()
+        });
         if meta.is_worth_compacting() && has_changed {
             self.compact(content)?;
         }

@@ -267,7 +267,7 @@ impl Meta {
     }
 
     pub fn tree_bytes(&self) -> u64 {
-        self.state.read().saved.map.root.stored_bytes
+        self.read(|view| view.tree_bytes())
     }
 
     /// Whether [`Meta::compact`] would be a bounded amount of work.

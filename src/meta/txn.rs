@@ -50,6 +50,10 @@ impl<'a> Txn<'a> {
         self.undo.push((key, old));
     }
 
+    pub fn has_changes(&self) -> bool {
+        !self.undo.is_empty()
+    }
+
     /// The keys that begin with `prefix` and have been changed. Each comes with the number of its first
     /// change.
     pub(super) fn changed_keys(&self, prefix: &Key) -> BTreeMap<Key, usize> {
@@ -82,7 +86,7 @@ impl<'a> Txn<'a> {
     pub fn finish_with(mut self, kept: impl FnOnce()) -> Result<()> {
         self.save_for_snapshots()?;
         kept();
-        self.state.commit_wanted |= !self.undo.is_empty();
+        self.state.commit_wanted |= self.has_changes();
         self.finish_lazily()
     }
 

@@ -192,6 +192,10 @@ impl<'a> View<'a> {
         self.saved.rewrite_bytes()
     }
 
+    pub fn tree_bytes(self) -> u64 {
+        self.saved.map.root.stored_bytes
+    }
+
     /// About how much the next checkpoint would make the tree grow.
     pub fn growth_bytes(self) -> u64 {
         tree::stored_bytes_for(self.overlays().map(Overlay::content_bytes).sum())
