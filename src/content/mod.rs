@@ -19,6 +19,7 @@ mod sharing;
 mod shrink;
 mod snapshot_work;
 mod txn;
+mod urgency;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -30,10 +31,11 @@ use parking_lot::Mutex;
 pub(crate) use compression::{Compression, Packed, SharedBlocks};
 pub(crate) use damage::Damage;
 pub(crate) use extents::{Extents, Piece, Run};
-pub(crate) use reclaim::{Reclaimed, Urgency};
+pub(crate) use reclaim::Reclaimed;
 pub(crate) use room::Need;
 pub(crate) use sharing::copy;
 pub(crate) use txn::Txn;
+pub(crate) use urgency::Urgency;
 
 use crate::format::keys::Key;
 use crate::format::{FrameTotals, Generation, Ino};

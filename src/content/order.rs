@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::evacuate::move_pieces;
 use super::mapping::{Map, Mapping};
-use super::reclaim::LIVE_PER_WASTE;
+use super::urgency::LIVE_PER_WASTE;
 use super::{Content, Need, Piece};
 use crate::format::Ino;
 use crate::meta::Result;

@@ -10,46 +10,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-use super::Content;
 use super::ranking::{self, Candidate, Freshness};
 use super::reshape;
 use super::round::{Round, STEP_BYTES};
 use super::shrink::Shrinker;
+use super::{Content, Urgency};
 use crate::format::RankingTotals;
 use crate::layout::SegmentId;
 use crate::meta::Result;
 
-/// Less waste than this is not worth a checkpoint, unless room is short.
-const MIN_WASTE: u64 = 512 << 10;
-const MIN_WASTE_WHEN_SHORT: u64 = 128 << 10;
-/// With less room than this, that much waste shows in `df`.
-const CRAMPED_BYTES: u64 = 16 * MIN_WASTE;
-/// While files are being written, a round must be worth this many segments.
-const MIN_SEGMENTS_WHEN_BUSY: u64 = 2;
-/// One byte of waste is tolerated for this many that are wanted.
-pub(super) const LIVE_PER_WASTE: u64 = 10;
-const LIVE_PER_WASTE_WHEN_FULL: u64 = 50;
 /// A round chooses among this many of the emptiest segments, and as many damaged ones.
 const MAX_CANDIDATES: usize = if cfg!(test) { 16 } else { 256 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Urgency {
-    /// Files are being written. What is moved now may well be overwritten soon.
-    Busy,
-    Idle,
-    /// Idle, with so little room that small amounts matter.
-    Cramped,
-    /// A write is waiting for room.
-    Full,
-    /// A change that a full pool must allow is waiting for room.
-    Promised,
-}
-
-impl Urgency {
-    fn can_wait(self) -> bool {
-        matches!(self, Self::Busy | Self::Idle | Self::Cramped)
-    }
-}
 
 /// What a step came to.
 #[derive(Default)]
@@ -105,10 +76,7 @@ impl Reclaimer {
         if let Some(round) = state.round.take() {
             return state.go_on(content, round, urgency, damaged);
         }
-        let urgency = match urgency {
-            Urgency::Idle if content.available_bytes() < CRAMPED_BYTES => Urgency::Cramped,
-            other => other,
-        };
+        let urgency = urgency.given_room(content);
         let situation = Situation {
             stored_bytes: content.log.stored_bytes(),
             changed_bytes: content.meta.changed_bytes(),
@@ -141,7 +109,7 @@ impl Reclaimer {
             let round = Round::begin(content, &victims, totals.waste)?;
             return state.go_on(content, round, urgency, damaged);
         }
-        if freshness == Freshness::Behind || state.squeeze_tree(content, totals, urgency)? {
+        if freshness == Freshness::Behind || state.squeeze_tree(content, totals.waste, urgency)? {
             return Ok(Some(more_to_do));
         }
         state.nothing_to_do_in = urgency.can_wait().then_some(situation);
@@ -186,21 +154,9 @@ impl Reclaimer {
 }
 
 impl State {
-    fn squeeze_tree(
-        &mut self,
-        content: &Content,
-        totals: RankingTotals,
-        urgency: Urgency,
-    ) -> Result<bool> {
-        // Otherwise the waste that it makes would stay.
-        let pays = content.meta.tree_bytes() > tolerated_waste(content, totals, urgency);
-        let is_wanted = match urgency {
-            Urgency::Busy | Urgency::Idle => false,
-            // A pool that is only read is not written to.
-            Urgency::Cramped => content.changes() > 0,
-            Urgency::Full | Urgency::Promised => true,
-        };
-        Ok(is_wanted && pays && self.shrinker.squeeze(content)?)
+    /// Returns whether there may be more to reclaim now.
+    fn squeeze_tree(&mut self, content: &Content, waste: u64, urgency: Urgency) -> Result<bool> {
+        Ok(urgency.calls_for_squeezing(content, waste) && self.shrinker.squeeze(content)?)
     }
 
     /// The segments that give back most for the least moved, until the waste left is tolerable.
@@ -259,12 +215,8 @@ impl State {
     /// The waste that a round should leave, if one is due.
     fn goal(&self, content: &Content, totals: RankingTotals, urgency: Urgency) -> Option<u64> {
         let waste = totals.waste;
-        let tolerated = tolerated_waste(content, totals, urgency);
-        let worth_a_round = match urgency {
-            Urgency::Busy => MIN_SEGMENTS_WHEN_BUSY * content.log.segment_bytes(),
-            Urgency::Idle => MIN_WASTE,
-            Urgency::Cramped | Urgency::Full | Urgency::Promised => MIN_WASTE_WHEN_SHORT,
-        };
+        let tolerated = urgency.tolerated(content, waste);
+        let worth_a_round = urgency.waste_worth_a_round(content);
         let is_due = (waste >= tolerated.max(worth_a_round)
             || totals.waste_in_empty >= worth_a_round)
             && waste >= self.stubborn_waste.saturating_add(worth_a_round);
@@ -331,7 +283,7 @@ impl State {
         let is_stubborn = freed_bytes == 0 && was_alone;
         self.stubborn_waste = if is_stubborn { totals.waste } else { 0 };
         let may_help = match is_stubborn {
-            true => self.squeeze_tree(content, totals, urgency)?,
+            true => self.squeeze_tree(content, totals.waste, urgency)?,
             // In the background, a pause keeps a trickle of changes from causing round after round.
             false => freed_bytes > 0 || is_quiet || !urgency.can_wait(),
         };
@@ -341,15 +293,5 @@ impl State {
             freed_bytes,
             left_bytes: totals.waste,
         }))
-    }
-}
-
-fn tolerated_waste(content: &Content, totals: RankingTotals, urgency: Urgency) -> u64 {
-    let live = content.log.stored_bytes().saturating_sub(totals.waste);
-    match urgency {
-        Urgency::Busy => (live.min(content.available_bytes())).max(live / LIVE_PER_WASTE),
-        Urgency::Idle | Urgency::Cramped => live / LIVE_PER_WASTE,
-        Urgency::Full => live / LIVE_PER_WASTE_WHEN_FULL,
-        Urgency::Promised => 0,
     }
 }
