@@ -134,7 +134,7 @@ impl OpeningLog {
     pub fn start(self) {
         let log = self.log;
         log.admit_nodes(&mut log.monitor.begin_poll(), &self.listings);
-        log.space.measure(&log, 0);
+        log.space.measure(&log, log.tail.synced_amount());
         if log.membership.check_may_write().is_ok()
             && let Err(error) = log.flush_if_due()
         {

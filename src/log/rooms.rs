@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Log;
-use crate::layout::{NodeIndex, NodeSet, Room, Rooms, bound};
+use crate::layout::{NodeIndex, NodeSet, Room, Rooms, ShardOffset, bound};
 use crate::membership::Condition;
 use crate::node::Site;
 
@@ -125,9 +125,9 @@ impl Filesystems {
         self.by_device.values().map(share).min().unwrap_or(u64::MAX)
     }
 
-    pub fn rooms(&self, log: &Log, shard_bytes: u64) -> Rooms {
+    pub fn rooms(&self, shard_bytes: u64, open_shard_len: ShardOffset) -> Rooms {
         // The shard that is growing needs no new inode.
-        let in_open_shard = match log.tail.synced().unwrap_or_default().offset.bytes() {
+        let in_open_shard = match open_shard_len.bytes() {
             0 => 0,
             used => shard_bytes.saturating_sub(used),
         };

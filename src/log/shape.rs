@@ -297,8 +297,10 @@ impl Log {
     /// The data that `filesystems` can hold in a code, and what holding `bytes` of it would take.
     fn fit(&self, filesystems: &Filesystems, geometry: &Geometry, bytes: u64) -> (u64, u64) {
         let shard_bytes = self.usual_shard_bytes();
-        let capacity =
-            filesystems.capacity(&filesystems.rooms(self, shard_bytes), geometry.width());
+        let capacity = filesystems.capacity(
+            &filesystems.rooms(shard_bytes, self.tail.synced_amount().offset),
+            geometry.width(),
+        );
         let working = geometry.data_in(WORKING_SEGMENTS * shard_bytes);
         (geometry.data_in(capacity), bytes.saturating_add(working))
     }

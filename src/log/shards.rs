@@ -21,7 +21,7 @@ impl Log {
     /// that have not changed makes no request to their drives.
     pub fn poll_nodes(&self, depth: Depth) {
         let mut poll = self.monitor.begin_poll();
-        let synced_bytes = self.tail.totals().synced_bytes;
+        let synced = self.tail.synced_amount();
         let listings = poll.probe(depth);
         for listing in &listings {
             if listing.why == Listed::OnArrival {
@@ -33,7 +33,7 @@ impl Log {
             self.auditor.run_for(self, AUDIT_AT_ONCE);
         }
         self.admit_nodes(&mut poll, &listings);
-        self.space.measure(self, synced_bytes);
+        self.space.measure(self, synced);
         drop(poll);
         for member in self.nodes().attached().iter() {
             for (id, error) in member.take_unheard_errors() {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::Log;
 use super::rooms::{self, Filesystems};
 use crate::format::Geometry;
-use crate::layout::{Layout, NodeIndex, NodeSet, Rooms};
+use crate::layout::{Layout, NodeIndex, NodeSet, Rooms, ShardOffset};
 use crate::membership::Membership;
 
 /// Each shard costs a drive a few seeks and flushes, so a drive that a node has to itself gets long ones.
@@ -31,6 +31,15 @@ pub(super) struct Limits {
     pub shard: u64,
     /// What may be written without a sync. Zero if only memory may hold what is not durable.
     pub unsynced: u64,
+}
+
+/// How much of the log was durable when the nodes were about to be probed.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Synced {
+    /// In each column, since the pool was opened.
+    pub bytes: u64,
+    /// Of the shards that are growing.
+    pub offset: ShardOffset,
 }
 
 /// Where a segment goes.
@@ -165,22 +174,23 @@ impl Space {
         }
     }
 
-    /// Works from the latest probes, which were made after `synced_bytes` were in each column.
-    pub fn measure(&self, log: &Log, synced_bytes: u64) {
+    /// Works from the latest probes, which were made after `synced`. A later state of the log would
+    /// not fit them: a new shard's room would count, and so would the inode that it has taken since.
+    pub fn measure(&self, log: &Log, synced: Synced) {
         let geometry = log.newest_geometry();
         let filesystems = Filesystems::measure(log, self.membership.staying());
         let limits = self.limits_for(&filesystems, geometry.data() as u64);
-        let rooms = filesystems.rooms(log, limits.shard);
+        let rooms = filesystems.rooms(limits.shard, synced.offset);
         let free = rooms::usable(&rooms, geometry.width(), MIN_SHARD_BYTES);
         let free = free.saturating_sub(filesystems.to_take_over() / geometry.width() as u64);
 
         let mut state = self.state.lock();
-        while (state.begun.get(1)).is_some_and(|(start, _)| *start <= synced_bytes) {
+        while (state.begun.get(1)).is_some_and(|(start, _)| *start <= synced.bytes) {
             state.begun.pop_front();
         }
         state.free = free;
         state.rooms = rooms;
-        state.synced_bytes = synced_bytes;
+        state.synced_bytes = synced.bytes;
         state.limits = limits;
         drop(state);
         // A process that is not the writer yet takes the limits when it becomes so.

@@ -5,6 +5,7 @@ use parking_lot::Mutex;
 use super::Result;
 use super::lens::Lens;
 use super::packer::{OnNodes, Packer, Totals};
+use super::space::Synced;
 use crate::format::Extent;
 use crate::layout::{Layout, Position};
 use crate::membership::WriteError;
@@ -41,6 +42,14 @@ impl Tail {
     /// Everything before this is durable.
     pub fn synced(&self) -> Option<Position> {
         self.peek(Packer::synced)
+    }
+
+    pub fn synced_amount(&self) -> Synced {
+        let amount = |packer: &Packer| Synced {
+            bytes: packer.totals().synced_bytes,
+            offset: packer.synced().offset,
+        };
+        self.peek(amount).unwrap_or_default()
     }
 
     pub fn totals(&self) -> Totals {
