@@ -8,6 +8,7 @@ use super::target::{Target, unexpected};
 use super::{Exit, output, repairs, status};
 use crate::daemon::{Reply, Request, ScrubReport, Status};
 use crate::error::Result;
+use crate::heal::Advice;
 use crate::layout::NodeSet;
 
 /// Verify every stored byte, and repair what is wrong
@@ -66,6 +67,7 @@ fn render(report: &ScrubReport, status: &Status) -> String {
         );
     }
     text += &repairs::render(&report.repairs);
+    let may_be_saved = matches!(status.health.advice.first(), Some(Advice::BringBack { .. }));
     if report.lost_stripes > 0 && status.health.encrypted && status.compression.is_none() {
         let _ = writeln!(
             text,
@@ -73,11 +75,12 @@ fn render(report: &ScrubReport, status: &Status) -> String {
             report.lost_stripes
         );
     } else if report.lost_stripes > 0 {
-        let _ = writeln!(
-            text,
-            "{} stripes are beyond repair. Restore or delete these files:",
-            report.lost_stripes
-        );
+        let what_to_do = match may_be_saved {
+            true => "cannot be read without the nodes that are away. Bring those back to save",
+            false => "are beyond repair. Restore or delete",
+        };
+        let stripes = report.lost_stripes;
+        let _ = writeln!(text, "{stripes} stripes {what_to_do} these files:");
         text.extend(
             report
                 .damaged_files

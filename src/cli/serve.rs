@@ -8,6 +8,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::Exit;
+use crate::clock::SystemClock;
 use crate::error::{Error, Result, fail};
 use crate::net::{Credentials, Role, Server};
 use crate::node::{LocalLocation, OsDisk};
@@ -45,7 +46,8 @@ impl Serve {
             ),
         };
         let mut signals = Signals::new([SIGINT, SIGTERM])?;
-        let location = LocalLocation::new(name.clone(), Box::new(OsDisk::new(dir)));
+        let clock = Arc::new(SystemClock::new());
+        let location = LocalLocation::new(name.clone(), Box::new(OsDisk::new(dir)), clock);
         let server = Server::start(Arc::new(location), listener, &credentials)?;
         log::info!("serving {name} on {}", server.address());
         // There is nothing to flush: whatever was acknowledged is on the drive.

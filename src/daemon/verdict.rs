@@ -1,11 +1,12 @@
-//! What `status` and the status page say in words: whether the data is safe, and what to do.
+//! Puts the verdict into the words that `status` and the status page show.
 
 use std::collections::BTreeSet;
 
 use bytesize::ByteSize;
 
 use super::Status;
-use crate::heal::{Health, NodeState, PoolState};
+use crate::heal::{Advice, Health, NodeState, PoolState, Readable};
+use crate::layout::NodeIndex;
 use crate::words::{count, ranges};
 
 pub(crate) fn safety(health: &Health) -> String {
@@ -16,17 +17,30 @@ pub(crate) fn safety(health: &Health) -> String {
         }
         more => format!("{} can be lost", count(more, "more node", "more nodes")),
     };
-    match health.state {
-        PoolState::Healthy => format!("Your data is safe, and {margin}."),
-        PoolState::Failed if health.lost_stripes > 0 => {
-            "Parts of some files cannot be read.".into()
+    let to_heal = ByteSize(health.bytes_to_heal);
+    match (health.advice.first(), health.state, health.readable) {
+        (Some(Advice::Unmount), ..) => {
+            "Another mount has taken over the pool, and has all that was synced here.".into()
         }
-        PoolState::Failed => "Your data cannot be read as things are.".into(),
-        PoolState::ReadOnly => format!("All data can be read, but nothing written; {margin}."),
-        _ => format!(
-            "All data can be read, and {margin}; {} to heal.",
-            ByteSize(health.bytes_to_heal)
+        (Some(Advice::Remount { .. }), ..) => {
+            "This mount cannot commit any more. All that was synced is still on the nodes.".into()
+        }
+        (Some(Advice::RestoreFiles { .. }), ..) => "Parts of some files cannot be read.".into(),
+        _ if health.advice.contains(&Advice::ReplaceIfGone) => {
+            "Some of your data cannot be read as things are.".into()
+        }
+        (_, PoolState::Failed, _) => "Your data cannot be read as things are.".into(),
+        (_, PoolState::Healthy, _) => format!("Your data is safe, and {margin}."),
+        (_, PoolState::ReadOnly, Some(Readable::Unknown)) => {
+            "Nothing can be written, and some data may not be readable.".into()
+        }
+        (.., Some(Readable::Unknown)) => format!(
+            "Some data may not be readable, which healing will show; {margin}; {to_heal} to heal."
         ),
+        (_, PoolState::ReadOnly, _) => {
+            format!("All data can be read, but nothing written; {margin}.")
+        }
+        _ => format!("All data can be read, and {margin}; {to_heal} to heal."),
     }
 }
 
@@ -52,7 +66,7 @@ pub(crate) fn warnings(health: &Health) -> Vec<String> {
 
 /// What it means that some nodes are on one device.
 pub(crate) fn shared_devices(health: &Health) -> Vec<String> {
-    let warn = |group: &Vec<crate::layout::NodeIndex>| {
+    let warn = |group: &Vec<NodeIndex>| {
         let nodes: Vec<_> = group.iter().map(|node| node.get()).collect();
         let outcome = match health.parity.checked_sub(nodes.len()) {
             // A segment has only some of a wide pool's nodes, so the line on spread says what it costs.
@@ -70,97 +84,102 @@ pub(crate) fn shared_devices(health: &Health) -> Vec<String> {
 }
 
 /// "node 3" or "nodes 0-2, 5".
-fn named(nodes: &[usize]) -> String {
-    format!(
-        "{} {}",
-        if nodes.len() == 1 { "node" } else { "nodes" },
-        ranges(nodes)
-    )
-}
-
-fn nodes_in(health: &Health, states: &[NodeState]) -> Vec<usize> {
-    let nodes = health.nodes.iter().filter(|it| states.contains(&it.state));
-    nodes.map(|node| node.index.get()).collect()
+fn named(nodes: &[NodeIndex]) -> String {
+    let numbers = Vec::from_iter(nodes.iter().map(|node| node.get()));
+    let noun = if nodes.len() == 1 { "node" } else { "nodes" };
+    format!("{noun} {}", ranges(&numbers))
 }
 
 fn is_wide(health: &Health) -> bool {
     health.nodes.len() > health.data + health.parity
 }
 
-fn bring_back(health: &Health, gone: &[usize]) -> String {
-    match is_wide(health) {
-        true => format!(
-            "Bring back as many as you can of {}. Do not delete or re-create anything. Only if one is gone for good, `mendfs replace` it.",
-            named(gone)
+pub(crate) fn advice(status: &Status) -> Vec<String> {
+    let health = &status.health;
+    let mut lines = Vec::from_iter(health.advice.iter().filter_map(|it| in_words(status, it)));
+    match health.state {
+        PoolState::Healthy => {}
+        _ if health.readable.is_none() => lines.push(
+            "Read the table below. This mount is of an earlier release; mount again for advice."
+                .into(),
         ),
-        false => format!(
-            "Bring back at least {} of {}. Until then mendfs changes nothing; do not delete or re-create anything.",
-            gone.len() - health.parity,
-            named(gone)
-        ),
+        PoolState::Failed => return lines,
+        _ => {}
     }
+    lines.extend(unfinished_changes(status));
+    lines
 }
 
-pub(crate) fn advice(status: &Status) -> Vec<String> {
-    use NodeState::{
-        Failing, Foreign, Full, Healing, Hung, Incomplete, Missing, Offline, ReadOnly, Unreachable,
-    };
-    let health = &status.health;
+fn in_words(status: &Status, advice: &Advice) -> Option<String> {
     let pool = &status.pool;
-    let in_state = |states: &[NodeState]| nodes_in(health, states);
-    let gone = in_state(&[Missing, Offline, Foreign, Failing, Hung, Unreachable]);
-    if health.state == PoolState::Failed && gone.len() > health.parity {
-        return vec![bring_back(health, &gone)];
-    }
-    let mut advice = Vec::new();
-    if health.lost_stripes > 0 {
-        advice.push(format!(
-            "Run `mendfs scrub {pool}` to name the damaged files, and restore or delete them."
-        ));
-    } else if health.state == PoolState::Failed {
-        return vec![format!(
-            "Bring back any nodes you can. `mendfs extract --rollback {pool} DIR` saves what is left, and changes nothing."
-        )];
-    }
-    for (states, fix) in [
-        (&[Offline][..], "Mount the drive of"),
-        (&[Foreign], "Move the other files away from"),
-        (&[ReadOnly], "Remount for writing the drive of"),
-        (&[Full], "Free some space on the drive of"),
-        (&[Failing, Hung], "Check the drive and cable of"),
-        (&[Unreachable], "Check the server and network of"),
-    ] {
-        let nodes = in_state(states);
-        let which = if let [node] = nodes[..] {
-            node.to_string()
-        } else {
-            "NODE".into()
-        };
-        let or_remove = match is_wide(health) {
-            true => format!(" or `mendfs remove {pool} {which}`"),
-            false => String::new(),
-        };
-        if !nodes.is_empty() {
-            advice.push(format!(
-                "{fix} {}, or run `mendfs replace {pool} {which} LOCATION`{or_remove}.",
-                named(&nodes)
-            ));
+    let is_mounted = status.mount_point.is_some();
+    Some(match advice {
+        Advice::Unmount => {
+            "Unmount the pool here. Leave its nodes alone: the other mount is using them.".into()
         }
-    }
-    let healable = in_state(&[Missing, Incomplete, Healing]);
-    match &status.mount_point {
-        _ if healable.is_empty() => {}
-        Some(_) => advice.push(format!(
-            "None for {}: the mount heals by itself.",
-            named(&healable)
-        )),
-        None => advice.push(format!(
+        Advice::Remount { nodes } if nodes.is_empty() => {
+            "Unmount the pool and mount it again, which goes on from the last commit.".into()
+        }
+        Advice::Remount { nodes } => format!(
+            "The latest writes need {} back in use. Failing that, unmount the pool and mount it again, which goes on from the last commit.",
+            named(nodes)
+        ),
+        Advice::BringBack { nodes, at_least } => {
+            let how_many = match nodes.len() {
+                1 => String::new(),
+                _ if is_wide(&status.health) => "as many as you can of ".into(),
+                _ => format!("at least {at_least} of "),
+            };
+            let nodes = named(nodes);
+            format!("Bring back {how_many}{nodes}. Do not delete or re-create anything.")
+        }
+        Advice::ReplaceIfGone => format!(
+            "Only if a node is gone for good, run `mendfs replace {pool} NODE LOCATION`. That gives up what only it could have saved."
+        ),
+        Advice::Extract => format!(
+            "If no node can be brought back, `mendfs extract --rollback {pool} DIR` saves what is left, and changes nothing."
+        ),
+        Advice::RestoreFiles { nodes } => format!(
+            "If you have an earlier drive or copy of {}, put it back: it may have the missing parts. Otherwise run `mendfs scrub {pool}` to name the damaged files, and restore or delete them.",
+            named(nodes)
+        ),
+        Advice::FixNodes { nodes, state } => fix_nodes(status, nodes, *state),
+        Advice::Heal { nodes } if is_mounted => {
+            format!(
+                "Nothing to do for {}: the mount heals by itself.",
+                named(nodes)
+            )
+        }
+        Advice::Heal { nodes } => format!(
             "Run `mendfs heal {pool}`, or mount the pool, to rebuild {}.",
-            named(&healable)
-        )),
-    }
-    advice.extend(unfinished_changes(status));
-    advice
+            named(nodes)
+        ),
+        Advice::Unknown => return None,
+    })
+}
+
+fn fix_nodes(status: &Status, nodes: &[NodeIndex], state: NodeState) -> String {
+    let pool = &status.pool;
+    let fix = match state {
+        NodeState::Offline => "Mount the drive of",
+        NodeState::Foreign => "Move the other files away from",
+        NodeState::ReadOnly => "Remount for writing the drive of",
+        NodeState::Full => "Free some space on the drive of",
+        NodeState::Unreachable => "Check the server and network of",
+        _ => "Check the drive and cable of",
+    };
+    let which = match nodes {
+        [node] => node.to_string(),
+        _ => "NODE".into(),
+    };
+    let or_remove = match is_wide(&status.health) {
+        true => format!(" or `mendfs remove {pool} {which}`"),
+        false => String::new(),
+    };
+    format!(
+        "{fix} {}, or run `mendfs replace {pool} {which} LOCATION`{or_remove}.",
+        named(nodes)
+    )
 }
 
 /// What it takes to finish adding, removing or reshaping.

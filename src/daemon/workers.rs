@@ -148,7 +148,7 @@ fn flush(service: &Service) {
                 continue;
             }
             ticks = 0;
-            committed = service.pool.sync();
+            committed = service.pool.commit();
         }
         let flushed = log.flush_if_due().map_err(Into::into);
         complaints.note("commit", committed.and(flushed));
@@ -177,6 +177,18 @@ impl Pace<'_> {
             wake: None,
         }
     }
+
+    /// Rests for as long as the rate asks, unless the rate is lifted meanwhile. True if the mount is stopping.
+    fn rest_after(&self, throttle: &Throttle, bytes: u64, stopping: &Signal) -> bool {
+        let mut left = throttle.rest_after(bytes, (self.bytes_per_second)());
+        while !left.is_zero() && (self.bytes_per_second)().is_some() {
+            if stopping.wait(left.min(self.rest)) {
+                return true;
+            }
+            left = left.saturating_sub(self.rest);
+        }
+        false
+    }
 }
 
 /// Keeps a task going for as long as the mount runs.
@@ -187,9 +199,7 @@ fn drive(service: &Service, mut task: impl Task, pace: Pace<'_>) {
     let stopping = &service.stopping;
     while !stopping.is_raised() {
         match complaints.note(pace.doing, service.pool.tasks.step(&mut task)) {
-            Some(Step::Worked(bytes)) => {
-                stopping.wait(throttle.rest_after(bytes, (pace.bytes_per_second)()))
-            }
+            Some(Step::Worked(bytes)) => pace.rest_after(throttle, bytes, stopping),
             Some(Step::Waiting | Step::Idle) => pace.wake.unwrap_or(stopping).wait(pace.rest),
             None => stopping.wait(REST_AFTER_ERROR),
         };
@@ -224,8 +234,10 @@ fn audit(service: &Service) {
 
 fn heal(service: &Service) {
     let settings = &service.spec.settings;
+    let log = &service.pool.log;
     let pace = Pace {
-        bytes_per_second: &|| settings.heal_rate,
+        // The rate is there to spare the pool's users, and they are waiting for a commit's parity.
+        bytes_per_second: &|| settings.heal_rate.filter(|_| !log.lacks_write_quorum()),
         shared: Some(&service.healing),
         ..Pace::unlimited("heal", HEAL_EVERY)
     };

@@ -2,8 +2,21 @@
 
 use crate::layout::{Column, Epoch, NodeIndex, SegmentId, ShardId, home_column};
 
-/// A record is written here, then renamed over the old one.
-pub(crate) const SCRATCH: &str = "mendfs.scratch";
+/// An empty file that the node's owner locks.
+pub(crate) const LOCK: &str = "mendfs.lock";
+
+const SCRATCH: &str = "mendfs.scratch";
+
+/// Where the writer that was promised `epoch` puts a record, before it renames that over the old one.
+pub(crate) fn scratch(epoch: Epoch) -> String {
+    format!("{SCRATCH}-{:016x}", epoch.0)
+}
+
+/// Whether `name` is any writer's scratch file.
+pub(crate) fn is_scratch(name: &str) -> bool {
+    let rest = name.strip_prefix(SCRATCH);
+    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+}
 
 /// Space and inodes held back, and given up when the drive fills so that `rm` can still commit.
 pub(crate) const RESERVES: [&str; 4] = [
@@ -123,7 +136,8 @@ pub(crate) fn is_foreign(name: &str) -> bool {
     let record = name
         .strip_prefix("mendfs.")
         .is_some_and(|kind| ["identity", "epoch", "anchor", "ledger"].contains(&kind));
-    !(record || name == SCRATCH || RESERVES.contains(&name) || is_kept_by_filesystem(name))
+    let is_ours = record || name == LOCK || is_scratch(name) || RESERVES.contains(&name);
+    !is_ours && !is_kept_by_filesystem(name)
 }
 
 /// Besides `lost+found`, these are what FUSE, NFS and SMB make of a deleted file that is still open.

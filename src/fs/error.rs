@@ -27,7 +27,7 @@ impl FsError {
             Self::Refused(errno) => *errno,
             Self::Meta(MetaError::Log(LogError::Write(error))) => match error {
                 WriteError::NoSpace => libc::ENOSPC,
-                WriteError::ReadOnly | WriteError::Fenced => libc::EROFS,
+                WriteError::ReadOnly | WriteError::Fenced | WriteError::Closed => libc::EROFS,
                 WriteError::NoQuorum { .. } => libc::EIO,
             },
             Self::Meta(MetaError::OutOfInodes) => libc::ENOSPC,

@@ -167,7 +167,7 @@ impl Fs {
 
     /// Returns once every change so far, to any file, is durable.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.meta.sync()?)
+        Ok(self.meta.sync_to_write_quorum()?)
     }
 
     pub fn usage(&self) -> Usage {

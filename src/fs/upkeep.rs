@@ -188,7 +188,7 @@ impl Fs {
     /// Makes everything durable, and leaves the log so that the next mount has nothing to replay.
     pub fn close(&self) -> Result<()> {
         self.closed.store(true, Ordering::SeqCst);
-        self.sync()?;
+        self.meta.sync()?;
         // All is safe in the journal by now. The rest only saves the next mount some work.
         if self.content.is_writable()
             && let Err(error) = self.leave_nothing_to_replay()

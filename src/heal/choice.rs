@@ -6,7 +6,8 @@
 use std::cmp::Reverse;
 
 use crate::layout::{Layout, NodeIndex, NodeSet, Room, Rooms, SegmentId};
-use crate::log::{Group, Log, Segment};
+use crate::log::{Group, Log, Segment, Shortfall};
+use crate::membership::Condition;
 
 /// A segment whose shards are to be rebuilt.
 pub(super) struct Rebuild {
@@ -24,6 +25,17 @@ pub(super) struct Move {
     pub to: NodeIndex,
 }
 
+/// How soon a segment is repaired. The least comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Priority {
+    /// An `fsync` waits for a segment that is below its write quorum.
+    can_wait: bool,
+    /// How many more of its shards can be lost.
+    margin: isize,
+    /// Above zero if it is postponed, and higher for each shard that may be slow to read.
+    slowness: usize,
+}
+
 /// The pool at one moment.
 pub(super) struct Situation<'a> {
     log: &'a Log,
@@ -32,6 +44,9 @@ pub(super) struct Situation<'a> {
     sources: NodeSet,
     /// The nodes whose shards are to go elsewhere.
     unwanted: NodeSet,
+    /// The nodes that cannot be written, and those of them that are full.
+    unwritable: NodeSet,
+    full: NodeSet,
     /// The nodes that may be given shards, their own or those of others.
     eligible: NodeSet,
     rooms: Rooms,
@@ -52,19 +67,26 @@ impl<'a> Situation<'a> {
             readable: log.nodes().readable_set(),
             sources: log.nodes().worth_waiting_for().set(),
             unwanted: (leaving | (given_up - writable)) - (writable - counted),
+            unwritable: log.membership.all() - writable,
+            full: log.nodes().having(&[Condition::Full]) - log.uncounted_nodes(),
             eligible: counted - leaving,
             rooms: log.rooms(),
             may_move: log.is_writable(),
         }
     }
 
-    /// The unwanted nodes of a segment that cannot supply their shards.
+    /// The nodes of a segment whose shards are to be rebuilt on others. Those are the unwanted nodes that
+    /// cannot supply theirs, and the nodes that are known to lack theirs and cannot be given them.
     fn homeless(&self, segment: &Segment) -> NodeSet {
-        let has_elsewhere = !(self.eligible - segment.layout.nodes()).is_empty();
-        match has_elsewhere && self.may_move {
-            true => (segment.layout.nodes() & self.unwanted) - (segment.holders & self.readable),
-            false => NodeSet::EMPTY,
+        if !self.may_move || segment.layout.nodes().covers(self.eligible) {
+            return NodeSet::EMPTY;
         }
+        let left_out = match segment.shortfall {
+            Shortfall::None => self.full,
+            Shortfall::Parity | Shortfall::Quorum => self.unwritable,
+        };
+        let unwanted = (segment.layout.nodes() & self.unwanted) - self.can_supply(segment);
+        unwanted | (segment.lacking() & left_out)
     }
 
     fn to_rebuild(&self, segment: &Segment) -> NodeSet {
@@ -76,19 +98,30 @@ impl<'a> Situation<'a> {
         self.groups.iter().map(bytes).sum()
     }
 
-    /// The groups that a repair could help, with how many more of their shards can be lost. The most
-    /// endangered come first.
-    pub fn exposed(&self) -> Vec<(isize, &Group)> {
+    /// The groups that a repair could help, in the order in which they are to be repaired.
+    pub fn exposed(&self) -> Vec<(Priority, &Group)> {
         let exposed = self.groups.iter().filter(|Group { state, .. }| {
             !self.to_rebuild(state).is_empty()
                 && !state.stuck
                 && state.layout.is_readable_on(self.sources)
         });
-        let margin =
-            |it: &Segment| (it.holders & self.readable).len() as isize - it.layout.data() as isize;
-        let mut exposed: Vec<_> = exposed.map(|it| (margin(&it.state), it)).collect();
-        exposed.sort_by_key(|(margin, group)| (*margin, group.oldest));
+        let mut exposed: Vec<_> = exposed.map(|it| (self.priority(&it.state), it)).collect();
+        exposed.sort_by_key(|(priority, group)| (*priority, group.oldest));
         exposed
+    }
+
+    fn priority(&self, segment: &Segment) -> Priority {
+        // A shard with a bad sector still protects nearly all of its segment.
+        let slow = match segment.postponed {
+            true => (segment.damaged & self.readable).len(),
+            false => 0,
+        };
+        Priority {
+            can_wait: segment.shortfall != Shortfall::Quorum,
+            margin: (self.can_supply(segment).len() + slow) as isize
+                - segment.layout.data() as isize,
+            slowness: usize::from(segment.postponed) + slow,
+        }
     }
 
     /// What to do for a segment. `None` if there is nowhere to rebuild anything. Of nodes that would do
@@ -98,7 +131,11 @@ impl<'a> Situation<'a> {
         let mut layout = segment.layout;
         let mut elsewhere = Vec::new();
         for from in self.homeless(&segment).iter() {
-            if let Some(to) = self.destination(&layout, from, segment.len.bytes(), busy) {
+            let room = match self.unwanted.contains(from) {
+                true => segment.len.bytes(),
+                false => self.log.room_to_take_over(&segment),
+            };
+            if let Some(to) = self.destination(&layout, from, room, busy) {
                 layout = layout.moving(from, to)?;
                 elsewhere.push(Move { id, from, to });
             }

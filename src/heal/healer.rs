@@ -1,6 +1,8 @@
 //! Healing, as a task: keeps the most endangered segments under repair, and books what that moves.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -13,7 +15,7 @@ use super::plans::Plans;
 use super::segment::{Repaired, SegmentRepair, Speed};
 use super::{Ledger, LostStripes};
 use crate::code::Strategy;
-use crate::layout::NodeSet;
+use crate::layout::{NodeSet, SegmentId, ShardOffset};
 use crate::log::{Group, Log};
 use crate::task::{Amount, Step, Task, TaskKind};
 
@@ -27,10 +29,16 @@ pub(crate) struct Healer {
     work: Mutex<Work>,
     /// Likewise, for moving.
     pub(super) moving: Mutex<Moving>,
-    lost: Mutex<LostStripes>,
+    lost: Mutex<BTreeMap<SegmentId, Loss>>,
     given_up: Mutex<NodeSet>,
     has_healed: AtomicBool,
     is_repairing: AtomicBool,
+}
+
+/// What could not be rebuilt of one segment, and the nodes that were there to be asked.
+struct Loss {
+    stripes: Vec<Range<ShardOffset>>,
+    asked: NodeSet,
 }
 
 #[derive(Default)]
@@ -138,14 +146,17 @@ impl Healer {
 
     /// What healing has found to be beyond repair.
     pub fn lost_stripes(&self) -> LostStripes {
-        let mut lost = self.lost.lock().clone();
-        // The nodes that have what was missing may have come back since.
         let readable = self.log.nodes().readable_set();
-        lost.0.retain(|id, _| {
-            let segment = self.log.catalog.get(*id);
-            segment.is_some_and(|it| !it.layout.is_readable_on(it.holders & readable))
-        });
-        lost
+        let lost = &mut *self.lost.lock();
+        // The nodes that have what was missing may have come back since.
+        let still_holds = |(id, loss): &(&SegmentId, &Loss)| {
+            self.log.catalog.get(**id).is_some_and(|it| {
+                !it.layout.is_readable_on(it.holders & readable)
+                    && loss.asked.covers(it.layout.nodes() & readable)
+            })
+        };
+        let lost = lost.iter().filter(still_holds);
+        LostStripes(lost.map(|(id, it)| (*id, it.stripes.clone())).collect())
     }
 
     fn step(&self, work: &mut Work, strategy: Strategy, speed: Speed) -> Step {
@@ -281,9 +292,9 @@ impl Healer {
         let at_work = || in_hand.iter().filter(|it| !it.is_through());
         let mut busy: NodeSet = at_work().flat_map(occupied).collect();
         let mut chosen = Vec::new();
-        let mut least_margin = None;
-        for (margin, group) in situation.exposed() {
-            if least_margin.is_some_and(|least| margin > least) {
+        let mut first_priority = None;
+        for (priority, group) in situation.exposed() {
+            if first_priority.is_some_and(|first| priority > first) {
                 break;
             }
             for id in self.log.catalog.list_group(group, 2 * MAX_SEGMENTS_AT_ONCE) {
@@ -293,7 +304,7 @@ impl Healer {
                 let Some(rebuild) = situation.rebuild(id, busy) else {
                     break;
                 };
-                least_margin = Some(margin);
+                first_priority = Some(priority);
                 let newcomers: NodeSet = rebuild.elsewhere.iter().map(|it| it.to).collect();
                 let needs = rebuild.in_place | newcomers | (group.state.holders - remote);
                 if (needs & busy).is_empty() && in_hand.iter().all(|it| it.id() != id) {
@@ -307,18 +318,23 @@ impl Healer {
 
     fn finish_segment(&self, repair: SegmentRepair) {
         let log = &self.log;
-        let id = repair.id();
+        let (id, layout) = (repair.id(), repair.before);
         match repair.finish(log) {
             Repaired::Whole => {
                 self.has_healed.store(true, Ordering::SeqCst);
-                self.lost.lock().0.remove(&id);
+                self.lost.lock().remove(&id);
             }
-            Repaired::Except(lost) if log.catalog.get(id).is_some() => {
-                log::error!(
-                    "part of segment {id} is beyond repair; `mendfs scrub` names the files in it"
-                );
+            Repaired::Except(stripes) if log.catalog.get(id).is_some() => {
+                let asked = log.nodes().readable_set();
+                let loss = Loss { stripes, asked };
+                match layout.nodes() - asked {
+                    away if away.is_empty() => log::error!(
+                        "part of segment {id} is beyond repair; `mendfs scrub` names the files in it"
+                    ),
+                    away => log::error!("part of segment {id} cannot be rebuilt without {away}"),
+                }
                 log.catalog.mark_stuck(id);
-                self.lost.lock().0.insert(id, lost);
+                self.lost.lock().insert(id, loss);
             }
             Repaired::Except(_) => {}
         }

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Healer;
 use super::margin::Needs;
+use super::verdict::{Advice, Facts, Readable, Verdict};
 use crate::layout::{NodeIndex, NodeSet};
-use crate::log::{Group, Log};
-use crate::membership::{Condition, ErrorCounts, NodeView, WriteError};
+use crate::log::Group;
+use crate::membership::{Condition, ErrorCounts, Fence, NodeView, WriteError};
 use crate::task::{Progress, TaskKind, Tasks};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +89,12 @@ impl fmt::Display for NodeState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Health {
     pub state: PoolState,
+    /// `None` only from a mount of an earlier release, which gives no advice either.
+    #[serde(default)]
+    pub readable: Option<Readable>,
+    /// What to do, the most urgent first.
+    #[serde(default)]
+    pub advice: Vec<Advice>,
     /// The code of new segments.
     pub data: usize,
     pub parity: usize,
@@ -160,30 +167,55 @@ impl Health {
         let log = &*healer.log;
         let geometry = log.newest_geometry();
         let views = log.nodes().view();
-        let coverage = Coverage::of(log, &views);
+        let present = views.iter().filter(|node| node.present);
+        let present = present.map(|node| node.index).collect();
+        let groups = log.catalog.groups();
+        let shards = shard_bytes(&groups, present);
         let needs = Needs::of(log, &views);
         let heal = tasks.progress(TaskKind::Heal);
         let leaving = log.membership.leaving();
         let describe = |view: &NodeView| NodeHealth {
             leaving: leaving.contains(view.index),
-            ..NodeHealth::new(view.clone(), coverage.shards_on(view.index), heal)
+            ..NodeHealth::new(
+                view.clone(),
+                shards.get(&view.index).copied().unwrap_or_default(),
+                heal,
+            )
         };
         let nodes: Vec<_> = views.iter().map(describe).collect();
 
-        let lost_stripes = healer.lost_stripes().count(|id| log.geometry(id).chunks);
-        let is_readable = coverage.is_readable;
-        let state = if problem.is_some() || !is_readable || lost_stripes > 0 {
-            PoolState::Failed
-        } else {
-            state_if_readable(log, &nodes, heal)
-        };
-        let fenced = log.membership.is_fenced().then_some(WriteError::Fenced);
+        let lost = healer.lost_stripes();
+        let fence = log.membership.fenced_by();
+        let Verdict {
+            state,
+            readable,
+            advice,
+        } = Verdict::of(&Facts {
+            nodes: nodes.iter().map(|node| (node.index, node.state)).collect(),
+            present,
+            quorum: log.membership.quorum(),
+            segments: groups.iter().map(|group| group.state).collect(),
+            lost: lost
+                .0
+                .keys()
+                .filter_map(|id| log.catalog.get(*id))
+                .collect(),
+            stranded_on: log.stranded_on(),
+            fence,
+            recovery_failed: problem.is_some(),
+            is_healing: heal.is_some(),
+        });
+        let fenced = fence
+            .filter(|it| *it != Fence::Closed)
+            .map(|_| WriteError::Fenced);
         let can_lose = |place_of: fn(&NodeView) -> u64| match state {
             PoolState::Failed => 0,
             _ => needs.can_lose(&views, place_of),
         };
         Self {
             state,
+            readable: Some(readable),
+            advice,
             data: geometry.data(),
             parity: geometry.parity(),
             encrypted: log.is_encrypted(),
@@ -194,7 +226,7 @@ impl Health {
             bytes_to_move: healer.situation().bytes_to_move(),
             bytes_to_reshape: log.outdated_bytes(),
             moved_bytes: healer.ledger.moved_bytes(),
-            lost_stripes,
+            lost_stripes: lost.count(|id| log.geometry(id).chunks),
             problem: problem.or(fenced.map(|error| error.to_string())),
             ledger_problem: healer.ledger.problem().map(|error| error.to_string()),
             heal,
@@ -211,64 +243,25 @@ impl Health {
     }
 }
 
-/// How well the nodes that are there cover the segments.
-struct Coverage {
-    /// Whether enough nodes are there for every segment, whatever they hold.
-    is_readable: bool,
-    shards: BTreeMap<NodeIndex, ShardBytes>,
-}
-
 #[derive(Clone, Copy, Default)]
 struct ShardBytes {
     whole: u64,
     lacking: u64,
 }
 
-impl Coverage {
-    fn of(log: &Log, views: &[NodeView]) -> Self {
-        let present = views.iter().filter(|node| node.present);
-        let present: NodeSet = present.map(|node| node.index).collect();
-        let mut coverage = Self {
-            is_readable: log.membership.quorum().can_read(present),
-            shards: BTreeMap::new(),
-        };
-        for Group {
-            state, shard_bytes, ..
-        } in log.catalog.groups()
-        {
-            coverage.is_readable &= state.layout.is_readable_on(present);
-            for node in state.layout.nodes().iter() {
-                let bytes = coverage.shards.entry(node).or_default();
-                match (state.holders & present).contains(node) {
-                    true => bytes.whole += shard_bytes,
-                    false => bytes.lacking += shard_bytes,
-                }
+/// What each node can supply of the shards that it should have.
+fn shard_bytes(groups: &[Group], present: NodeSet) -> BTreeMap<NodeIndex, ShardBytes> {
+    let mut shards = BTreeMap::<_, ShardBytes>::new();
+    for group in groups {
+        for node in group.state.layout.nodes().iter() {
+            let bytes = shards.entry(node).or_default();
+            match (group.state.holders & present).contains(node) {
+                true => bytes.whole += group.shard_bytes,
+                false => bytes.lacking += group.shard_bytes,
             }
         }
-        coverage
     }
-
-    fn shards_on(&self, node: NodeIndex) -> ShardBytes {
-        self.shards.get(&node).copied().unwrap_or_default()
-    }
-}
-
-fn state_if_readable(log: &Log, nodes: &[NodeHealth], heal: Option<Progress>) -> PoolState {
-    use NodeState::{Healing, Healthy, Incomplete, Missing};
-    // A missing directory is about to be made again, so it counts towards the quorum.
-    let writable = nodes
-        .iter()
-        .filter(|node| matches!(node.state, Healthy | Incomplete | Healing | Missing));
-    let writable = writable.map(|node| node.index).collect();
-    if !log.membership.quorum().can_write(writable) || log.membership.is_fenced() {
-        PoolState::ReadOnly
-    } else if heal.is_some() {
-        PoolState::Healing
-    } else if nodes.iter().all(|node| node.state == Healthy) {
-        PoolState::Healthy
-    } else {
-        PoolState::Degraded
-    }
+    shards
 }
 
 fn shared_devices(nodes: &[NodeHealth]) -> Vec<Vec<NodeIndex>> {
@@ -306,6 +299,7 @@ impl NodeHealth {
             Condition::Vacant => (NodeState::Missing, None),
             Condition::DriveGone(why) => (NodeState::Offline, Some(why)),
             Condition::Foreign(whose) => (NodeState::Foreign, Some(whose)),
+            Condition::TakenOver => (NodeState::Foreign, Some("left to another mount".into())),
             Condition::ReadOnly => (NodeState::ReadOnly, None),
             Condition::Full => (NodeState::Full, None),
             Condition::Failing(error) => (NodeState::Failing, Some(error)),

@@ -14,6 +14,7 @@ mod relocate;
 mod repair;
 mod scrub;
 mod segment;
+mod verdict;
 mod window;
 
 pub(crate) use healer::Healer;
@@ -24,3 +25,4 @@ pub(crate) use relocate::Relocation;
 pub(crate) use repair::{Repair, busiest_link};
 pub(crate) use scrub::{Scrub, ScrubError, ScrubFindings, Start};
 pub(crate) use segment::Speed;
+pub(crate) use verdict::{Advice, Readable};

@@ -77,15 +77,16 @@ impl Task for Scrub<'_> {
         }
         let from = self.at;
         let checked_before = self.findings.checked_bytes;
+        if from == ShardOffset::ZERO {
+            // Only whole shards are checked here, so whoever is writing the others must check those. This
+            // comes first, so that a shard which becomes whole just now is in one group or the other.
+            log.catalog.doubt_unfinished(id, log.membership.all());
+        }
         self.at = match log.catalog.get(id) {
             None => end,
             Some(segment) => {
                 if from == ShardOffset::ZERO {
                     self.claimed = segment.holders | segment.damaged;
-                    // Its start is not checked here, so healing must do that.
-                    for node in segment.lacking().iter() {
-                        log.catalog.doubt_start(node, Some(id));
-                    }
                 }
                 self.check_window(&members, &segment.layout, id.at(from), end)
             }

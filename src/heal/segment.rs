@@ -9,7 +9,7 @@ use super::plans::Plans;
 use super::window::{WindowRepair, WindowReport};
 use crate::code::Strategy;
 use crate::layout::{Layout, NodeSet, Position, SegmentId, ShardOffset};
-use crate::log::{Arrival, Log, Segment};
+use crate::log::{Arrival, Log, Segment, Watch};
 use crate::membership::Members;
 use crate::node::Lane;
 
@@ -37,6 +37,8 @@ pub(super) struct SegmentRepair {
     /// By arrival. A stripe may need the sound chunks of the old shard, so those are copied first.
     salvages: Vec<(usize, ShardCopy)>,
     lost: Vec<Range<ShardOffset>>,
+    was_postponed: bool,
+    watch: Watch,
 }
 
 /// What became of a segment.
@@ -49,6 +51,7 @@ impl SegmentRepair {
     /// Finds out what the nodes that seem to lack a segment really have of it. `None` if it is gone.
     pub fn begin(log: &Log, rebuild: Rebuild) -> Option<Self> {
         let id = rebuild.id;
+        let watch = log.catalog.watch(id);
         let asked = log.nodes().writable().among(rebuild.in_place);
         log.audit_segment(&asked, id);
         let segment = log.catalog.get(id)?;
@@ -84,6 +87,8 @@ impl SegmentRepair {
             salvages: salvages.map(|at| (at, ShardCopy::default())).collect(),
             arrivals,
             lost: Vec::new(),
+            was_postponed: segment.postponed,
+            watch,
         })
     }
 
@@ -101,7 +106,8 @@ impl SegmentRepair {
         let id = self.id();
         self.targets = self.targets.also_in(&log.nodes().writable());
         let is_doubted = |node| log.catalog.sound_start(id, node) < self.start;
-        let is_unchanged = |segment: Segment| segment.layout == self.before;
+        let is_unchanged =
+            |it: Segment| it.layout == self.before && (self.was_postponed || !it.postponed);
         !self.targets.is_empty()
             && !self.targets.set().iter().any(is_doubted)
             && self.arrivals.iter().all(|it| self.targets.has(&it.to))
@@ -193,12 +199,17 @@ impl SegmentRepair {
             );
         let written = log.nodes().keep_written(answers);
         if !is_whole {
+            // While a node is away, what is missing may be most of the shard.
+            if log.nodes().readable_set().covers(self.before.nodes()) {
+                (written.iter()).for_each(|it| log.catalog.mark_nearly_whole(it, self.id()));
+            }
             let lost = std::mem::take(&mut self.lost);
             self.abandon(log);
             return Repaired::Except(lost);
         }
         for member in written.among(self.before.nodes()).iter() {
             log.catalog.mark_whole(member, self.id());
+            log.settle_doubts(&self.watch, member, self.id());
         }
         for arrival in self.arrivals.extract_if(.., |it| written.has(&it.to)) {
             log.finish_move(arrival);

@@ -11,7 +11,7 @@ use crate::code::Strategy;
 use crate::format::{Geometry, Stripe};
 use crate::layout::{Column, ColumnSet, Layout, NodeSet, Position, ShardOffset};
 use crate::log::Log;
-use crate::membership::Members;
+use crate::membership::{Member, Members};
 use crate::node::{
     Job, Lane, Node, Planning, Reading, Recipe, Span, StripeMap, is_lagging, may_be_bad_sector,
 };
@@ -74,9 +74,9 @@ impl WindowReport {
 /// Stripes by the columns that are to be rebuilt, and those that have their chunks.
 type Groups = BTreeMap<(ColumnSet, ColumnSet), Vec<Stripe>>;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Wait {
-    /// A node that is slow is gone around.
+    /// A node that is slow, or has a bad sector, is gone around.
     ForMost,
     ForAll,
 }
@@ -94,7 +94,9 @@ pub(super) struct WindowRepair<'a> {
     participants: BTreeMap<Column, Participant>,
     /// Nodes whose window has been asked for, with or without success.
     asked: NodeSet,
-    /// One of them did not answer, which says nothing about what it holds.
+    /// Helpers that were gone around, and have not been asked again.
+    gone_around: NodeSet,
+    /// One of those that were asked did not answer, which says nothing about what it holds.
     met_silence: bool,
     /// What reading has shown to be lacking.
     groups: Groups,
@@ -125,6 +127,7 @@ impl<'a> WindowRepair<'a> {
             segment_end: rest.end.offset,
             participants: BTreeMap::new(),
             asked: NodeSet::EMPTY,
+            gone_around: NodeSet::EMPTY,
             met_silence: false,
             groups: Groups::new(),
             report: WindowReport::default(),
@@ -145,7 +148,20 @@ impl<'a> WindowRepair<'a> {
 
         let segment = self.log.catalog.get(self.span.start.segment);
         let holders = segment.map_or(NodeSet::EMPTY, |segment| segment.holders);
-        let found = self.read_helpers(holders);
+        let found = match self.read_prompt_helpers(holders) {
+            Some(found) => found,
+            // A drive may take minutes over a bad sector, in which many other segments can be made safe.
+            None if !self.gone_around.is_empty() && segment.is_some_and(|it| !it.postponed) => {
+                self.log.catalog.postpone(self.span.start.segment);
+                self.report.interrupted = true;
+                return;
+            }
+            None => {
+                // Nothing is called lost before every node has had its time.
+                self.open(&self.log.nodes().worth_waiting_for(), Wait::ForAll);
+                self.stripes()
+            }
+        };
         self.groups = self.group(found, self.layout.columns_on(holders));
     }
 
@@ -168,8 +184,9 @@ impl<'a> WindowRepair<'a> {
         self.report
     }
 
-    /// Reads the helpers that the best plan needs, and if they lack anything, every other node too.
-    fn read_helpers(&mut self, holders: NodeSet) -> StripeMap {
+    /// Reads the helpers that the best plan needs, and if they lack anything, every other node that
+    /// answers promptly. `None` if that is not enough.
+    fn read_prompt_helpers(&mut self, holders: NodeSet) -> Option<StripeMap> {
         let layout = self.layout;
         let readable = self.log.nodes().readable();
         let lost = layout.columns_on(self.targets.set());
@@ -181,16 +198,11 @@ impl<'a> WindowRepair<'a> {
         let planned = readable.among(layout.nodes_of(helpers.unwrap_or_default()));
         self.open(&planned, Wait::ForMost);
         if let Some(found) = self.stripes_if(|have| helpers.is_some_and(|it| have.covers(it))) {
-            return found;
+            return Some(found);
         }
-        let prompt = readable.set() - self.plans.avoided(self.log);
+        let prompt = readable.set() - self.plans.avoided(self.log) - self.gone_around;
         self.open(&readable.among(prompt), Wait::ForMost);
-        if let Some(found) = self.stripes_if(|have| have.len() >= layout.data()) {
-            return found;
-        }
-        // Nothing is called lost before every node has had its time.
-        self.open(&self.log.nodes().worth_waiting_for(), Wait::ForAll);
-        self.stripes()
+        self.stripes_if(|have| have.len() >= layout.data())
     }
 
     /// The stripes, if they run from the start of the window without a gap, and each has `enough`.
@@ -269,8 +281,16 @@ impl<'a> WindowRepair<'a> {
                 true => member.ask(Lane::Repair, move |node| open(shard, node, len, reading)),
                 false => Err(error),
             };
+            if let Err(error) = &answer {
+                self.report_read_error(&member, error);
+                let may_be_slow =
+                    is_lagging(error) || wait == Wait::ForMost && may_be_bad_sector(error);
+                if may_be_slow && !is_target {
+                    self.go_around(&member, error);
+                    continue;
+                }
+            }
             let answer = answer
-                .inspect_err(|error| log.report_read_error(&member, from.segment, error))
                 .or_else(|error| open_again(error, len, Reading::Salvage))
                 // What a target cannot read at all, it gets again.
                 .or_else(|error| match is_target {
@@ -286,12 +306,28 @@ impl<'a> WindowRepair<'a> {
                     log.nodes().write_failed(&member, &error);
                     self.report.interrupted = true;
                 }
-                Err(error) if is_lagging(&error) => {
-                    self.asked.remove(member.index);
-                    self.plans.avoid(log, &member);
-                }
                 Err(error) => self.met_silence |= error.kind() == io::ErrorKind::TimedOut,
             }
+        }
+    }
+
+    fn report_read_error(&self, member: &Arc<Member>, error: &io::Error) {
+        let id = self.span.start.segment;
+        if self.targets.has(member) {
+            // This repair writes what it could not read, so that is no reason to verify the shard again.
+            self.log.nodes().read_failed(member, error);
+            self.log.catalog.doubt_start(member.index, Some(id));
+        } else {
+            self.log.report_read_error(member, id, error);
+        }
+    }
+
+    /// Leaves a helper to be asked again only if the others turn out not to be enough.
+    fn go_around(&mut self, helper: &Arc<Member>, error: &io::Error) {
+        self.asked.remove(helper.index);
+        self.gone_around.insert(helper.index);
+        if is_lagging(error) {
+            self.plans.avoid(self.log, helper);
         }
     }
 

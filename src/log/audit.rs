@@ -278,7 +278,7 @@ pub(super) fn compare(
                 is_cut_short = should_be_whole && !segment.damaged.contains(node);
                 match is_cut_short {
                     true => segment.mark_damaged(node),
-                    false => segment.holders.remove(node),
+                    false => segment.mark_incomplete(node),
                 }
             }
             Some(file) if file.sealed => segment.believe(node),

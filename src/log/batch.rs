@@ -151,7 +151,7 @@ impl Feed {
     }
 
     /// A call for the node's write lane, which fails if any write before it has.
-    pub fn check_writes(&self) -> impl FnOnce() -> io::Result<()> + Send + use<> {
+    pub fn check_writes(&self) -> impl Fn() -> io::Result<()> + Send + use<> {
         let failure = self.failure.clone();
         move || match &*failure.lock() {
             Some(error) => Err(io::Error::new(error.kind(), error.to_string())),

@@ -79,6 +79,8 @@ struct Sent {
     layout: Layout,
     /// See [`Anchor::last_commit`].
     last_commit: Position,
+    /// Why some nodes could not be given the stripes that have left memory.
+    not_read_back: Option<LogError>,
 }
 
 impl Sent {
@@ -290,7 +292,16 @@ impl FlushLock<'_> {
         let sent = self.send()?;
         let synced = self.sync(&sent);
         log.tail.with(|packer| packer.feed_only(&synced))?;
-        log.require_enough(&synced, sent.layouts())?;
+        let has_enough = log.require_enough(&synced, sent.layouts());
+        let lost = sent.not_read_back.as_ref().filter(|_| has_enough.is_err());
+        if log.tail.set_has_lost_stripes(lost.is_some())
+            && let Some(error) = lost
+        {
+            log::error!(
+                "the latest writes cannot be committed, because {error}; see `mendfs status`"
+            );
+        }
+        has_enough?;
         log.catalog.grow(&sent.growth, synced.iter());
         if let Some(pause) = self.pause_after_loss(&synced) {
             membership.anchor.set_due();
@@ -327,7 +338,7 @@ impl FlushLock<'_> {
             (log.tail).with(|packer| packer.start_afresh(log.newest_geometry()))?;
         }
         let fed = log.tail.with(|packer| packer.fed())?;
-        self.feed(fed.set(), writable.among(writable.set() - fed.set()))?;
+        let not_read_back = self.feed(fed.set(), writable.among(writable.set() - fed.set()))?;
         let mut sent = log.tail.with(|packer| {
             packer.send();
             let growth = packer.unsynced().map(|batch| {
@@ -345,6 +356,7 @@ impl FlushLock<'_> {
                 end: packer.cursor(),
                 layout: packer.layout(),
                 last_commit: packer.chain.last,
+                not_read_back,
             }
         })?;
         for (id, growth) in &mut sent.growth {
@@ -355,32 +367,32 @@ impl FlushLock<'_> {
         Ok(sent)
     }
 
-    fn feed(&self, fed: NodeSet, mut newcomers: Members) -> Result<()> {
+    /// Has `newcomers` sent all that is not durable. Returns the error if that could not be read back for them.
+    fn feed(&self, fed: NodeSet, mut newcomers: Members) -> Result<Option<LogError>> {
         let log = self.log;
         if newcomers.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
         // A newcomer may be an old copy of a member, with an old anchor.
         log.membership.anchor.set_due();
         let (layout, durable) = log.tail.with(|packer| packer.in_open_sector())?;
         begin_sector(log, layout, &durable, &newcomers);
+        let mut not_read_back = None;
         for (layout, stripes) in log.tail.with(|packer| packer.begin_catching_up())? {
             newcomers = catch_up(log, layout, &stripes, fed, &newcomers).unwrap_or_else(|error| {
-                log::error!("the latest writes cannot be committed, because {error}; if those nodes do not come back with them, mount again to go on from the last commit");
+                not_read_back = Some(error);
                 Members::default()
             });
         }
-        log.tail.with(|packer| packer.feed(&newcomers))
+        log.tail.with(|packer| packer.feed(&newcomers))?;
+        Ok(not_read_back)
     }
 
     /// Waits until the nodes have taken what they were sent, and frees its memory. Syncs nothing.
     pub fn await_writes(&self) -> Result<()> {
         let log = self.log;
-        let (fed, layouts) = log.tail.with(|packer| {
-            let layouts = packer.unsynced().map(|batch| batch.layout);
-            (packer.fed(), layouts.collect::<Vec<_>>())
-        })?;
-        let (busy, needed) = concerned(&fed, &layouts);
+        let fed = log.tail.with(|packer| packer.fed())?;
+        let (busy, needed) = concerned(&fed, &log.tail.unsynced_layouts());
         (log.nodes()).keep_written(busy.call_each(Lane::Write, needed, |_, _| Ok(())));
         log.tail.with(|packer| packer.let_go_of_written())
     }
@@ -396,9 +408,12 @@ impl FlushLock<'_> {
             let check_writes = feed.check_writes();
             let growth = sent.growth.clone();
             let index = feed.member.index;
+            let unheard = feed.member.unheard.clone();
             feed.member.call(&mut calls, Lane::Write, move |node| {
-                check_writes()?;
-                (growth.iter()).try_for_each(|(id, it)| sync_shard(&*node, index, *id, it))
+                growth.iter().try_for_each(|(id, it)| {
+                    let synced = check_writes().and_then(|()| sync_shard(&*node, index, *id, it));
+                    synced.inspect_err(|error| unheard.keep_if_damaging(*id, error))
+                })
             });
         }
         let failed = busy.set() - self.log.nodes().finish_writes(&busy, calls, needed).set();

@@ -38,10 +38,12 @@ mod prefetch;
 mod read;
 mod recovery;
 mod replay;
+mod rivals;
 mod rooms;
 mod scan;
 mod shape;
 mod shards;
+mod shortfall;
 mod space;
 mod tail;
 mod torn;
@@ -50,7 +52,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use audit::Audit;
-pub(crate) use catalog::{Catalog, Group, Segment};
+pub(crate) use catalog::{Catalog, Group, Segment, Shortfall, Supply, Watch};
 pub(crate) use error::{LogError, Result};
 pub(crate) use gather::{HEDGE_AFTER, Thread};
 pub(crate) use moves::Arrival;
@@ -62,7 +64,7 @@ pub(crate) use shape::ShapeError;
 use crate::cipher::Cipher;
 use crate::clock::Clock;
 use crate::format::{DecodeError, Extent, Geometry, Twins};
-use crate::layout::{Layout, NodeIndex, Position, SegmentId};
+use crate::layout::{Layout, NodeIndex, NodeSet, Position, SegmentId};
 use crate::membership::{Condition, Depth, Members, Membership, Monitor, WriteError};
 use crate::signal::Signal;
 use audit::Auditor;
@@ -153,7 +155,18 @@ impl Log {
     }
 
     pub fn admits_now(&self) -> bool {
-        self.is_writable() && self.tail.has_room()
+        self.is_writable() && self.tail.has_room() && !self.tail.has_lost_stripes()
+    }
+
+    /// Set while the latest writes cannot be committed though the pool has a quorum, to the nodes that they
+    /// were meant for. Unless those come back with them, only a new mount can write again.
+    pub fn stranded_on(&self) -> Option<NodeSet> {
+        let soon_writable = [Condition::Ready, Condition::Settling, Condition::Vacant];
+        let soon_writable = self.nodes().having(&soon_writable);
+        let has_lost_stripes = self.tail.has_lost_stripes();
+        let mut layouts = self.tail.unsynced_layouts().into_iter();
+        let layout = layouts.find(|it| has_lost_stripes || !it.is_readable_on(soon_writable))?;
+        (self.membership.quorum().can_write(soon_writable)).then_some(layout.nodes())
     }
 
     pub fn append(&self, bytes: &[u8], alignment: Alignment) -> Result<Extent> {

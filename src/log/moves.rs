@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use super::Log;
 use super::delete::Claim;
+use super::{Log, Watch};
 use crate::layout::{NodeIndex, Rooms, ShardId};
 use crate::membership::Member;
 
@@ -15,6 +15,7 @@ pub(crate) struct Arrival {
     pub from: NodeIndex,
     pub to: Arc<Member>,
     claim: Claim,
+    watch: Watch,
 }
 
 impl Arrival {
@@ -44,6 +45,7 @@ impl Log {
             from,
             to: member.filter(|_| is_durable && self.is_writable())?,
             claim: self.deleter.claim_if(to, shard, is_new)?,
+            watch: self.catalog.watch(shard.segment),
         })
     }
 
@@ -59,6 +61,7 @@ impl Log {
             self.abandon_move(arrival);
             return false;
         };
+        self.settle_doubts(&arrival.watch, to, shard.segment);
         flusher.note_move(vacated);
         self.space.book_move(*from, to.index, segment.len.bytes());
         let (epoch, sequence) = self.membership.anchor.rank();

@@ -1,5 +1,6 @@
 //! Becoming the pool's writer: taking an epoch, and making the recovered log safe to build on.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::batch::Batch;
@@ -7,7 +8,7 @@ use super::catch_up::catch_up;
 use super::packer::Packer;
 use super::recovery::Recovered;
 use super::replay::Unproven;
-use super::{Log, Result, Segment, flush};
+use super::{Log, Result, Segment, flush, rivals};
 use crate::format::{Journal, encoding};
 use crate::layout::{Position, SegmentId};
 use crate::membership::Members;
@@ -16,7 +17,11 @@ use crate::node::{Access, Lane, Node};
 /// The epoch is first promised on a quorum. Only when all that recovery kept is durable does an
 /// anchor record, under that epoch, where the old log ends.
 pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
-    let (epoch, mut members) = log.membership.promise_epoch(&recovered.scanned)?;
+    // A promise fences the last writer. If that is still at work, it is better left to go on.
+    let writable = log.membership.require_quorum(log.nodes().writable())?;
+    rivals::require_none(log, &recovered.seen, &writable)?;
+    let (epoch, promised) = log.membership.promise_epoch(&recovered.scanned)?;
+    let mut members = rivals::require_none(log, &recovered.seen, &promised)?;
     // What was found on a node counts only if it has been attached ever since.
     let unchanged = members.also_in(&recovered.scanned).set();
     let go_together = |one: &Unproven, next: &Unproven| {
@@ -105,10 +110,14 @@ fn sync_kept(
     let layouts: Vec<_> = to_sync.iter().map(|(_, layout, _)| *layout).collect();
     to_sync.extend(unsealed.iter().map(|(id, it)| (*id, it.layout, it.holders)));
     let enough = log.membership.quorum().to_open(Access::Own);
+    let unheard = BTreeMap::from_iter(members.iter().map(|it| (it.index, it.unheard.clone())));
     let answers = members.call_each(Lane::Write, enough, move |index, node| {
         let own = to_sync.iter().filter(|(.., nodes)| nodes.contains(index));
         let mut shards = own.filter_map(|(id, layout, _)| layout.shard_on(*id, index));
-        shards.try_for_each(|shard| node.sync(shard))
+        shards.try_for_each(|shard| {
+            let keep = |error: &_| unheard[&index].keep_if_damaging(shard.segment, error);
+            node.sync(shard).inspect_err(keep)
+        })
     });
     let synced = log.nodes().keep_written(answers);
     log.require_enough(&synced, layouts).map(|()| synced)

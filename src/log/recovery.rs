@@ -1,15 +1,18 @@
 //! Works out, after a crash or a clean stop alike, where the log ends. Changes nothing.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::catalog::CatalogPages;
 use super::chain::Chain;
 use super::replay::{Replayer, Unproven};
+use super::rivals::Seen;
 use super::scan::Scan;
 use super::{AUDIT_AT_ONCE, IfUnreadable, Log, LogError, Result};
 use crate::cipher::Purpose;
-use crate::layout::{NodeSet, Position};
+use crate::layout::{NodeIndex, NodeSet, Position};
 use crate::membership::{Members, NodeListing};
 
 /// What the layer above needs to get back to its last commit. A locked log gives it nothing.
@@ -27,6 +30,7 @@ pub(crate) struct Replay {
 pub(super) struct Recovered {
     /// The members that were scanned.
     pub scanned: Members,
+    pub seen: Arc<BTreeMap<NodeIndex, Seen>>,
     pub with_bad_sectors: NodeSet,
     pub unproven: Vec<Unproven>,
     pub abandoned: Option<Range<Position>>,
@@ -93,6 +97,7 @@ pub(super) fn recover(
     }
     let log_bytes = scan.cut_catalog(end);
     let mut recovered = Recovered {
+        seen: Arc::new(scan.seen(&head_layout)),
         scanned: scan.members,
         with_bad_sectors: scan.with_bad_sectors,
         unproven: replayed.unproven,

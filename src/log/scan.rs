@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::rivals::Seen;
 use super::{Log, Segment};
 use crate::format::{Anchor, AnchorCopy, ChunkFormat, Stripe};
 use crate::layout::{
@@ -213,6 +214,33 @@ impl<'a> Scan<'a> {
         data_bytes
     }
 
+    /// What each node had, for telling later whether it has been written since. Call it once the catalog has
+    /// been cut, since the new writer may itself complete a shard as far as that goes.
+    pub fn seen(&self, head_layout: &Layout) -> BTreeMap<NodeIndex, Seen> {
+        let head = self.anchor.head.segment;
+        let last = self.files.keys().last().map_or(head, |(id, _)| id.next());
+        let ids = std::iter::successors(Some(head), |id| (*id < last).then(|| id.next()));
+        let seen = |node: NodeIndex| {
+            let length = |id| {
+                let found = self.files.get(&(id, node)).map(|file| file.len);
+                let kept = self.log.catalog.get(id).map(|it| it.len.bytes());
+                Some((
+                    head_layout.shard_on(id, node)?,
+                    found.max(kept).unwrap_or(0),
+                ))
+            };
+            let seen = Seen {
+                had_anchor: self.copies.contains_key(&node),
+                lengths: ids.clone().filter_map(length).collect(),
+            };
+            (node, seen)
+        };
+        (self.members.set() - self.silent)
+            .iter()
+            .map(seen)
+            .collect()
+    }
+
     /// Where the stripe that ends a segment ends, if it was found.
     fn end_of(&self, id: SegmentId) -> Option<ShardOffset> {
         let within = Position::start_of(id)..Position::start_of(id.next());
@@ -247,6 +275,7 @@ impl<'a> Scan<'a> {
         segment.damaged = (segment.damaged | damaged) - whole;
         // Whatever their names say, these shards are whole. The next writer seals them.
         segment.holders = whole;
+        segment.incomplete = segment.incomplete - whole - segment.damaged;
         segment.sealed = false;
     }
 

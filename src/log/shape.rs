@@ -156,12 +156,10 @@ impl Log {
         let Some(head) = self.tail.layout().filter(|_| !leaving.is_empty()) else {
             return NodeSet::EMPTY;
         };
-        let unsynced = self
-            .tail
-            .with(|packer| Vec::from_iter(packer.unsynced().map(|it| it.layout)));
+        let unsynced = self.tail.unsynced_layouts();
         // In this order, because a stripe enters the catalog before it leaves memory.
         let listed = self.catalog.groups().into_iter().map(|it| it.state.layout);
-        let layouts = listed.chain(unsynced.unwrap_or_default()).chain([head]);
+        let layouts = listed.chain(unsynced).chain([head]);
         layouts.fold(leaving, |emptied, layout| emptied - layout.nodes())
     }
 

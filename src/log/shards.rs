@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::flush::FlushLock;
-use super::{AUDIT_AT_ONCE, Log, Segment, audit};
+use super::{AUDIT_AT_ONCE, Log, Segment, Watch, audit};
 use crate::format::AnchorCopy;
 use crate::layout::{NodeIndex, NodeSet, SegmentId, ShardId};
 use crate::membership::{
@@ -36,7 +36,7 @@ impl Log {
         self.space.measure(self, synced);
         drop(poll);
         for member in self.nodes().attached().iter() {
-            for (id, error) in member.take_unheard_errors() {
+            for (id, error) in member.unheard.take() {
                 self.report_read_error(member, id, &error);
             }
         }
@@ -64,7 +64,12 @@ impl Log {
 
     /// The nodes that are known to lack what the catalog says they lack, and can be given it.
     pub fn nodes_to_heal(&self) -> NodeSet {
-        self.nodes().writable_set() - self.auditor.uncounted()
+        self.nodes().writable_set() - self.uncounted_nodes()
+    }
+
+    /// The nodes that may have far more than the catalog knows of yet.
+    pub fn uncounted_nodes(&self) -> NodeSet {
+        self.auditor.uncounted()
     }
 
     pub(super) fn admit_nodes(&self, poll: &mut Poll<'_>, listings: &[NodeListing]) {
@@ -146,6 +151,15 @@ impl Log {
     pub fn report_read_error(&self, member: &Arc<Member>, id: SegmentId, error: &io::Error) {
         self.nodes().read_failed(member, error);
         if node::may_be_bad_sector(error) && self.catalog.mark_damaged(member, id) {
+            self.catalog.postpone(id);
+            self.unseal(member, id);
+        }
+    }
+
+    /// Call it once a shard that was written under `watch` counts as whole. If that shard was doubted
+    /// meanwhile, it stops counting until the healer has verified it.
+    pub fn settle_doubts(&self, watch: &Watch, member: &Arc<Member>, id: SegmentId) {
+        if watch.has_doubted(member.index) && self.catalog.mark_damaged(member, id) {
             self.unseal(member, id);
         }
     }

@@ -1,5 +1,7 @@
 //! The end of the log, as other threads see it: the packer behind its lock, once there is one.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use parking_lot::Mutex;
 
 use super::Result;
@@ -16,6 +18,7 @@ use crate::signal::Signal;
 pub(super) struct Tail {
     /// `None` until this process has become the pool's writer.
     packer: Mutex<Option<Packer>>,
+    has_lost_stripes: AtomicBool,
     pub flush_wanted: Signal,
 }
 
@@ -83,6 +86,22 @@ impl Tail {
     /// That of the segment being written.
     pub fn layout(&self) -> Option<Layout> {
         self.peek(Packer::layout)
+    }
+
+    /// Those of the stripes that have been sent to the nodes, and are not known to be durable.
+    pub fn unsynced_layouts(&self) -> Vec<Layout> {
+        self.peek(|packer| packer.unsynced().map(|batch| batch.layout).collect())
+            .unwrap_or_default()
+    }
+
+    /// Whether the last flush failed because stripes that have left memory could not be read back.
+    pub fn has_lost_stripes(&self) -> bool {
+        self.has_lost_stripes.load(Ordering::SeqCst)
+    }
+
+    /// Says whether that is news.
+    pub fn set_has_lost_stripes(&self, has_lost: bool) -> bool {
+        self.has_lost_stripes.swap(has_lost, Ordering::SeqCst) != has_lost
     }
 
     /// Whether the stripe `at` is in memory.

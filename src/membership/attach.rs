@@ -8,9 +8,10 @@ use std::time::Duration;
 use super::identify::{self, Holding};
 use super::member::{Endpoint, Member};
 use super::probe::{Probe, Probes};
+use super::shard_evidence::node_of_shards;
 use super::table::NodeEntry;
 use super::{Condition, Membership};
-use crate::format::{AnchorCopy, PoolId};
+use crate::format::{AnchorCopy, PoolId, Shape};
 use crate::layout::{Epoch, NodeIndex, NodeSet};
 use crate::node::{self, Calls, Contents, Lane, Stamp};
 
@@ -54,7 +55,7 @@ pub(super) struct Attached {
     pub listings: Vec<NodeListing>,
     /// Another process has locked one of the directories.
     pub contested: bool,
-    /// The servers that refused to be attached, because of a later epoch.
+    /// The nodes that refused to be attached, because of a later epoch.
     pub superseded: NodeSet,
 }
 
@@ -82,7 +83,7 @@ enum Finding {
 #[derive(Default)]
 pub(super) struct Attacher {
     changes: BTreeMap<NodeIndex, OutsideChange>,
-    /// The later epochs that servers had promised when they last refused us.
+    /// The later epochs that nodes had promised when they last refused us.
     promised: BTreeMap<NodeIndex, Epoch>,
     /// Those of them that have been found to bind nobody.
     void_promises: BTreeMap<NodeIndex, Epoch>,
@@ -114,7 +115,6 @@ impl Attacher {
     /// `needed` of the nodes that are new cannot be done without.
     pub fn apply(&mut self, membership: &Membership, probes: Probes, needed: usize) -> Attached {
         let now = membership.clock.uptime();
-        let is_fenced = membership.is_fenced();
         let mut attached = Attached::default();
         let mut arrivals = Vec::new();
         let mut calls = Calls::new();
@@ -122,14 +122,9 @@ impl Attacher {
         self.note_void_promises(membership, &probes);
         let found = self.reorder(membership, probes);
         for (index, holding, probe) in found {
-            let finding = membership.nodes.update(index, |entry| {
-                if is_fenced && entry.endpoint.location.is_remote() {
-                    // This mount will never write again, so it leaves the servers to others.
-                    entry.detach_as(Condition::after(&node::superseded()));
-                    return Finding::Nothing;
-                }
-                self.update_entry(entry, holding, probe, now)
-            });
+            let finding = membership
+                .nodes
+                .update(index, |entry| self.update_entry(entry, holding, probe, now));
             match finding {
                 Finding::Nothing => {}
                 Finding::Audited(listing) => attached.listings.push(listing),
@@ -174,7 +169,7 @@ impl Attacher {
         attached
     }
 
-    /// A mount may die after it has had a few servers promise its epoch. If a quorum is still ours
+    /// A mount may die after it has had a few nodes promise its epoch. If a quorum is still ours
     /// after such a promise was seen, that mount can never write, and its promise binds nobody.
     fn note_void_promises(&mut self, membership: &Membership, probes: &Probes) {
         let is_ours = |node: &NodeIndex| {
@@ -269,9 +264,7 @@ impl Attacher {
         let holding = |((node, probe), in_use): ((&NodeIndex, &io::Result<Probe>), &bool)| {
             let contents = probe.as_ref().ok().and_then(|it| it.contents.as_ref());
             let contents = contents.filter(|_| !in_use);
-            contents.map_or(Holding::Nothing, |it| {
-                weigh(membership, &probes, *node, membership.identify(it, *node))
-            })
+            contents.map_or(Holding::Nothing, |it| weigh(membership, &probes, *node, it))
         };
         let mut holdings: Vec<_> = probes.iter().zip(&in_use).map(holding).collect();
         let nodes: Vec<_> = probes.keys().copied().collect();
@@ -305,22 +298,38 @@ impl Attacher {
 
 /// A directory that is taken for the wrong node has its shards healed over. So where its records leave
 /// room for doubt, this goes by more than those.
-fn weigh(membership: &Membership, probes: &Probes, at: NodeIndex, holding: Holding) -> Holding {
+fn weigh(membership: &Membership, probes: &Probes, at: NodeIndex, contents: &Contents) -> Holding {
+    let holding = membership.identify(contents, at);
+    if !matches!(holding, Holding::Likely(_) | Holding::Unsure(_)) {
+        return holding;
+    }
+    let endpoint = membership.nodes.get(at, |entry| entry.endpoint.clone());
+    let shape = membership.anchor.shape(Shape::clone);
+    let name = identify::hash_of_name(endpoint.location.name());
+    let last_seen_here = shape.nodes.iter().find(|(_, it)| it.location == name);
+    let last_seen_here = last_seen_here.map(|(node, _)| *node);
+
+    // The shards cost a few seeks, so they are asked only if the records and the place disagree.
+    let is_agreed = last_seen_here.is_some_and(|node| holding == Holding::Likely(node));
+    let mut by_shards = None;
+    if !is_agreed && !contents.shard_tags.is_empty() {
+        let (terms, stamp) = (membership.terms(at), contents.stamp);
+        let mut calls = Calls::new();
+        endpoint.call(&mut calls, at, move |location| {
+            node_of_shards(location, terms, stamp, &shape)
+        });
+        by_shards = calls.finish_one().ok().flatten();
+    }
     match holding {
+        Holding::Likely(node) if by_shards.is_some_and(|it| it != node) => {
+            Holding::Unsure(by_shards)
+        }
         Holding::Likely(node) if probes.get(&node).is_some_and(Result::is_err) => {
             Holding::Foreign(format!(
                 "its damaged records say that it is node {node}, whose own location does not answer"
             ))
         }
-        Holding::Unsure(guess) => {
-            let endpoint = membership.nodes.get(at, |entry| entry.endpoint.clone());
-            let name = identify::hash_of_name(endpoint.location.name());
-            let last_seen_here = membership.anchor.shape(|shape| {
-                let mut nodes = shape.nodes.iter();
-                nodes.find_map(|(node, stored)| (stored.location == name).then_some(*node))
-            });
-            Holding::Unsure(last_seen_here.or(guess))
-        }
+        Holding::Unsure(guess) => Holding::Unsure(by_shards.or(last_seen_here).or(guess)),
         other => other,
     }
 }

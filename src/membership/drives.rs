@@ -1,12 +1,16 @@
-//! Tells a node that was deleted from one whose drive is not mounted. Both look like an empty
+//! Remembers where each node was last seen. That says which node an empty path stands for.
+//!
+//! It also tells a node that was deleted from one whose drive is not mounted. Both look like an empty
 //! path, but healing the second would fill the disk beneath, and hide the node when it came back.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{Condition, Members, NodeTable, NodeView, identify};
 use crate::format::{Shape, StoredNode};
+use crate::layout::{NodeIndex, NodeSet};
 use crate::node::Site;
 
 /// Records in `shape` where each of `members` is.
@@ -25,6 +29,59 @@ pub(super) fn note_drives(shape: &mut Shape, nodes: &NodeTable, members: &Member
 pub(super) fn note_place(stored: &mut StoredNode, location: &str, site: &Site) {
     stored.drive = site.mount_point.as_os_str().as_bytes().to_vec().into();
     stored.location = identify::hash_of_name(location);
+}
+
+/// What is known of a location without reading it.
+pub(super) struct Whereabouts {
+    name: u64,
+    path: PathBuf,
+}
+
+impl Whereabouts {
+    /// `resolved` is where the location's `name` leads, if it has answered.
+    pub fn new(name: &str, resolved: Option<PathBuf>) -> Self {
+        Self {
+            name: identify::hash_of_name(name),
+            path: resolved.unwrap_or_else(|| name.into()),
+        }
+    }
+}
+
+/// Gives each of `nodes` one of as many `locations`: the one where it was last seen, or failing that one on
+/// the drive that it was last seen on. The rest are paired in order.
+pub(super) fn pair_with_last_places<L: Copy>(
+    shape: &Shape,
+    nodes: NodeSet,
+    mut locations: Vec<(L, Whereabouts)>,
+) -> BTreeMap<NodeIndex, L> {
+    let drive_of = |node: &StoredNode| PathBuf::from(OsStr::from_bytes(&node.drive));
+    let drives = Vec::from_iter(shape.nodes.values().map(drive_of));
+    let innermost_drive = |path: &Path| {
+        let around = drives.iter().filter(|it| path.starts_with(it));
+        around.max_by_key(|it| it.components().count()).cloned()
+    };
+    type Fits<'a> = &'a dyn Fn(Option<&StoredNode>, &Whereabouts) -> bool;
+    let rules: [Fits<'_>; 3] = [
+        &|node, place| node.is_some_and(|it| it.location == place.name),
+        &|node, place| {
+            node.is_some_and(|it| {
+                !it.drive.is_empty() && Some(drive_of(it)) == innermost_drive(&place.path)
+            })
+        },
+        &|_, _| true,
+    ];
+    let mut pairs = BTreeMap::new();
+    for fits in rules {
+        for node in nodes.iter() {
+            let is_its_place = |(_, place): &(L, _)| fits(shape.nodes.get(&node), place);
+            if !pairs.contains_key(&node)
+                && let Some(at) = locations.iter().position(is_its_place)
+            {
+                pairs.insert(node, locations.remove(at).0);
+            }
+        }
+    }
+    pairs
 }
 
 /// Marks the vacant nodes whose drive is not mounted, so that they are not made again. `noted` gives

@@ -14,7 +14,20 @@ struct State {
     highest: Epoch,
     /// The one that this process has chosen to write under.
     own: Option<Epoch>,
-    fenced: bool,
+    fence: Option<Fence>,
+}
+
+/// Why a process writes no more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fence {
+    /// Another process has become the writer.
+    TakenOver,
+    /// Another process was writing while this one read the pool.
+    Raced,
+    /// The servers forgot this process before it became the writer, so another may have written.
+    LostTrack,
+    /// This process has closed the pool.
+    Closed,
 }
 
 impl Epochs {
@@ -44,19 +57,26 @@ impl Epochs {
         epoch
     }
 
-    pub fn is_fenced(&self) -> bool {
-        self.0.lock().fenced
+    pub fn fenced_by(&self) -> Option<Fence> {
+        self.0.lock().fence
     }
 
-    pub fn fence(&self, reason: &str) {
-        if !self.is_fenced() {
-            log::error!("{reason}; this one writes no more");
+    /// Only the first reason counts.
+    pub fn fence(&self, fence: Fence) {
+        let mut state = self.0.lock();
+        if state.fence.is_some() {
+            return;
         }
-        self.resign();
-    }
-
-    /// Writes no more, of this process's own accord.
-    pub fn resign(&self) {
-        self.0.lock().fenced = true;
+        state.fence = Some(fence);
+        drop(state);
+        let reason = match fence {
+            Fence::TakenOver => "another mount has taken over the pool",
+            Fence::Raced => "another mount was writing while this one opened the pool",
+            Fence::LostTrack => {
+                "the servers lost track of this mount before it could write, so another may have"
+            }
+            Fence::Closed => return,
+        };
+        log::error!("{reason}; this one writes no more");
     }
 }

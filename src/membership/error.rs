@@ -44,6 +44,11 @@ pub(crate) enum OpenError {
     InUse,
 
     #[error(
+        "another host was writing to the pool, and the nodes' filesystem does not pass on locks; unmount the pool there, and try again"
+    )]
+    Raced,
+
+    #[error(
         "the pool is not encrypted, and yet a key was given; check that it is the right pool, or leave out the key"
     )]
     NotEncrypted,
@@ -72,6 +77,9 @@ pub(crate) enum WriteError {
 
     #[error("another mount has written to the pool since this one began; unmount and mount again")]
     Fenced,
+
+    #[error("the pool has been closed")]
+    Closed,
 
     #[error("the pool was opened for reading only")]
     ReadOnly,

@@ -89,7 +89,7 @@ fn from_newer_release<T>(record: &Result<T, DecodeError>) -> Option<&DecodeError
 }
 
 /// The value with more votes than any other, and its votes.
-fn leader<T: Ord + Copy>(votes: impl Iterator<Item = T>) -> Option<(T, usize)> {
+pub(super) fn leader<T: Ord + Copy>(votes: impl Iterator<Item = T>) -> Option<(T, usize)> {
     let mut tally = BTreeMap::new();
     votes.for_each(|vote| *tally.entry(vote).or_insert(0) += 1);
     let most = *tally.values().max()?;

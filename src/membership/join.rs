@@ -108,6 +108,13 @@ impl Joiner {
         });
 
         needs.rewrite = unsound;
+        // A directory is attached in spite of a later promise only if that binds nobody. Replacing the
+        // promise tells the process that it was made to, should that still be alive.
+        let promised = contents.record::<Epoch>(membership.pool).map(|(_, it)| it);
+        let own = membership.epochs.own();
+        if own.is_some() && own < promised && !listing.member.is_remote() {
+            needs.rewrite.push(RecordKind::Epoch);
+        }
         needs.needs_reserve = !contents.has_reserve && has_room;
         if listing.why != Listed::ForAudit {
             needs.unseal_all = listing.why == Listed::OnDoubtfulArrival;

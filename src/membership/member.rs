@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::probe::LateProbe;
 use crate::layout::{Layout, NodeIndex, NodeSet, SegmentId, ShardId};
-use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, majority};
+use crate::node::{Calls, Lane, Lanes, Location, Node, Scheduling, has_lost_bytes, majority};
 
 /// Further errors on a member are found again by the next read, or the next scrub.
 const MAX_UNHEARD_ERRORS: usize = 256;
@@ -65,8 +65,32 @@ pub(crate) struct Member {
     endpoint: Arc<Endpoint>,
     /// Always there, until the member is dropped.
     node: Option<Arc<dyn Node>>,
-    /// Reads that failed after their callers had gone on without them, as a bad sector's do.
-    unheard: Arc<Mutex<BTreeMap<SegmentId, io::Error>>>,
+    pub unheard: UnheardErrors,
+}
+
+/// Signs of damage to a member's shards that no caller has acted on, such as reads that failed after their
+/// callers had gone on without them. The next poll takes them.
+#[derive(Clone, Default)]
+pub(crate) struct UnheardErrors(Arc<Mutex<BTreeMap<SegmentId, io::Error>>>);
+
+impl UnheardErrors {
+    pub fn keep(&self, segment: SegmentId, error: io::Error) {
+        let mut errors = self.0.lock();
+        if errors.len() < MAX_UNHEARD_ERRORS {
+            errors.insert(segment, error);
+        }
+    }
+
+    /// Keeps the error of a call that changed a shard, if that shard has lost bytes by it.
+    pub fn keep_if_damaging(&self, segment: SegmentId, error: &io::Error) {
+        if has_lost_bytes(error) {
+            self.keep(segment, io::Error::new(error.kind(), error.to_string()));
+        }
+    }
+
+    pub fn take(&self) -> BTreeMap<SegmentId, io::Error> {
+        std::mem::take(&mut self.0.lock())
+    }
 }
 
 impl Member {
@@ -75,7 +99,7 @@ impl Member {
             index,
             endpoint,
             node: Some(node),
-            unheard: Arc::default(),
+            unheard: UnheardErrors::default(),
         })
     }
 
@@ -128,20 +152,11 @@ impl Member {
     ) {
         let errors = self.unheard.clone();
         let keep = move |result: io::Result<T>| {
-            let mut errors = errors.lock();
-            if let Err(error) = result
-                && errors.len() < MAX_UNHEARD_ERRORS
-            {
-                errors.insert(segment, error);
-            }
+            (result.err().into_iter()).for_each(|error| errors.keep(segment, error));
         };
         let node = self.node().clone();
         let read = move || read(node);
         calls.start_or_report(self.index, self.lanes(), lane, Some(Box::new(keep)), read);
-    }
-
-    pub fn take_unheard_errors(&self) -> BTreeMap<SegmentId, io::Error> {
-        std::mem::take(&mut self.unheard.lock())
     }
 
     /// Makes a call that nobody waits for. False if the lane is backed up.

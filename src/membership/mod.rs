@@ -26,6 +26,7 @@ mod open;
 mod probe;
 mod quorum;
 mod relocation;
+mod shard_evidence;
 mod table;
 
 use std::collections::BTreeMap;
@@ -34,6 +35,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use attach::{Listed, NodeListing};
+pub(crate) use epochs::Fence;
 pub(crate) use error::{OpenError, WriteError};
 pub(crate) use member::{Member, Members, WeakMembers};
 pub(crate) use monitor::{Depth, Monitor, Poll};
@@ -134,9 +136,17 @@ impl Membership {
         Duration::from_millis(self.identity.created_unix_ms)
     }
 
-    /// Whether another process has become the writer since this one did.
+    /// Whether this process will never write again.
     pub fn is_fenced(&self) -> bool {
-        self.epochs.is_fenced()
+        self.fenced_by().is_some()
+    }
+
+    pub fn fenced_by(&self) -> Option<Fence> {
+        self.epochs.fenced_by()
+    }
+
+    pub fn fence(&self, fence: Fence) {
+        self.epochs.fence(fence);
     }
 
     pub fn has_quorum(&self) -> bool {
@@ -144,10 +154,11 @@ impl Membership {
     }
 
     pub fn check_may_write(&self) -> Result<(), WriteError> {
-        match self.access {
-            Access::Read => Err(WriteError::ReadOnly),
-            Access::Own if self.is_fenced() => Err(WriteError::Fenced),
-            Access::Own => Ok(()),
+        match (self.access, self.fenced_by()) {
+            (Access::Read, _) => Err(WriteError::ReadOnly),
+            (Access::Own, Some(Fence::Closed)) => Err(WriteError::Closed),
+            (Access::Own, Some(_)) => Err(WriteError::Fenced),
+            (Access::Own, None) => Ok(()),
         }
     }
 
@@ -192,17 +203,15 @@ impl Membership {
     /// Fails, for good, unless what recovery read is still the newest state. It is if the nodes
     /// that have been ours alone ever since leave too few for anyone else to have had a quorum.
     ///
-    /// A directory stays locked for as long as the pool is open. A server promises less: that
-    /// nobody else has written to its node during one attachment.
+    /// This is about servers, which promise that nobody else has written to a node during one
+    /// attachment. The log looks at directories for itself.
     fn require_undisputed(&self, scanned: &Members, members: &Members) -> Result<(), WriteError> {
         let ours_throughout = members.also_in(scanned).set();
         let disputed = self.nodes.remote() - ours_throughout;
         if self.quorum().meets_every_write(self.all() - disputed) {
             return Ok(());
         }
-        self.epochs.fence(
-            "the servers lost track of this mount before it could write, so another may have",
-        );
+        self.fence(Fence::LostTrack);
         Err(WriteError::Fenced)
     }
 

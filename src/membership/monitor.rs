@@ -7,10 +7,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::attach::Attacher;
 use super::join::Joiner;
-use super::{Condition, Membership, NewLocation, NodeListing, probe};
+use super::{Condition, Fence, Membership, NewLocation, NodeListing, probe};
 use crate::format::AnchorCopy;
 use crate::layout::{NodeIndex, NodeSet};
-use crate::node::{Calls, Lane};
+use crate::node::{Access, Calls, Lane};
 
 /// How closely a poll examines the nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +73,10 @@ impl Poll<'_> {
     /// The first half of a poll: finds out where the nodes are, and attaches those that are new.
     pub fn probe(&mut self, depth: Depth) -> Vec<NodeListing> {
         let membership = self.membership;
+        if membership.is_fenced() {
+            self.leave_nodes_to_others();
+            return Vec::new();
+        }
         self.let_go_of_removed();
         let probes = probe::probe(&membership.nodes, depth, |_| 0);
         let attached = self.state.attacher.apply(membership, probes, 0);
@@ -81,11 +85,23 @@ impl Poll<'_> {
             .quorum()
             .can_write(membership.all() - attached.superseded)
         {
-            membership
-                .epochs
-                .fence("another mount has taken over the pool");
+            membership.fence(Fence::TakenOver);
+            self.leave_nodes_to_others();
+            return Vec::new();
         }
         attached.listings
+    }
+
+    /// A mount that has lost the pool reads nothing more either, since what it knows is out of date.
+    fn leave_nodes_to_others(&self) {
+        let nodes = &self.membership.nodes;
+        if self.membership.fenced_by() != Some(Fence::Closed) {
+            let held = nodes.all() - nodes.having(&[Condition::TakenOver]);
+            for node in held.iter() {
+                nodes.update(node, |entry| entry.detach_as(Condition::TakenOver));
+            }
+            self.release(held);
+        }
     }
 
     fn let_go_of_removed(&mut self) {
@@ -126,7 +142,7 @@ impl Poll<'_> {
         let quiet: NodeSet = all.filter(|node| attacher.is_quiet(*node, now)).collect();
         let settled = attacher.is_settled(now);
         let mut joined = NodeSet::EMPTY;
-        if settled {
+        if settled && !membership.is_fenced() {
             self.report_absences();
         }
         // The shape no longer says which drive a node that is being taken out belongs on.
@@ -175,7 +191,7 @@ impl Poll<'_> {
     /// Writes no more, and lets others have the nodes. Exiting would do so too, but a process with
     /// a thread stuck on a hung drive cannot finish exiting.
     pub fn release_nodes(&mut self) {
-        self.membership.epochs.resign();
+        self.membership.fence(Fence::Closed);
         self.release(self.membership.all() - self.membership.nodes.having(&[Condition::Hung]));
     }
 
@@ -193,12 +209,12 @@ impl Poll<'_> {
     }
 
     fn fence_if_overtaken(&self, listing: &NodeListing) {
-        let Membership { pool, epochs, .. } = self.membership;
-        if let Some((_, copy)) = listing.contents.record::<AnchorCopy>(*pool)
-            && copy.anchor.epoch > epochs.highest()
+        let membership = self.membership;
+        if let Some((_, copy)) = listing.contents.record::<AnchorCopy>(membership.pool)
+            && copy.anchor.epoch > membership.epochs.highest()
+            && membership.access == Access::Own
         {
-            let node = listing.member.index;
-            epochs.fence(&format!("node {node} has been written by a newer mount"));
+            membership.fence(Fence::TakenOver);
         }
     }
 

@@ -11,7 +11,8 @@ use super::identify::Holding;
 use super::member::Endpoint;
 use super::probe::{self, Probes};
 use super::{
-    Condition, Depth, Membership, Monitor, NodeListing, NodeTable, OpenError, Quorum, identify,
+    Condition, Depth, Membership, Monitor, NodeListing, NodeTable, OpenError, Quorum, drives,
+    identify,
 };
 use crate::clock::Clock;
 use crate::code::Code;
@@ -243,8 +244,8 @@ fn probe_for_pool(nodes: &NodeTable, access: Access) -> Probes {
     })
 }
 
-/// Gives each node of the pool a location, in the order of their listing. A crash while nodes were
-/// being added or removed may have left a few listed that are no node's, and those are left out.
+/// Gives each node of the pool a location, until the records there say otherwise. A crash while nodes
+/// were being added or removed may have left a few listed that are no node's, and those are left out.
 fn assign_locations(
     environment: &Environment,
     listed: &NodeTable,
@@ -277,7 +278,16 @@ fn assign_locations(
     locations.sort();
     let used: NodeSet = locations[..nodes.len()].iter().map(|(_, at)| *at).collect();
 
-    let assigned = nodes.iter().zip(used.iter());
+    let place = |at: NodeIndex| {
+        let name = listed.get(at, |entry| entry.endpoint.location.name().to_owned());
+        let site = probes[&at]
+            .as_ref()
+            .ok()
+            .map(|probe| probe.site.path.clone());
+        (at, drives::Whereabouts::new(&name, site))
+    };
+    let assigned = drives::pair_with_last_places(shape, nodes, used.iter().map(place).collect());
+    let assigned = assigned.iter().map(|(node, at)| (*node, *at));
     let endpoint = |(node, at)| (node, listed.get(at, |entry| entry.endpoint.clone()));
     let table = NodeTable::new(assigned.clone().map(endpoint), environment.clock.clone());
     let probes = assigned.filter_map(|(node, at)| Some((node, probes.remove(&at)?)));

@@ -29,6 +29,8 @@ pub(crate) enum Condition {
     DriveGone(String),
     /// Somebody else's.
     Foreign(String),
+    /// This mount has been fenced, and has left the node to another.
+    TakenOver,
     ReadOnly,
     Full,
     Failing(String),

@@ -197,6 +197,12 @@ impl Meta {
         })
     }
 
+    /// Like [`Meta::sync`], for a caller who is told that its changes are safe. That may wait for the healer.
+    pub fn sync_to_write_quorum(&self) -> Result<()> {
+        self.sync()?;
+        Ok(self.log.await_write_quorum()?)
+    }
+
     fn pressure(&self) -> Pressure {
         self.state.read().pressure(&self.log)
     }

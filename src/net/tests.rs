@@ -100,6 +100,7 @@ impl Rig {
             let location = LocalLocation::new(
                 "node".into(),
                 Box::new(OsDisk::new(self.root.path().into())),
+                self.clock.clone(),
             );
             Arc::new(Host::new(Arc::new(location), Arc::new(Nowhere), self.clock.clone()).unwrap())
         };

@@ -27,7 +27,8 @@ pub(crate) trait Dir: Send + Sync {
     /// Makes no request to the drive, unless something has changed or the directory is closed.
     fn stamp(&self) -> io::Result<Stamp>;
 
-    /// Takes the directory for this process until it is closed. False if another has it.
+    /// Takes the directory for this process until it is closed. False if another has it. Call it
+    /// again once the directory has been given a lock file.
     fn try_lock(&self) -> io::Result<bool>;
 
     /// Gives up the lock and every descriptor, so that the drive can be unmounted. All calls go on
@@ -42,6 +43,7 @@ pub(crate) trait Dir: Send + Sync {
     /// Up to `limit` of the names in a subdirectory.
     fn list(&self, directory: &str, limit: usize) -> io::Result<Vec<String>>;
 
+    /// As it is now, whatever this host has cached of a remote filesystem.
     fn len_of(&self, name: &str) -> io::Result<Option<u64>>;
 
     fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>>;
@@ -96,8 +98,8 @@ pub(crate) enum Advice {
     Exact,
 }
 
-/// Changes whenever a name in a directory does, or an identifying record is written,
-/// and differs between directories.
+/// Changes whenever a name in a directory does or its epoch record is replaced, and differs between
+/// directories. On a local filesystem it also changes when another identifying record is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp {
     pub directory: u128,

@@ -6,9 +6,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::bad_sectors::BadSectors;
 use super::disk::{Dir, Disk, OpenMode};
 use super::local_node::LocalNode;
+use super::owned_dir::{OwnedDir, promised_epoch};
 use super::{Access, Contents, Location, Node, ShardFile, Site, Stamp, Terms};
+use crate::clock::Clock;
 use crate::format::file_names::{self, ShardName};
 use crate::format::{MAX_RECORD_BYTES, Record, RecordKind};
 
@@ -20,14 +23,17 @@ pub(crate) struct LocalLocation {
     disk: Box<dyn Disk>,
     /// Kept from one attachment to the next, so that the lock never lapses.
     locked: Mutex<Option<Arc<dyn Dir>>>,
+    /// Kept too, since a drive with bad sectors is often set aside and attached again.
+    bad_sectors: Arc<BadSectors>,
 }
 
 impl LocalLocation {
-    pub fn new(name: String, disk: Box<dyn Disk>) -> Self {
+    pub fn new(name: String, disk: Box<dyn Disk>, clock: Arc<dyn Clock>) -> Self {
         Self {
             name,
             disk,
             locked: Mutex::new(None),
+            bad_sectors: Arc::new(BadSectors::new(clock)),
         }
     }
 
@@ -101,14 +107,22 @@ impl Location for LocalLocation {
         if dir.stamp()?.directory != stamp.directory {
             return Err(super::disturbed());
         }
+        let mut promised = None;
         if terms.access == Access::Own {
+            promised = promised_epoch(&*dir, &terms);
+            if terms.epoch.is_some() && terms.epoch < promised {
+                return Err(super::superseded());
+            }
             if !dir.try_lock()? {
                 return Err(super::in_use());
             }
             let previous = self.locked.lock().replace(dir.clone());
             drop(previous);
         }
-        Ok(Arc::new(LocalNode::new(dir, terms, stamp)))
+        self.bad_sectors.keep_only_for(stamp.directory);
+        let owned = OwnedDir::new(dir, terms, stamp, promised);
+        let bad_sectors = self.bad_sectors.clone();
+        Ok(Arc::new(LocalNode::new(owned, terms, bad_sectors)))
     }
 
     fn release(&self) {

@@ -10,22 +10,25 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::bad_sectors::{BadSectors, ShardReader, is_medium_error};
 use super::disk::{Dir, File, OpenMode};
 use super::local_location::read_record_file;
+use super::owned_dir::{OwnedDir, unless_absent};
+use super::renewal::{self, Copied};
 use super::salvage::{Salvaged, salvage};
-use super::shard_writer::ShardWriter;
+use super::shard_writer::{ShardWriter, Target};
 use super::window::LocalWindow;
 use super::{
-    Access, Advice, Node, Reading, ShardFile, ShardListing, Span, Stamp, Terms, Window, disturbed,
-    in_use, is_disturbance, is_full,
+    Advice, Node, Reading, ShardFile, ShardListing, Span, Terms, Window, bytes_lost, disturbed,
+    is_disturbance,
 };
-use crate::format::file_names::{RESERVES, SCRATCH, ShardDirectory, ShardName};
+use crate::format::file_names::{ShardDirectory, ShardName};
 use crate::format::{ChunkFormat, Record, RecordKind};
 use crate::layout::{ShardId, ShardOffset};
 
 use ShardState::{Open, Sealed};
 
-const RESERVE_BYTES: usize = 32 << 10;
+const WHOLE_FILE: Range<u64> = 0..u64::MAX;
 /// Sealed is tried twice, in case the shard is sealed between the first two tries.
 const SEARCH_ORDER: [ShardState; 3] = [Sealed, Open, Sealed];
 
@@ -36,29 +39,28 @@ enum ShardState {
 }
 
 pub(super) struct LocalNode {
-    dir: Arc<dyn Dir>,
+    owned: OwnedDir,
     terms: Terms,
-    /// One record at a time goes through the scratch file, and one sync at a time syncs names.
-    scratch: Mutex<()>,
-    /// The directory as we last left it, or `None` once someone else has changed it.
-    stamp: Mutex<Option<Stamp>>,
+    bad_sectors: Arc<BadSectors>,
+    /// Held while names are synced, so that a second caller cannot skip a sync that is still under way.
+    syncing_names: Mutex<()>,
     /// Directories whose names are known to be durable. An earlier process may have left others.
     names_synced: Mutex<BTreeSet<ShardDirectory>>,
     /// Subdirectories in which a shard has been unsealed. No record may outlast that in a crash.
     unsealed_in: Mutex<BTreeSet<ShardDirectory>>,
     reading: Mutex<LruCache<ShardId, Arc<dyn File>>>,
     /// Open from the first write to the seal, so that a sync reports every failed write.
-    writing: Mutex<BTreeMap<ShardId, Arc<ShardWriter>>>,
+    writing: Mutex<BTreeMap<ShardId, Arc<Mutex<ShardWriter>>>>,
 }
 
 impl LocalNode {
-    pub fn new(dir: Arc<dyn Dir>, terms: Terms, stamp: Stamp) -> Self {
+    pub fn new(owned: OwnedDir, terms: Terms, bad_sectors: Arc<BadSectors>) -> Self {
         let open_files = NonZeroUsize::new(terms.open_files).unwrap_or(NonZeroUsize::MIN);
         Self {
-            dir,
+            owned,
             terms,
-            scratch: Mutex::new(()),
-            stamp: Mutex::new(Some(stamp)),
+            bad_sectors,
+            syncing_names: Mutex::new(()),
             names_synced: Mutex::default(),
             unsealed_in: Mutex::default(),
             reading: Mutex::new(LruCache::new(open_files)),
@@ -83,44 +85,16 @@ impl LocalNode {
         self.name(shard, state).path()
     }
 
-    /// Every change of names goes through here. Adding a name to a directory that `rm -rf` is
-    /// working on would make it fail, so we stop at the first sign of anyone else.
-    fn change_names<T>(&self, change: impl FnOnce(&dyn Dir) -> io::Result<T>) -> io::Result<T> {
-        if self.terms.access == Access::Read {
-            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
-        }
-        let mut stamp = self.stamp.lock();
-        if self.dir.is_closed() && stamp.is_some() && !self.dir.try_lock()? {
-            return Err(in_use());
-        }
-        self.verify(&mut stamp)?;
-        let result = change(&*self.dir);
-        *stamp = self.dir.stamp().ok();
-        result
+    fn dir(&self) -> &dyn Dir {
+        self.owned.dir()
     }
 
-    fn verify(&self, stamp: &mut Option<Stamp>) -> io::Result<()> {
-        if *stamp == Some(self.dir.stamp()?) && self.dir.is_in_place()? {
-            return Ok(());
+    fn reader<'a>(&'a self, shard: ShardId, file: &'a dyn File) -> ShardReader<'a> {
+        ShardReader {
+            bad_sectors: &self.bad_sectors,
+            file,
+            shard,
         }
-        *stamp = None;
-        Err(disturbed())
-    }
-
-    /// Runs `action`, and if the drive is full, gives up the reserve and runs it once more.
-    fn with_reserve<T>(&self, action: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        let release = |dir: &dyn Dir| Ok(RESERVES.map(|name| dir.remove(name).is_ok()));
-        match action() {
-            Err(error) if is_full(&error) && self.change_names(release)?.contains(&true) => {
-                action()
-            }
-            other => other,
-        }
-    }
-
-    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        self.change_names(|dir| dir.open(name, OpenMode::Create))?
-            .ok_or_else(disturbed)
     }
 
     fn for_reading(&self, shard: ShardId) -> io::Result<Option<Arc<dyn File>>> {
@@ -128,76 +102,110 @@ impl LocalNode {
             return Ok(Some(file.clone()));
         }
         let file = self.open_shard(shard, OpenMode::Read)?;
-        if let Some(file) = file.clone().filter(|_| !self.dir.is_closed()) {
+        if let Some(file) = file.as_ref().filter(|_| self.bad_sectors.any_in(shard)) {
+            file.advise(0..1, Advice::Exact);
+        }
+        if let Some(file) = file.clone().filter(|_| !self.dir().is_closed()) {
             // Closing may block, so it happens outside the lock.
             let _evicted = self.reading.lock().push(shard, file);
         }
         Ok(file)
     }
 
-    fn writer(&self, shard: ShardId) -> Option<Arc<ShardWriter>> {
+    fn writer(&self, shard: ShardId) -> Option<Arc<Mutex<ShardWriter>>> {
         self.writing.lock().get(&shard).cloned()
     }
 
-    fn for_writing(&self, shard: ShardId) -> io::Result<Arc<ShardWriter>> {
+    fn for_writing(&self, shard: ShardId) -> io::Result<Arc<Mutex<ShardWriter>>> {
         if let Some(writer) = self.writer(shard) {
             return Ok(writer);
         }
         self.unseal(shard)?;
         let directory = ShardDirectory::of(shard.segment);
-        let created = self.change_names(|dir| {
+        let created = self.owned.change_names(|dir| {
             if directory != ShardDirectory::TOP {
                 dir.make_directory(&directory.name(self.pool_tag()))?;
             }
             dir.open(&self.path(shard, Open), OpenMode::Create)
         });
-        let mut synced = self.names_synced.lock();
-        synced.retain(|synced| ![directory, ShardDirectory::TOP].contains(synced));
-        drop(synced);
-        let writer = Arc::new(ShardWriter::new(created?.ok_or_else(disturbed)?));
+        self.note_new_name_in(directory);
+        let target = match self.bad_sectors.take_incurable(shard) {
+            true => Target::NewFile,
+            false => Target::InPlace,
+        };
+        let writer = ShardWriter::new(created?.ok_or_else(disturbed)?, target);
+        let writer = Arc::new(Mutex::new(writer));
         self.writing.lock().insert(shard, writer.clone());
         Ok(writer)
     }
 
+    fn note_new_name_in(&self, directory: ShardDirectory) {
+        let mut synced = self.names_synced.lock();
+        synced.retain(|synced| ![directory, ShardDirectory::TOP].contains(synced));
+    }
+
     /// The shard under either name, with all that was written to it, and without creating it.
     fn existing(&self, shard: ShardId) -> io::Result<Arc<dyn File>> {
-        if let Some(writer) = self.writer(shard) {
-            if writer.holds_any()
-                && let Some(found) = self.shard_file(shard)?
-            {
-                writer.write_last_page(found.len)?;
-            }
-            return writer.write_held().map(|()| writer.file.clone());
+        let Some(writer) = self.writer(shard) else {
+            return (self.open_shard(shard, OpenMode::Write)?).ok_or_else(disturbed);
+        };
+        let writer = &mut *writer.lock();
+        self.write_held(shard, writer).map(|()| writer.file.clone())
+    }
+
+    /// Stores what `writer` holds, in a new file if the old one refuses it.
+    fn write_held(&self, shard: ShardId, writer: &mut ShardWriter) -> io::Result<()> {
+        if writer.write_held()? {
+            return Ok(());
         }
-        self.open_shard(shard, OpenMode::Write)?
-            .ok_or_else(disturbed)
+        // The copy must not hide that an earlier write has failed.
+        writer.file.sync()?;
+        let len = self.shard_file(shard)?.ok_or_else(disturbed)?.len;
+        let scratch = self.owned.scratch_name() + "-" + &self.name(shard, Open).file_name();
+        let new = self.owned.create_empty(&scratch)?;
+        let old = self.reader(shard, &*writer.file);
+        let copied = renewal::copy(old, len, writer.held(), &*new).and_then(|copied| {
+            let rename = |dir: &dyn Dir| dir.rename(&scratch, &self.path(shard, Open));
+            self.owned.change_names(rename).map(|()| copied)
+        });
+        let remove = |_: &_| drop(self.owned.change_names(|dir| dir.remove(&scratch)));
+        let copied = copied.inspect_err(remove)?;
+
+        self.note_new_name_in(ShardDirectory::of(shard.segment));
+        *writer = ShardWriter::new(new, Target::InPlace);
+        let _old = self.reading.lock().pop(&shard);
+        self.bad_sectors.forget(shard, WHOLE_FILE);
+        match copied {
+            Copied::Everything => Ok(()),
+            Copied::AllButBadBlock => Err(bytes_lost()),
+        }
     }
 
     fn open_shard(&self, shard: ShardId, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
-        let open = |state| self.dir.open(&self.path(shard, state), mode);
+        let open = |state| self.dir().open(&self.path(shard, state), mode);
         let mut tries = SEARCH_ORDER.into_iter();
         tries.find_map(|state| open(state).transpose()).transpose()
     }
 
     fn read_shard(&self, span: Span, reading: Reading) -> io::Result<Salvaged> {
-        let Span { shard, len, .. } = span;
-        let offset = span.start.bytes();
+        let shard = span.shard;
+        let range = span.start.bytes()..span.start.bytes() + span.len as u64;
         let read = match reading {
             Reading::Whole => {
                 let file = self.for_reading(shard)?;
-                file.map(|file| file.read(offset, len).map(Salvaged::whole))
+                file.map(|file| self.reader(shard, &*file).read(range).map(Salvaged::whole))
             }
             Reading::Salvage => {
                 let found = self.shard_file(shard)?;
                 let file = self.open_shard(shard, OpenMode::Read)?.zip(found);
-                file.map(|(file, found)| salvage(&*file, found.len, offset, len))
+                file.map(|(file, found)| salvage(self.reader(shard, &*file), found.len, range))
             }
         };
         Ok(read.transpose()?.unwrap_or_default())
     }
 
     fn shard_file(&self, shard: ShardId) -> io::Result<Option<ShardFile>> {
-        let stat = |name: ShardName| stat_shard(&*self.dir, &name.path(), name);
+        let stat = |name: ShardName| stat_shard(self.dir(), &name.path(), name);
         let mut tries = SEARCH_ORDER
             .into_iter()
             .map(|state| self.name(shard, state));
@@ -207,7 +215,7 @@ impl LocalNode {
     fn sync_names(&self, directory: ShardDirectory) -> io::Result<()> {
         // Marked first, so that a name which is added meanwhile is not taken to be synced.
         if self.names_synced.lock().insert(directory) {
-            let synced = self.dir.sync(&directory.name(self.pool_tag()));
+            let synced = self.dir().sync(&directory.name(self.pool_tag()));
             synced.inspect_err(|_| {
                 self.names_synced.lock().remove(&directory);
             })?;
@@ -217,7 +225,7 @@ impl LocalNode {
 
     fn sync_unseals(&self) -> io::Result<()> {
         let directories = std::mem::take(&mut *self.unsealed_in.lock());
-        let sync = |it: &ShardDirectory| unless_absent(self.dir.sync(&it.name(self.pool_tag())));
+        let sync = |it: &ShardDirectory| unless_absent(self.dir().sync(&it.name(self.pool_tag())));
         let synced = directories.iter().try_for_each(sync);
         synced.inspect_err(|_| self.unsealed_in.lock().extend(&directories))
     }
@@ -228,7 +236,7 @@ impl LocalNode {
         let must_last = to == Open && directory != ShardDirectory::TOP;
         let from = self.path(shard, from);
         let to = self.path(shard, to);
-        self.change_names(|dir| {
+        self.owned.change_names(|dir| {
             let renamed = dir.rename(&from, &to);
             unless_absent(renamed.map(|()| {
                 self.unsealed_in
@@ -258,23 +266,13 @@ pub(super) fn stat_shard(
     }))
 }
 
-fn unless_absent(result: io::Result<()>) -> io::Result<()> {
-    match result {
-        Err(error) if is_disturbance(&error) => Ok(()),
-        other => other,
-    }
-}
-
 impl Node for LocalNode {
     fn check(&self) -> io::Result<()> {
-        // A change that is under way makes its own check, and may take long on a busy drive.
-        self.stamp
-            .try_lock()
-            .map_or(Ok(()), |mut stamp| self.verify(&mut stamp))
+        self.owned.verify_if_idle()
     }
 
     fn read_record(&self, kind: RecordKind) -> io::Result<Option<Record>> {
-        let Some(bytes) = read_record_file(&*self.dir, kind)? else {
+        let Some(bytes) = read_record_file(self.dir(), kind)? else {
             return Ok(None);
         };
         match Record::parse(&bytes, kind) {
@@ -287,44 +285,19 @@ impl Node for LocalNode {
     }
 
     fn write_record(&self, kind: RecordKind, version: u16, body: &[u8]) -> io::Result<()> {
-        let bytes = Record {
+        let syncing_names = self.syncing_names.lock();
+        self.sync_unseals()?;
+        drop(syncing_names);
+        self.owned.write_record(&Record {
             owner: self.terms.owner,
             kind,
             version,
             body: body.to_vec(),
-        }
-        .to_bytes();
-        let _scratch = self.scratch.lock();
-        self.sync_unseals()?;
-        self.with_reserve(|| {
-            let file = self.create(SCRATCH)?;
-            // What a crash left there would have to be read, and may have a bad sector.
-            file.set_len(0)?;
-            file.write(0, &bytes)?;
-            file.sync()
-        })?;
-        self.change_names(|dir| {
-            dir.rename(SCRATCH, kind.file_name())?;
-            // Holds on to the inode just freed: no segment can be dropped without a new anchor.
-            drop(dir.open(SCRATCH, OpenMode::Create));
-            Ok(())
-        })?;
-        self.dir.sync("")
+        })
     }
 
     fn prepare(&self) -> io::Result<()> {
-        self.change_names(|dir| dir.make_private())?;
-        // Not zeros, which a compressing filesystem would not store.
-        let filler: Vec<u8> = (0..RESERVE_BYTES as u64 / 8)
-            .flat_map(|word| twox_hash::XxHash3_64::oneshot(&word.to_le_bytes()).to_le_bytes())
-            .collect();
-        match RESERVES
-            .iter()
-            .try_for_each(|name| self.create(name)?.write(0, &filler))
-        {
-            Err(error) if is_full(&error) => Ok(()),
-            other => other,
-        }
+        self.owned.prepare()
     }
 
     fn read(&self, span: Span, reading: Reading) -> io::Result<Vec<u8>> {
@@ -343,7 +316,7 @@ impl Node for LocalNode {
 
     fn list_shards(&self, directory: ShardDirectory) -> io::Result<ShardListing> {
         let tag = self.pool_tag();
-        let names = self.dir.list(&directory.name(tag), usize::MAX)?;
+        let names = self.dir().list(&directory.name(tag), usize::MAX)?;
         let shards = names.iter().filter_map(|name| {
             let name = ShardName::parse(name)?;
             let belongs = name.pool_tag == tag && ShardDirectory::of(name.segment) == directory;
@@ -362,7 +335,7 @@ impl Node for LocalNode {
 
     fn close_files(&self) {
         // A change that is under way needs its lock on the directory. We are asked again later.
-        let Some(mut stamp) = self.stamp.try_lock() else {
+        let Some(mut stamp) = self.owned.try_pause() else {
             return;
         };
         let written = std::mem::take(&mut *self.writing.lock());
@@ -370,7 +343,7 @@ impl Node for LocalNode {
             // Their failures will never be reported now, so nothing may rely on those writes.
             *stamp = None;
         }
-        self.dir.close();
+        self.dir().close();
         drop(stamp);
         let mut reading = self.reading.lock();
         let _read: Vec<_> = std::iter::from_fn(|| reading.pop_lru()).collect();
@@ -378,13 +351,23 @@ impl Node for LocalNode {
     }
 
     fn advise(&self, shard: ShardId, range: Range<u64>, advice: Advice) {
-        if let Ok(Some(file)) = self.for_reading(shard) {
+        let is_unwise = advice == Advice::Prefetch && self.bad_sectors.any_in(shard);
+        if !is_unwise && let Ok(Some(file)) = self.for_reading(shard) {
             file.advise(range, advice);
         }
     }
 
     fn write(&self, shard: ShardId, at: ShardOffset, bytes: &[u8]) -> io::Result<()> {
-        self.with_reserve(|| self.for_writing(shard)?.write(at.bytes(), bytes))
+        self.owned.with_reserve(|| {
+            let writer = self.for_writing(shard)?;
+            let writer = &mut *writer.lock();
+            if writer.holds_too_much() {
+                self.write_held(shard, writer)?;
+            }
+            writer.write(at.bytes(), bytes)
+        })?;
+        (self.bad_sectors).forget(shard, at.bytes()..at.bytes() + bytes.len() as u64);
+        Ok(())
     }
 
     fn sync(&self, shard: ShardId) -> io::Result<()> {
@@ -393,21 +376,21 @@ impl Node for LocalNode {
             .inspect_err(|error| {
                 // The shard is gone, though the stamp missed it: that can happen during our own change.
                 if is_disturbance(error) {
-                    *self.stamp.lock() = None;
+                    self.owned.mark_disturbed();
                 }
             })?;
-        // Held so that a second caller cannot skip a directory sync that is still under way.
-        let _scratch = self.scratch.lock();
+        let _syncing_names = self.syncing_names.lock();
         self.sync_names(ShardDirectory::of(shard.segment))?;
         self.sync_names(ShardDirectory::TOP)?;
-        self.verify(&mut self.stamp.lock())
+        self.owned.verify()
     }
 
     fn seal(&self, shard: ShardId, len: ShardOffset) -> io::Result<()> {
-        if let Some(writer) = self.writer(shard) {
-            writer.write_last_page(len.bytes())?;
-        }
-        self.sync(shard)?;
+        self.sync(shard).inspect_err(|error| {
+            if is_medium_error(error) {
+                self.bad_sectors.note_incurable(shard);
+            }
+        })?;
         let file = self.existing(shard)?;
         match self
             .shard_file(shard)?
@@ -432,7 +415,7 @@ impl Node for LocalNode {
         // Some filesystems cannot delete a file that is open.
         self.close(shard);
         let directory = ShardDirectory::of(shard.segment);
-        self.change_names(|dir| {
+        self.owned.change_names(|dir| {
             for state in [Sealed, Open] {
                 unless_absent(dir.remove(&self.path(shard, state)))?;
             }
@@ -441,6 +424,7 @@ impl Node for LocalNode {
             }
             Ok(())
         })?;
+        self.bad_sectors.forget(shard, WHOLE_FILE);
         // A reader may have opened it again meanwhile, which would keep its space in use.
         self.close(shard);
         Ok(())

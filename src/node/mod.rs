@@ -4,6 +4,7 @@
 //! until anyone else changes that place. No call here has a deadline of its own: callers go
 //! through [`Lanes`], so that a drive that hangs holds up nobody.
 
+mod bad_sectors;
 mod calls;
 mod channel;
 pub(crate) mod disk;
@@ -15,7 +16,10 @@ mod local_node;
 mod os_dir;
 mod os_disk;
 mod os_file;
+mod os_lock;
 mod os_site;
+mod owned_dir;
+mod renewal;
 mod replacement;
 mod salvage;
 mod shard_writer;
@@ -78,7 +82,7 @@ pub(crate) struct Terms {
     /// That of the pool's first code. A server goes by it for mounts of format 1.
     pub format: ChunkFormat,
     pub access: Access,
-    /// The latest epoch known, once the pool has been read. A server that has promised a later one
+    /// The latest epoch known, once the pool has been read. A node that has promised a later one
     /// refuses to be owned, with [`superseded`].
     pub epoch: Option<Epoch>,
     /// How many shard files the node may keep open.
@@ -236,6 +240,20 @@ pub(crate) fn disturbed() -> io::Error {
         io::ErrorKind::NotFound,
         "its directory was changed from outside",
     )
+}
+
+/// The error of a write or sync that has given a shard a new file, without part of a bad block. The same
+/// call will succeed now, but the shard is damaged.
+fn bytes_lost() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::InvalidData,
+        "a bad block has cost it part of a shard",
+    )
+}
+
+/// For the error of a call that changes a shard. This kind of error survives the way from a server.
+pub(crate) fn has_lost_bytes(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::InvalidData
 }
 
 fn in_use() -> io::Error {

@@ -1,6 +1,6 @@
 //! A node directory on a real filesystem.
 
-use std::fs::{self, TryLockError};
+use std::fs;
 use std::hash::Hasher;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,24 +9,34 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Mode, OFlags, Stat};
+use rustix::fs::{AtFlags, Mode, OFlags, Stat, StatxFlags};
 use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
 use super::disk::{Dir, File, OpenMode, Stamp};
+use super::local_location::read_record_file;
 use super::os_file::OsFile;
+use super::os_lock::NodeLock;
 use crate::format::RecordKind;
 use crate::format::file_names::is_kept_by_filesystem;
 
-/// FUSE, NFS, and SMB in two spellings. They rename a deleted file that is still open, and remove
-/// it later, so a directory's time of change says nothing there.
-const HIDING_FILESYSTEMS: [u32; 4] = [0x6573_5546, 0x6969, 0xff53_4d42, 0xfe53_4d42];
+/// FUSE, NFS, and SMB in two spellings.
+const REMOTE_FILESYSTEMS: [u32; 4] = [0x6573_5546, 0x6969, 0xff53_4d42, 0xfe53_4d42];
 const PRIVATE: u32 = 0o700;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Filesystem {
+    Local,
+    /// Another process or host serves it, so what the kernel has cached may be out of date. It also
+    /// renames a deleted file that is still open, and removes it later, so a directory's time of
+    /// change says nothing there.
+    Remote,
+}
 
 pub(super) struct OsDir {
     path: PathBuf,
     identity: u128,
-    hides_deleted_files: bool,
+    filesystem: Filesystem,
     /// Never held during a call to the filesystem.
     state: Mutex<State>,
 }
@@ -35,6 +45,7 @@ pub(super) struct OsDir {
 struct State {
     /// `None` while it is closed. Each call then opens it anew.
     dir: Option<Arc<fs::File>>,
+    lock: Option<Arc<NodeLock>>,
     /// The identifying records, by inode number. Holding a file keeps its name and its inode in the
     /// kernel's cache, so that checking on it never wakes the drive.
     pinned: [Option<(u64, OwnedFd)>; RecordKind::IDENTIFYING.len()],
@@ -42,7 +53,7 @@ struct State {
     names: Option<(u64, u64)>,
 }
 
-fn identity(metadata: &fs::Metadata) -> u128 {
+pub(super) fn identity(metadata: &fs::Metadata) -> u128 {
     u128::from(metadata.dev()) << u64::BITS | u128::from(metadata.ino())
 }
 
@@ -74,7 +85,10 @@ impl OsDir {
         Ok(Some(Self {
             path: path.to_owned(),
             identity: identity(&dir.metadata()?),
-            hides_deleted_files: HIDING_FILESYSTEMS.contains(&kind),
+            filesystem: match REMOTE_FILESYSTEMS.contains(&kind) {
+                true => Filesystem::Remote,
+                false => Filesystem::Local,
+            },
             state: Mutex::new(State {
                 dir: Some(Arc::new(dir)),
                 ..State::default()
@@ -105,6 +119,26 @@ impl OsDir {
             Err(Errno::NOENT | Errno::NOTDIR) => Ok(None),
             other => Ok(Some(other?)),
         }
+    }
+
+    /// Has a remote filesystem ask its server about a file, and the directories on the way to it.
+    fn revalidate(&self, name: &str) -> io::Result<()> {
+        if self.filesystem == Filesystem::Remote {
+            let dir = self.dir()?;
+            let flags = AtFlags::STATX_FORCE_SYNC | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
+            for path in Vec::from_iter(Path::new(name).ancestors()).iter().rev() {
+                // Whatever is wrong with the file, the call that follows finds it.
+                let _ = rustix::fs::statx(&*dir, *path, flags, StatxFlags::SIZE);
+            }
+        }
+        Ok(())
+    }
+
+    /// A hash of the epoch record as a remote filesystem's server has it.
+    fn hash_of_epoch(&self) -> io::Result<u64> {
+        self.revalidate(RecordKind::Epoch.file_name())?;
+        let record = read_record_file(self, RecordKind::Epoch).unwrap_or_default();
+        Ok(XxHash3_64::oneshot(&record.unwrap_or_default()))
     }
 
     /// A hash of the names, which is worked out again only when the time of change has moved.
@@ -165,31 +199,35 @@ impl Dir for OsDir {
         let dir = self.dir()?;
         let metadata = dir.metadata()?;
         let changed = nanoseconds(metadata.mtime(), metadata.mtime_nsec());
-        let changed = if self.hides_deleted_files {
-            self.hash_of_names(changed)?.into()
-        } else {
-            i128::from(changed) << u64::BITS | i128::from(self.hash_of_records(&dir)?)
+        let (names, records) = match self.filesystem {
+            Filesystem::Local => (changed, self.hash_of_records(&dir)?),
+            Filesystem::Remote => (self.hash_of_names(changed)?, self.hash_of_epoch()?),
         };
         Ok(Stamp {
             directory: self.identity,
-            changed,
+            changed: i128::from(names) << u64::BITS | i128::from(records),
         })
     }
 
     fn try_lock(&self) -> io::Result<bool> {
         let dir = self.dir()?;
-        match dir.try_lock() {
-            Ok(()) => self.state.lock().dir = Some(dir),
-            Err(TryLockError::WouldBlock) => return Ok(false),
-            Err(TryLockError::Error(error)) => return Err(error),
+        let held = self.state.lock().lock.clone();
+        let new = || NodeLock::new(self.path.clone(), self.identity, self.filesystem).into();
+        let lock = held.unwrap_or_else(new);
+        let is_ours = lock.acquire()?;
+        if is_ours {
+            let mut state = self.state.lock();
+            state.dir = Some(dir);
+            state.lock = Some(lock);
         }
-        Ok(true)
+        Ok(is_ours)
     }
 
     fn close(&self) {
-        let state = std::mem::take(&mut *self.state.lock());
-        // A call that is under way may keep it open for a while yet, and must not lock others out.
-        state.dir.inspect(|dir| drop(dir.unlock()));
+        let mut state = std::mem::take(&mut *self.state.lock());
+        // The lock goes first, since closing the rest may wait for the drive.
+        state.lock = None;
+        drop(state);
     }
 
     fn is_closed(&self) -> bool {
@@ -224,6 +262,7 @@ impl Dir for OsDir {
     }
 
     fn len_of(&self, name: &str) -> io::Result<Option<u64>> {
+        self.revalidate(name)?;
         Ok(self.stat(name)?.map(|stat| stat.st_size as u64))
     }
 

@@ -21,6 +21,7 @@ pub(crate) struct OsDisk {
 
 impl OsDisk {
     pub fn new(path: PathBuf) -> Self {
+        super::os_lock::prepare();
         Self { path }
     }
 }

@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::disk::{Advice, File, SECTOR_BYTES};
-use super::shard_writer::is_medium_error;
+use super::bad_sectors::{ShardReader, is_medium_error};
+use super::disk::{Advice, SECTOR_BYTES};
 
 /// A drive takes seconds to give up on a sector, so only this many are tried in one read.
 const MAX_BAD_SECTORS: usize = 6;
@@ -30,24 +30,24 @@ impl Salvaged {
     }
 }
 
-/// `file` must be a handle of the caller's own, and `file_len` its length.
+/// The `reader`'s file must be a handle of the caller's own, and `file_len` its length.
 pub(super) fn salvage(
-    file: &dyn File,
+    reader: ShardReader<'_>,
     file_len: u64,
-    offset: u64,
-    len: usize,
+    range: Range<u64>,
 ) -> io::Result<Salvaged> {
-    let end = file_len.min(offset + len as u64).max(offset);
+    let offset = range.start;
+    let end = file_len.min(range.end).max(offset);
     let mut bytes = vec![0; (end - offset) as usize];
     // The kernel reads many sectors as one, and fails them as one.
-    file.advise(0..file_len, Advice::Exact);
+    reader.file.advise(0..file_len, Advice::Exact);
     let mut at = offset;
     let mut bad_sectors = Vec::new();
     let mut stride = SECTOR_BYTES;
     while at < end && bad_sectors.len() < MAX_BAD_SECTORS {
         let sector = at - at % SECTOR_BYTES;
         let until = end.min(sector + SECTOR_BYTES);
-        match file.read(at, (until - at) as usize) {
+        match reader.read(at..until) {
             Ok(read) => {
                 bytes[(at - offset) as usize..][..read.len()].copy_from_slice(&read);
                 stride = SECTOR_BYTES;
@@ -65,5 +65,6 @@ pub(super) fn salvage(
     if at < end {
         bad_sectors.push(at..end);
     }
+    reader.bad_sectors.note_salvaged(reader.shard, range);
     Ok(Salvaged { bytes, bad_sectors })
 }

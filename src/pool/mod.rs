@@ -31,10 +31,10 @@ use crate::code::{Code, Strategy};
 use crate::content::{Compression, Content};
 use crate::error::{Error, Result};
 use crate::format::{FrameTotals, PoolId, StoredKey};
-use crate::fs::{Credentials, Fs, FsOptions};
+use crate::fs::{Credentials, Fs, FsError, FsOptions};
 use crate::heal::{Healer, Health, Ledger, Repair, Speed};
 use crate::log::{Audit, IfUnreadable, Log, LogError, OpeningLog, Replay};
-use crate::membership::{self, Depth, Environment, OpenError};
+use crate::membership::{self, Depth, Environment, Fence, OpenError};
 use crate::node::Access;
 use crate::task::{Ending, Step, Task, Tasks};
 
@@ -157,6 +157,9 @@ impl Pool {
         let healer = Healer::new(log.clone());
         // Only now that all has been read may anything be written.
         opening.start();
+        if log.membership.fenced_by() == Some(Fence::Raced) {
+            return Err(OpenError::Raced.into());
+        }
         let fs = content.map(|it| Fs::new(Arc::new(it), log.clock.clone(), options.fs));
         Ok(Self {
             fs: fs.map(Arc::new),
@@ -176,9 +179,30 @@ impl Pool {
         self.fs().expect("it was opened with its key")
     }
 
-    /// Returns once every change to a file is durable.
+    /// Makes every change to a file durable, without waiting for any parity that it has been written without.
+    pub fn commit(&self) -> Result<()> {
+        let commit = |fs: &Arc<Fs>| fs.meta.sync().map_err(FsError::from);
+        Ok(self.fs.iter().try_for_each(commit)?)
+    }
+
+    /// Returns once every change to a file is as safe as `fsync` would make it.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.fs.iter().try_for_each(|fs| fs.sync())?)
+        self.commit()?;
+        self.reach_write_quorum()
+    }
+
+    /// Runs the healer if need be, since only a mount has a thread for that, and not while it closes.
+    fn reach_write_quorum(&self) -> Result<()> {
+        let log = &self.log;
+        let deadline = log.clock.uptime() + log.membership.scheduling.drive_timeout;
+        let is_needed = || log.lacks_write_quorum() && log.clock.uptime() < deadline;
+        if is_needed() {
+            let Ok(_) = self.run(
+                &mut self.healer.task(Strategy::Trace, Speed::Full),
+                is_needed,
+            );
+        }
+        Ok(log.await_write_quorum()?)
     }
 
     /// Makes everything durable. The pool is released when it is dropped.
@@ -189,6 +213,11 @@ impl Pool {
             None if self.log.is_writable() => self.log.finish().map_err(Into::into),
             None => Ok(()),
         };
+        if closed.is_ok()
+            && let Err(error) = self.reach_write_quorum()
+        {
+            log::warn!("the last commit is on too few nodes until the pool is healed: {error}");
+        }
         self.healer.stop();
         Ok(closed?)
     }

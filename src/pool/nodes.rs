@@ -109,7 +109,8 @@ impl PoolSpec {
         match node {
             NodeSpec::Directory(path) => {
                 let disk = Box::new(OsDisk::new(path.clone()));
-                Ok(Arc::new(LocalLocation::new(node.to_string(), disk)))
+                let clock = Arc::new(SystemClock::new());
+                Ok(Arc::new(LocalLocation::new(node.to_string(), disk, clock)))
             }
             NodeSpec::Server(address) => {
                 let made = client.take().map_or_else(|| self.client(address), Ok)?;

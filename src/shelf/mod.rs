@@ -91,7 +91,11 @@ impl Shelf {
             let path = self.node(node);
             let phantoms = self.phantoms().filter(|_| path.exists());
             let disk = Box::new(Slow::new(path, node as u64, phantoms, self.speed));
-            Arc::new(LocalLocation::new(format!("drive {node}"), disk)) as Arc<dyn Location>
+            Arc::new(LocalLocation::new(
+                format!("drive {node}"),
+                disk,
+                Arc::new(SystemClock::new()),
+            )) as Arc<dyn Location>
         };
         Environment {
             locations: (0..DATA + PARITY).map(location).collect(),

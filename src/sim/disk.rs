@@ -8,9 +8,10 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use super::medium::{FileId, SimDir};
-use super::world::{DirId, Sabotage, Shared, World};
+use super::world::{Call, DirId, DriveClock, Sabotage, Shared, World};
 use crate::format::file_names::ShardName;
 use crate::node::disk::{Advice, Dir, Disk, File, OpenMode, Site, Stamp};
+use crate::node::{LocalLocation, Location};
 
 const DRIVE_BYTES: u64 = 48 << 20;
 
@@ -23,6 +24,11 @@ pub(super) struct SimDisk {
 }
 
 impl SimDisk {
+    pub fn into_location(self, name: String) -> Arc<dyn Location> {
+        let clock = Arc::new(DriveClock(self.world.clone()));
+        Arc::new(LocalLocation::new(name, Box::new(self), clock))
+    }
+
     fn with<T>(&self, action: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
         let world = &mut *self.world.lock();
         world.check_alive(self.process)?;
@@ -114,6 +120,11 @@ impl OpenDir {
         })
     }
 
+    fn let_interloper_act(&self, call: Call) {
+        let due = (self.disk.world.lock().interloper).take_if(|(before, _)| *before == call);
+        due.into_iter().for_each(|(_, act)| act());
+    }
+
     fn change_name(&self, from: &str, to: Option<&str>) -> io::Result<()> {
         self.change(|world| {
             world.roll_for_error(self.disk.drive)?;
@@ -140,6 +151,7 @@ impl Dir for OpenDir {
         })
     }
 
+    /// As on a network filesystem that passes on no locks.
     fn try_lock(&self) -> io::Result<bool> {
         Ok(true)
     }
@@ -155,6 +167,7 @@ impl Dir for OpenDir {
     }
 
     fn list(&self, directory: &str, limit: usize) -> io::Result<Vec<String>> {
+        self.let_interloper_act(Call::List);
         self.reach(|world| Ok(world.dirs[self.dir].list(directory).take(limit).collect()))
     }
 
@@ -182,17 +195,12 @@ impl Dir for OpenDir {
             }
             found => found,
         };
-        let shard = name.rsplit('/').next().and_then(ShardName::parse);
-        Ok(file.map(|file| {
-            Arc::new(OpenFile {
-                dir: self.clone(),
-                file,
-                shard,
-            }) as Arc<dyn File>
-        }))
+        let dir = self.clone();
+        Ok(file.map(|file| Arc::new(OpenFile { dir, file }) as Arc<dyn File>))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.let_interloper_act(Call::Rename);
         self.change_name(from, Some(to))
     }
 
@@ -214,8 +222,15 @@ impl Dir for OpenDir {
 struct OpenFile {
     dir: OpenDir,
     file: FileId,
-    /// Set if it is a shard.
-    shard: Option<ShardName>,
+}
+
+impl OpenFile {
+    /// Set if the file is a shard. It may have become one since it was opened.
+    fn shard(&self, world: &World) -> Option<ShardName> {
+        let names = &world.dirs[self.dir.dir].names;
+        let (name, _) = names.iter().find(|(_, file)| **file == self.file)?;
+        ShardName::parse(name.rsplit('/').next()?)
+    }
 }
 
 impl File for OpenFile {
@@ -236,7 +251,7 @@ impl File for OpenFile {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.dir.change(|world| {
-            if let Some(shard) = self.shard {
+            if let Some(shard) = self.shard(world) {
                 let node = world
                     .drives
                     .iter()
@@ -272,11 +287,12 @@ impl File for OpenFile {
         self.dir.change(|world| {
             world.wake(self.dir.disk.drive);
             let result = world.roll_for_error(self.dir.disk.drive);
-            let skipped = world.sabotage == Some(Sabotage::SkipShardSync);
+            let skipped =
+                world.sabotage == Some(Sabotage::SkipShardSync) && self.shard(world).is_some();
             let dir = &mut world.dirs[self.dir.dir];
             match result {
                 Err(_) => dir.files[self.file].fail_sync(),
-                Ok(()) if skipped && self.shard.is_some() => {}
+                Ok(()) if skipped => {}
                 Ok(()) => dir.files[self.file].sync(),
             }
             let linked = dir.names.values().any(|file| *file == self.file);

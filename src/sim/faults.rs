@@ -1,7 +1,7 @@
 //! What can happen to one node.
 
 use rand::RngExt;
-use rand::seq::IteratorRandom;
+use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::medium::SimDir;
 use super::world::{Sabotage, World};
@@ -23,7 +23,7 @@ pub(super) enum Fault {
     ReadOnly,
     Flaky,
     FlippedBit,
-    /// It takes seconds to fail, and goes on failing until it is written.
+    /// It takes seconds to fail, and goes on failing until the whole block around it is written.
     BadSector,
     Truncated,
     Zeroed,
@@ -114,7 +114,11 @@ impl Fault {
         let (name, file) = dirs[dir]
             .names
             .iter()
-            .filter(|(name, _)| !name.contains("reserve") && !name.contains("scratch"))
+            .filter(|(name, _)| {
+                !["reserve", "scratch", "lock"]
+                    .iter()
+                    .any(|it| name.contains(it))
+            })
             .choose(rng)?;
         let name = name.clone();
         let file = *file;
@@ -133,7 +137,8 @@ impl Fault {
         }
         if self == Self::BadSector {
             let file = &mut dirs[dir].files[file];
-            file.spoil(rng.random_range(0..file.cached.len().max(1)));
+            let block_bytes = *[4096, 4096, 16384].choose(rng)?;
+            file.spoil(rng.random_range(0..file.cached.len().max(1)), block_bytes);
             return Some(());
         }
         dirs[dir].files[file].damage(|bytes| {

@@ -1,6 +1,7 @@
 //! Files and directories that know the difference between written and durable.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -8,7 +9,6 @@ use rand::seq::SliceRandom;
 
 /// A power cut tears a write only at multiples of this.
 const SECTOR: usize = 512;
-const PAGE: usize = crate::format::SECTOR_BYTES as usize;
 
 pub(super) type FileId = usize;
 
@@ -38,45 +38,38 @@ pub(super) struct SimFile {
     unsynced: Vec<Unsynced>,
     /// A failed sync has left bytes in the cache that will never reach the drive.
     cache_lies: bool,
-    /// Pages that cannot be read until all of each has been written.
-    bad_pages: BTreeSet<usize>,
+    /// Blocks that cannot be read until all of each has been written at once.
+    bad_blocks: Vec<Range<usize>>,
 }
 
 impl SimFile {
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
-        let whole_pages = offset.div_ceil(PAGE)..(offset + bytes.len()) / PAGE;
-        self.bad_pages.retain(|page| !whole_pages.contains(page));
+        let end = offset + bytes.len();
+        (self.bad_blocks).retain(|block| block.start < offset || end < block.end);
         self.change(Unsynced::Write(offset, bytes.to_vec()));
     }
 
     pub fn set_len(&mut self, len: usize) {
-        self.bad_pages.retain(|page| page * PAGE < len);
+        self.bad_blocks.retain(|block| block.start < len);
         self.change(Unsynced::SetLen(len));
     }
 
-    /// Makes the page that holds a byte unreadable.
-    pub fn spoil(&mut self, at: usize) {
-        self.damage(|bytes| {
-            bytes
-                .iter_mut()
-                .skip(at - at % PAGE)
-                .take(PAGE)
-                .for_each(|byte| *byte = 0xbb)
-        });
-        self.bad_pages
-            .extend((at < self.cached.len()).then_some(at / PAGE));
+    /// Makes the block of `size` bytes that holds a byte unreadable.
+    pub fn spoil(&mut self, at: usize, size: usize) {
+        let start = at - at % size;
+        self.damage(|bytes| (bytes.iter_mut().skip(start).take(size)).for_each(|it| *it = 0xbb));
+        (self.bad_blocks).extend((at < self.cached.len()).then_some(start..start + size));
     }
 
     pub fn fails_to_read(&self, offset: usize, len: usize) -> bool {
-        let pages = offset / PAGE..(offset + len).div_ceil(PAGE);
-        len > 0 && self.bad_pages.range(pages).next().is_some()
+        let mut bad = self.bad_blocks.iter();
+        len > 0 && bad.any(|block| block.start < offset + len && offset < block.end)
     }
 
-    /// Writing part of a page reads it first.
+    /// Writing part of a block reads it first.
     pub fn fails_to_write(&self, offset: usize, len: usize) -> bool {
-        let is_in_bad_page =
-            |at: usize| !at.is_multiple_of(PAGE) && self.bad_pages.contains(&(at / PAGE));
-        is_in_bad_page(offset) || is_in_bad_page(offset + len)
+        let cuts_a_bad_block = |at| (self.bad_blocks.iter()).any(|it| it.start < at && at < it.end);
+        cuts_a_bad_block(offset) || cuts_a_bad_block(offset + len)
     }
 
     fn change(&mut self, change: Unsynced) {
@@ -109,8 +102,7 @@ impl SimFile {
     pub fn damage(&mut self, damage: impl FnOnce(&mut Vec<u8>)) {
         self.sync();
         damage(&mut self.durable);
-        self.bad_pages
-            .retain(|page| page * PAGE < self.durable.len());
+        (self.bad_blocks).retain(|block| block.start < self.durable.len());
         self.cached.clone_from(&self.durable);
     }
 

@@ -3,6 +3,8 @@
 //!
 //! Everything follows from a seed. `scripts/simulate.sh` runs many, or replays one.
 
+mod bad_sectors;
+
 mod disk;
 mod fallbacks;
 mod faults;
@@ -11,8 +13,11 @@ mod medium;
 mod model;
 mod moves;
 mod network;
+mod rig;
 mod run;
 mod scenes;
+mod two_faults;
+mod two_hosts;
 mod world;
 
 use std::ops::Range;

@@ -1,14 +1,11 @@
 //! Moving a node while things go wrong.
 
-use std::sync::Arc;
-
 use super::disk::SimDisk;
 use super::run::Run;
 use super::world::{Drive, World};
 use crate::heal::Relocation;
 use crate::layout::NodeIndex;
 use crate::membership::{Depth, Destination, IfMissing, RelocateError};
-use crate::node::LocalLocation;
 use crate::task::Ending;
 
 /// A mounted pool of directories with some files, and the number of an empty drive beside it.
@@ -41,7 +38,7 @@ fn destination(run: &Run, drive: usize) -> Destination {
         process: run.world.lock().process,
         drive,
     };
-    let location = Arc::new(LocalLocation::new("spare".into(), Box::new(disk)));
+    let location = disk.into_location("spare".into());
     Destination {
         location,
         scheduling: World::scheduling(&run.world),

@@ -12,7 +12,7 @@ use super::disk::SimDisk;
 use super::world::{Shared, SimClock};
 use crate::net::protocol::{Answer, Call, Envelope, Request, Step, invalid};
 use crate::net::{Address, Caller, Client, Dialer, Host, Leases, Pending, Role, Wire};
-use crate::node::{LocalLocation, Location};
+use crate::node::Location;
 
 const MAX_HELD_REQUESTS: usize = 16;
 
@@ -107,7 +107,7 @@ impl Network {
             process: self.world.lock().process,
             drive,
         };
-        Arc::new(LocalLocation::new(format!("drive {drive}"), Box::new(disk)))
+        disk.into_location(format!("drive {drive}"))
     }
 
     fn end(self: &Arc<Self>, server: Option<usize>) -> Arc<End> {

@@ -59,6 +59,7 @@ mod encryption;
 mod resize;
 mod restart;
 mod storm;
+mod verdict;
 
 pub(super) struct Run {
     rng: SmallRng,
@@ -140,6 +141,7 @@ impl Run {
             if self.is_dead() {
                 self.crash_and_restart()?;
             }
+            self.check_verdict()?;
         }
         // However it went, the pool must end up whole: fit to lose any `parity` nodes.
         self.restore()?;
@@ -179,7 +181,8 @@ impl Run {
             return self.encryption_step();
         }
         match self.rng.random_range(0..100) {
-            0..37 => self.operate(),
+            0..36 => self.operate(),
+            36 => self.take_over(),
             37..40 => self.scatter_or_order(),
             40..42 => self.spin_down(),
             42..56 => self.sync(),
@@ -317,7 +320,7 @@ impl Run {
 
     fn sync(&mut self) -> Verdict {
         self.note("sync");
-        match self.pool().unlocked().sync() {
+        match self.pool().sync() {
             // Until it has become the writer, a mount has changed nothing and promised nothing.
             Ok(()) if self.pool().log.is_writer() => {
                 drop(self.history.drain(..self.history.len() - 1))
@@ -339,6 +342,12 @@ impl Run {
             .log
             .flush_if_due()
             .or_else(|error| self.excuse("flushing", error))
+    }
+
+    /// Lets enough time pass for the nodes that were set aside to be taken back.
+    fn let_drives_be_tried_again(&mut self) -> Verdict {
+        self.world.lock().now += Duration::from_secs(10);
+        self.let_time_pass()
     }
 
     fn heal_a_little(&mut self) -> Verdict {
@@ -387,8 +396,7 @@ impl Run {
             "a read returned what was not written"
         );
         if observed.first_error.is_some() && !self.is_dead() && self.ease() {
-            self.world.lock().now += Duration::from_secs(10);
-            self.let_time_pass()?;
+            self.let_drives_be_tried_again()?;
             return self.check_reads();
         }
         self.require_complete(&observed)

@@ -10,6 +10,7 @@ use rand::rngs::SmallRng;
 
 use super::model::Operation;
 use super::network::Network;
+use super::rig::mount_in;
 use super::world::{Shared, SimClock, World};
 use crate::code::Code;
 use crate::format::{Ino, PoolId, RecordKind};
@@ -19,7 +20,7 @@ use crate::log::{Audit, IfUnreadable, Log, OpeningLog};
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
 use crate::node::{Access, Contents, Location, Node, Site, Stamp, Terms};
-use crate::pool::{OpenOptions, Pool};
+use crate::pool::Pool;
 
 const NODES: usize = 6;
 
@@ -47,7 +48,7 @@ impl Cluster {
             None,
         )
         .unwrap();
-        let first = mount(&cluster.environment());
+        let first = mount_in(&cluster.environment());
         commit(first.unlocked(), "early");
         (cluster, first)
     }
@@ -69,11 +70,6 @@ impl Cluster {
             log.poll_nodes(Depth::Quick);
         }
     }
-}
-
-fn mount(environment: &Environment) -> Pool {
-    let found = OpeningLog::find(environment, Access::Own, None).unwrap();
-    Pool::start(found, OpenOptions::new(Access::Own)).unwrap()
 }
 
 fn commit(fs: &Fs, name: &str) {
@@ -133,7 +129,7 @@ fn a_commit_between_the_listing_and_the_takeover_is_kept() {
         location: environment.locations[0].clone(),
         rival: Mutex::new(Some(first.fs().unwrap().clone())),
     });
-    assert!(has(&mount(&environment), "late"));
+    assert!(has(&mount_in(&environment), "late"));
 }
 
 #[test]
@@ -151,7 +147,7 @@ fn a_mount_whose_servers_forgot_it_during_recovery_does_not_build_on_what_it_rea
     found.start();
     cluster.let_settle(&second);
     assert!(second.flush_if_due().is_err() && second.membership.is_fenced());
-    assert!(has(&mount(&cluster.environment()), "late"));
+    assert!(has(&mount_in(&cluster.environment()), "late"));
 }
 
 #[test]
@@ -172,13 +168,13 @@ fn a_torn_commit_is_completed_though_the_nodes_that_lack_it_were_away_at_mount()
     }
 
     set_away(&[4, 5]);
-    let second = mount(&cluster.environment());
+    let second = mount_in(&cluster.environment());
     assert!(has(&second, "torn"));
     set_away(&[0]);
     cluster.let_settle(&second.log);
     commit(second.unlocked(), "late");
 
-    let third = mount(&cluster.environment());
+    let third = mount_in(&cluster.environment());
     assert!(has(&third, "early") && has(&third, "torn") && has(&third, "late"));
 }
 
@@ -188,7 +184,7 @@ fn status_does_not_count_a_node_that_cannot_vouch_for_an_unfinished_commit() {
     first.close().unwrap();
     drop(first);
     cluster.world.lock().drives[5].read_only = true;
-    let second = mount(&cluster.environment());
+    let second = mount_in(&cluster.environment());
     // Coming back has its shards counted, though it can take no part in commits.
     for away in [true, false] {
         cluster.world.lock().drives[5].unmounted = away;
@@ -228,7 +224,7 @@ fn one_misplaced_record_does_not_displace_a_node_that_has_shards() {
     };
     let environment = cluster.environment();
     let listed: Vec<_> = environment.locations.iter().map(|at| at.name()).collect();
-    assert_eq!(places(&mount(&environment)), listed);
+    assert_eq!(places(&mount_in(&environment)), listed);
 }
 
 #[test]
@@ -240,7 +236,7 @@ fn a_promise_to_a_mount_that_died_does_not_keep_a_server_from_the_next() {
     drop((one, first));
 
     cluster.world.lock().drives[0].unmounted = true;
-    let second = mount(&cluster.environment());
+    let second = mount_in(&cluster.environment());
     assert!(second.log.membership.anchor.rank().0 < promised);
     cluster.world.lock().drives[0].unmounted = false;
     cluster.let_settle(&second.log);
@@ -263,7 +259,7 @@ fn a_long_commit_that_one_node_lacks_is_kept_though_it_does_not_fit_in_memory() 
     drop(first);
     let dir = cluster.world.lock().drives[5].dir.unwrap();
     cluster.world.lock().dirs[dir] = before[dir].clone();
-    assert!(has(&mount(&cluster.environment()), "late"));
+    assert!(has(&mount_in(&cluster.environment()), "late"));
 }
 
 #[test]
@@ -278,7 +274,7 @@ fn damage_on_a_drive_that_cannot_be_written_is_remembered() {
     first.close().unwrap();
     drop((member, first));
 
-    let second = mount(&cluster.environment());
+    let second = mount_in(&cluster.environment());
     second.audit(|| true);
     let holders = second.log.catalog.get(id).unwrap().holders;
     assert_eq!(holders, NodeSet::first(5));

@@ -44,6 +44,13 @@ pub(super) enum Crash {
     PowerCut,
 }
 
+/// A call to a directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Call {
+    List,
+    Rename,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Drive {
     /// The directory at the node's path.
@@ -81,12 +88,16 @@ pub(super) struct World {
     pub changes: u64,
     /// How long the call that is being made would take.
     delay: Duration,
+    /// How often a drive has tried a bad sector.
+    pub tries_of_bad_sectors: u32,
     pub sabotage: Option<Sabotage>,
     /// Every byte ever written to each shard, on any node, and which those are.
     written: BTreeMap<ShardId, (Vec<u8>, Vec<bool>)>,
     /// If so, no shard may be given a file's bytes or the metadata in clear.
     pub is_encrypted: bool,
     pub violation: Option<String>,
+    /// What another host does just before the next call of a kind.
+    pub interloper: Option<(Call, Box<dyn FnOnce() + Send>)>,
 }
 
 impl World {
@@ -107,10 +118,12 @@ impl World {
             dead: false,
             changes: 0,
             delay: Duration::ZERO,
+            tries_of_bad_sectors: 0,
             sabotage,
             written: BTreeMap::new(),
             is_encrypted: false,
             violation: None,
+            interloper: None,
         }))
     }
 
@@ -146,6 +159,7 @@ impl World {
 
     pub fn give_up_on_sector(&mut self) -> io::Error {
         self.delay += SLOW_FAILURE;
+        self.tries_of_bad_sectors += 1;
         io::Error::from_raw_os_error(libc::EIO)
     }
 
@@ -204,6 +218,17 @@ impl World {
         }
     }
 
+    /// Whether a drive has, under one of `names`, the first `len` bytes that `shard` was given.
+    pub fn has_whole(&self, drive: usize, names: &[String], shard: ShardId, len: usize) -> bool {
+        let written = self.written.get(&shard).and_then(|(it, _)| it.get(..len));
+        let Some((dir, written)) = self.drives[drive].dir.zip(written) else {
+            return false;
+        };
+        let dir = &self.dirs[dir];
+        let mut files = names.iter().filter_map(|name| dir.names.get(name));
+        files.any(|file| dir.files[*file].cached.starts_with(written))
+    }
+
     /// One host alone loses power.
     pub fn cut_power(&mut self, drive: usize) {
         if let Some(dir) = self.drives[drive].dir {
@@ -241,5 +266,23 @@ impl Clock for SimClock {
         let mut world = self.0.lock();
         let nap = Duration::from_millis(if world.dead { 60_000 } else { 1500 });
         world.now += duration.max(nap);
+    }
+}
+
+/// The time as a node sees it. Unlike [`SimClock`], it moves on while a drive tries a bad sector.
+pub(super) struct DriveClock(pub Shared);
+
+impl Clock for DriveClock {
+    fn uptime(&self) -> Duration {
+        let world = self.0.lock();
+        world.now + SLOW_FAILURE * world.tries_of_bad_sectors
+    }
+
+    fn since_1970(&self) -> Duration {
+        SimClock(self.0.clone()).since_1970()
+    }
+
+    fn sleep(&self, duration: Duration) {
+        SimClock(self.0.clone()).sleep(duration);
     }
 }

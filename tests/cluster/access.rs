@@ -50,6 +50,8 @@ fn a_second_mount_is_refused_and_after_a_takeover_the_first_commits_nothing() {
     eventually("the first mount knows", || {
         cluster.lab.log().contains("taken over the pool")
     });
+    let advice = &cluster.lab.status()["advice"];
+    assert_eq!(*advice, serde_json::json!([{ "action": "unmount" }]));
 
     second.mount(&[]);
     (0..3).for_each(|number| assert_file(&second, number));

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::common::{BINARY, within};
+use crate::common::BINARY;
 use crate::mock_drive::SECTOR_BYTES;
 use crate::rig::{NODES, POOL, Rig, first_big_shard, shards};
 
 /// Longer than one node is given to catch up with the others.
 const SLOW_FAILURE: Duration = Duration::from_secs(4);
+/// mendfs reads a sector twice, and the kernel asks the drive up to three times for each read.
+const MOST_TRIES: usize = 6;
 const FILES: Range<u64> = 0..16;
 const NO_FILES: [u64; 0] = [];
 
@@ -26,12 +28,18 @@ fn middle(len: u64) -> Range<u64> {
     len / 2..len / 2 + 1
 }
 
-/// Scrubs, and returns the report.
-fn scrub_over_the_sector(rig: &Rig) -> Value {
-    let report = rig.json("scrub");
+/// Node 0's drive must have met its bad sectors since this was last asked, but no more than it takes to find them.
+#[track_caller]
+fn assert_tried_a_few_times(rig: &Rig) {
+    let log = rig.drive(0).take_log();
+    let tries = log.iter().filter(|request| request.fails).count();
+    assert!((1..=MOST_TRIES).contains(&tries), "{tries} tries");
+}
+
+fn scrub_over_the_sector(rig: &Rig) {
+    rig.json("scrub");
     let has_met_it = rig.drive(0).take_log().iter().any(|request| request.fails);
     assert!(has_met_it, "the scrub did not read the sector");
-    report
 }
 
 /// Node 0 must become whole in fact, and no longer be read where it is bad.
@@ -49,14 +57,11 @@ fn a_sector_that_is_slow_to_fail_is_reported_and_repaired_by_a_scrub() {
     let rig = Rig::holding(FILES, &[0]);
     rig.mount(&[]);
     spoil(&rig, SLOW_FAILURE, middle);
-    let report = scrub_over_the_sector(&rig);
+    let report = rig.json("scrub");
     let has_repairs = report["repairs"] != json!([]);
     assert!(report["bad_chunks"] != 0 || has_repairs, "{report}");
-    // A node that was set aside during the scrub is left to the healer, which meets the sector again
-    // and again.
-    within(SLOW_FAILURE * 30, "the healer is done", || {
-        rig.status()["state"] == "healthy"
-    });
+    rig.await_healthy();
+    assert_tried_a_few_times(&rig);
     assert_repaired(&rig);
 }
 
@@ -102,7 +107,7 @@ fn with_all_parity_lost_a_slow_bad_sector_on_a_helper_costs_only_its_own_stripes
     heal.args(["heal", POOL]).env("RUST_LOG", "warn");
     let output = heal.output().unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
-    assert!(rig.drive(0).take_log().iter().any(|request| request.fails));
+    assert_tried_a_few_times(&rig);
     assert!(segments_beyond_repair(&said).len() <= 1, "{said}");
     // Only what has been rebuilt can make up for these two.
     let lost = rig.files_lost_without(&[0, 1], MANY_FILES);

@@ -19,3 +19,4 @@ mod records;
 mod size;
 mod sleeping;
 mod stuck;
+mod two_hosts;

@@ -40,3 +40,18 @@ fn a_drive_left_unmounted_when_the_pool_moves_is_not_rebuilt_on_the_disk_beneath
     rig.await_healthy();
     rig.check_files(FILES);
 }
+
+#[test]
+fn absent_drives_are_named_rightly_though_the_pool_file_spells_and_orders_them_anew() {
+    let rig = Rig::holding(FILES, &[]);
+    rig.shell("mkdir links; for disk in disk*; do ln -s ../$disk links/; done; umount disk0 disk1");
+    for parent in [".", "links"] {
+        rig.list_nodes(|node| format!("{parent}/{}/node", disk(NODES - 1 - node)));
+        let status = rig.status();
+        for node in 0..NODES {
+            let location = status["nodes"][node]["location"].as_str().unwrap();
+            let expected = format!("{}/node", disk(node));
+            assert!(location.ends_with(&expected), "{node} is at {location}");
+        }
+    }
+}

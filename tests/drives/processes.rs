@@ -177,3 +177,23 @@ fn a_server_starts_though_its_drive_is_hung() {
     rig.await_output(server, "serving ");
     assert!(rig.drive(0).is_stuck());
 }
+
+#[test]
+fn a_mount_that_is_killed_beside_a_hung_drive_leaves_the_other_nodes_unlocked() {
+    let rig = pool_with_a_hung_drive();
+    let first = rig.start(rig.mendfs(&["mount", POOL, "mnt"]));
+    rig.await_output(first, " mounted ");
+    rig.put_files(2..3);
+    let pid = rig.pid(first);
+    script(
+        &rig,
+        &format!(
+            "flock -n disk1/node true && exit 1
+            kill -KILL {pid}; flock -w 20 disk1/node true"
+        ),
+    );
+    let second = rig.start(rig.mendfs(&["mount", POOL, "mnt"]));
+    rig.await_output(second, " mounted ");
+    rig.check_files(0..3);
+    assert!(rig.drive(0).is_stuck());
+}

@@ -70,6 +70,48 @@ fn a_deleted_directory_is_healed_in_place() {
 }
 
 #[test]
+fn what_is_synced_while_another_program_has_filled_a_drive_gets_its_parity_elsewhere() {
+    let lab = on_drives((2, 1), &[32; 5], "");
+    lab.mount(&[]);
+    put_files(&lab, 0..1);
+    let head = drives_being_written(&lab, 5);
+    lab.shell(&format!("cat /dev/zero > d{}/other || true", head[0]));
+    lab.put("1", 1, 4096);
+    eventually("it has its parity", || lab.status()["can_lose"] == 1);
+    lab.ok(&["snapshot", "create", "pool.toml", "committed"]);
+    check_after_losing(&lab, &head[1..2], 1);
+    lab.check("1", 1, 4096);
+}
+
+#[test]
+fn fsync_waits_for_the_write_quorum_of_a_commit_that_loses_two_drives_however_slow_healing_is() {
+    let lab = on_drives((3, 2), &[32; 9], "heal_rate = '1KiB'");
+    lab.mount(&[]);
+    put_files(&lab, 0..1);
+    let head = drives_being_written(&lab, 9);
+    let mut file = File::create(lab.file("late")).unwrap();
+    for drive in &head[..2] {
+        lab.shell(&format!("cat /dev/zero > d{drive}/other || true"));
+    }
+    file.write_all(&noise(1, 64 << 10)).unwrap();
+    file.sync_all().unwrap();
+    drop(file);
+    check_after_losing(&lab, &head[2..3], 1);
+    lab.check("late", 1, 64 << 10);
+}
+
+/// Those of the first `drives` that have a shard of the segment that is growing.
+fn drives_being_written(lab: &Lab, drives: usize) -> Vec<usize> {
+    let has_open_shard = |drive: &usize| {
+        let files = common::walk(&lab.path(format!("d{drive}"))).into_iter();
+        files
+            .into_iter()
+            .any(|(path, _)| path.extension().is_some_and(|it| it == "open"))
+    };
+    (0..drives).filter(has_open_shard).collect()
+}
+
+#[test]
 fn directories_that_hold_the_only_copies_are_not_made_again() {
     let lab = in_directory((2, 1), 7);
     put_files(&lab, 0..12);

@@ -3,6 +3,7 @@
 //! It is trusted. What a node holds is taken from that node's own anchor, and the shards themselves
 //! are compared with it later and slowly, by the [audit](super::audit).
 
+mod doubts;
 mod lengths;
 mod pages;
 mod segment;
@@ -14,13 +15,15 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub(crate) use doubts::Watch;
 pub(super) use pages::CatalogPages;
-pub(crate) use segment::Segment;
+pub(crate) use segment::{Segment, Shortfall, Supply};
 pub(crate) use table::Group;
 
 use crate::format::{Anchor, AnchorCopy, ListedSegment, PartialShard};
 use crate::layout::{Layout, NodeIndex, NodeSet, Position, SegmentId, ShardId, ShardOffset};
 use crate::membership::{Member, Membership};
+use doubts::Watches;
 use table::Table;
 
 /// More of these only save a little reading, and every anchor carries them.
@@ -56,6 +59,9 @@ struct State {
     partial: Vec<PartialShard>,
     /// Segments as they were before moves that no anchor has recorded yet. A crash would bring those back.
     before_moves: Vec<Segment>,
+    watches: Watches,
+    /// False only if no segment is below its write quorum. It saves each `fsync` a search.
+    may_lack_quorum: bool,
 }
 
 impl State {
@@ -167,14 +173,31 @@ impl Catalog {
         })
     }
 
-    /// The absent nodes of the segments that have too few others. Only their return can help those.
+    /// The absent nodes of the segments that the others cannot supply. Only their return can help those.
     pub(super) fn irreplaceable_nodes(&self) -> NodeSet {
         let readable = self.membership.nodes.readable_set();
-        let layouts = self.groups().into_iter().map(|group| group.state.layout);
-        let unreadable = layouts.filter(|layout| !layout.is_readable_on(readable));
-        unreadable
-            .flat_map(|it| (it.nodes() - readable).iter())
+        let segments = self.groups().into_iter().map(|group| group.state);
+        let short = segments.filter(|it| matches!(it.supply(readable), Supply::Short(_)));
+        short
+            .flat_map(|it| (it.layout.nodes() - readable).iter())
             .collect()
+    }
+
+    /// The segments that were written to fewer nodes than their write quorum, and would still be on so few
+    /// after a crash.
+    pub(super) fn below_quorum(&self) -> Vec<Segment> {
+        let state = &mut *self.state.lock();
+        if !state.may_lack_quorum {
+            return Vec::new();
+        }
+        let is_below = |it: &Segment| it.shortfall == Shortfall::Quorum && !it.retired;
+        let groups = state.table.groups();
+        let groups = groups.iter().filter(|it| is_below(&it.state));
+        let ids = groups.flat_map(|it| state.table.segments_of(it));
+        let unanchored = state.before_moves.iter().copied().filter(is_below);
+        let below: Vec<_> = (ids.filter_map(|id| state.table.get(id)).chain(unanchored)).collect();
+        state.may_lack_quorum = !below.is_empty();
+        below
     }
 
     /// The segments in `range` that a checkpoint or an anchor must list.
@@ -228,7 +251,7 @@ impl Catalog {
 /// What the nodes hold.
 impl Catalog {
     /// Changes what is known of a member's shard, unless the member has been replaced. Says whether
-    /// that made a difference.
+    /// that made a difference to what anchors record.
     pub(super) fn update_shard(
         &self,
         member: &Arc<Member>,
@@ -236,7 +259,12 @@ impl Catalog {
         change: impl FnOnce(&mut Segment),
     ) -> bool {
         let state = &mut *self.state.lock();
-        let changed = self.membership.nodes.is_current(member) && state.table.update(id, change);
+        let recorded = |table: &Table| table.get(id).map(|it| (it.holders, it.damaged));
+        let before = recorded(&state.table);
+        if self.membership.nodes.is_current(member) {
+            state.table.update(id, change);
+        }
+        let changed = recorded(&state.table) != before;
         if changed {
             state.forget_partial(member.index, Some(id));
         }
@@ -253,7 +281,7 @@ impl Catalog {
 
     /// Stops counting a shard as whole. False if it was not counted.
     pub(super) fn mark_damaged(&self, member: &Arc<Member>, id: SegmentId) -> bool {
-        self.doubt_start(member.index, Some(id));
+        self.doubt_unfinished(id, NodeSet::only(member.index));
         self.update_shard(member, id, |segment| {
             if segment.holders.contains(member.index) {
                 segment.mark_damaged(member.index);
@@ -269,6 +297,32 @@ impl Catalog {
         if state.partial.len() < before {
             self.membership.anchor.set_due();
         }
+    }
+
+    /// For whoever is about to write shards of a sealed segment.
+    pub fn watch(&self, id: SegmentId) -> Watch {
+        self.state.lock().watches.begin(id)
+    }
+
+    /// Has what `nodes` have so far of shards that are not whole verified again, before those count.
+    pub fn doubt_unfinished(&self, id: SegmentId, nodes: NodeSet) {
+        let state = &mut *self.state.lock();
+        state.watches.doubt(id, nodes);
+        let before = state.partial.len();
+        (state.partial).retain(|it| it.segment != id || !nodes.contains(it.node));
+        if state.partial.len() < before {
+            self.membership.anchor.set_due();
+        }
+    }
+
+    /// Records that `member` has all of a shard that any node has, which is not all of it.
+    pub fn mark_nearly_whole(&self, member: &Arc<Member>, id: SegmentId) {
+        self.update_shard(member, id, |segment| segment.mark_damaged(member.index));
+    }
+
+    pub fn postpone(&self, id: SegmentId) {
+        let table = &mut self.state.lock().table;
+        table.update(id, |segment| segment.postponed = true);
     }
 
     pub fn mark_stuck(&self, id: SegmentId) {
@@ -288,6 +342,7 @@ impl Catalog {
     /// Replaces what is known of `node` by what its own copy of an anchor says, if it has one.
     pub(super) fn trust(&self, node: NodeIndex, copy: Option<&AnchorCopy>) {
         let state = &mut *self.state.lock();
+        state.table.update_all(|it| it.incomplete.remove(node));
         let Some(copy) = copy else {
             state.forget_besides_table(node);
             return state.table.update_all(|state| state.holders.remove(node));
@@ -331,7 +386,7 @@ impl Catalog {
             !shard.is_some_and(|shard| has_all(shard, it))
         });
         for id in lacking.map(|(id, _)| id).collect::<Vec<_>>() {
-            state.table.update(id, |it| it.holders.remove(node));
+            state.table.update(id, |it| it.mark_incomplete(node));
         }
         switch();
     }
@@ -373,7 +428,9 @@ impl Catalog {
         growth: &BTreeMap<SegmentId, Growth>,
         synced: impl Iterator<Item = &'a Arc<Member>>,
     ) {
-        let State { table, partial, .. } = &mut *self.state.lock();
+        let eligible = self.membership.eligible();
+        let state = &mut *self.state.lock();
+        let State { table, partial, .. } = state;
         let current = synced.filter(|member| self.membership.nodes.is_current(member));
         let current: NodeSet = current.map(|member| member.index).collect();
         for (id, growth) in growth {
@@ -384,7 +441,13 @@ impl Catalog {
             assert!(growth.layout == old.layout, "L6");
             assert!(growth.len >= old.len, "L4");
             assert!(growth.len == old.len || !old.sealed, "L4");
+            let shortfall = match growth.layout.nodes().covers(eligible) {
+                true => Shortfall::None,
+                false => Shortfall::on(&growth.layout, current),
+            };
+            state.may_lack_quorum |= shortfall == Shortfall::Quorum;
             let new = Segment {
+                shortfall: shortfall.max(old.shortfall),
                 len: growth.len,
                 sealed: growth.ends,
                 holders: old.holders & growth.whole & current,

@@ -13,10 +13,36 @@ pub(crate) struct Segment {
     pub holders: NodeSet,
     /// Nodes whose shard is known to be damaged, whatever its name says.
     pub damaged: NodeSet,
+    /// Nodes that have been seen to have no shard, or too short a one, and have not been made whole since.
+    /// Any other node that is no holder may have it all, as after a crash just before a seal.
+    pub incomplete: NodeSet,
     /// The next checkpoint does without it.
     pub retired: bool,
     /// Healing has failed to make it whole from these holders.
     pub stuck: bool,
+    /// A drive has been slow to give one of its shards, so it is healed after others that need it as much.
+    pub postponed: bool,
+    pub shortfall: Shortfall,
+}
+
+/// What a segment was written without, though other nodes could take it. That is rebuilt on those at once,
+/// since the nodes that were left out would not bring it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Shortfall {
+    None,
+    Parity,
+    /// It has fewer columns than its write quorum.
+    Quorum,
+}
+
+/// Whether the nodes that are there can give all of a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Supply {
+    Enough,
+    /// Too few have a whole shard. The others may have what is needed between them.
+    Doubtful,
+    /// It takes this many of its absent nodes too.
+    Short(usize),
 }
 
 impl Segment {
@@ -28,14 +54,29 @@ impl Segment {
             sealed: false,
             holders: NodeSet::EMPTY,
             damaged: NodeSet::EMPTY,
+            incomplete: NodeSet::EMPTY,
             retired: false,
             stuck: false,
+            postponed: false,
+            shortfall: Shortfall::None,
         }
     }
 
     /// The nodes of its layout that have no whole shard.
     pub fn lacking(&self) -> NodeSet {
         self.layout.nodes() - self.holders
+    }
+
+    pub fn supply(&self, present: NodeSet) -> Supply {
+        let layout = &self.layout;
+        let may_have_most = (layout.nodes() & present) - self.incomplete;
+        if layout.is_readable_on(self.holders & present) {
+            Supply::Enough
+        } else if layout.is_readable_on(may_have_most) || present.covers(layout.nodes()) {
+            Supply::Doubtful
+        } else {
+            Supply::Short(layout.data() - may_have_most.len())
+        }
     }
 
     /// Whether its shards may be moved.
@@ -49,8 +90,13 @@ impl Segment {
     }
 
     pub(in crate::log) fn forget(&mut self, node: NodeIndex) {
-        self.holders.remove(node);
+        self.mark_incomplete(node);
         self.damaged.remove(node);
+    }
+
+    pub(in crate::log) fn mark_incomplete(&mut self, node: NodeIndex) {
+        self.holders.remove(node);
+        self.incomplete.insert(node);
     }
 
     /// Counts `node` on somebody's word, which cannot vouch for a shard that is damaged or growing.
@@ -65,7 +111,21 @@ impl Segment {
         change(&mut new);
         new.holders = new.holders & new.layout.nodes();
         new.damaged = new.damaged & new.layout.nodes();
+        new.incomplete = (new.incomplete & new.lacking()) - new.damaged;
         new.stuck &= new.holders == self.holders;
+        new.postponed &= !new.lacking().is_empty();
+        new.shortfall = new.shortfall.min(Shortfall::on(&new.layout, new.holders));
         new
+    }
+}
+
+impl Shortfall {
+    /// That of something which only `nodes` have.
+    pub(super) fn on(layout: &Layout, nodes: NodeSet) -> Self {
+        match (layout.nodes() & nodes).len() {
+            columns if columns < layout.write_quorum() => Self::Quorum,
+            columns if columns < layout.width() => Self::Parity,
+            _ => Self::None,
+        }
     }
 }

@@ -143,16 +143,15 @@ impl Table {
         }
     }
 
-    /// Changes one segment, if it is there. Says whether that made a difference.
-    pub fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment)) -> bool {
+    /// Changes one segment, if it is there.
+    pub fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment)) {
         let Some(old) = self.get(id) else {
-            return false;
+            return;
         };
         let new = old.changed_by(change);
         if new != old {
             self.set(id, Some(new));
         }
-        new != old
     }
 
     /// Changes the state of every segment, at a cost that goes by the number of runs.

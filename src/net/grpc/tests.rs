@@ -75,6 +75,7 @@ fn serve(root: &TempDir, listener: TcpListener, credentials: &Credentials) -> Se
     let location = LocalLocation::new(
         "node".into(),
         Box::new(OsDisk::new(root.path().join("node"))),
+        Arc::new(crate::clock::SystemClock::new()),
     );
     Server::start(Arc::new(location), listener, credentials).unwrap()
 }

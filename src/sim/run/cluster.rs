@@ -1,4 +1,4 @@
-//! The steps that only a pool with servers can take.
+//! The steps that involve other hosts: servers that fail, and a second mount.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 
 use super::{Run, Verdict};
 use crate::code::Strategy;
-use crate::heal::Speed;
+use crate::heal::{Advice, Speed};
 use crate::membership::{Depth, Environment};
 use crate::net::Leases;
 use crate::sim::model::{Observed, Operation};
@@ -38,8 +38,8 @@ impl Run {
 
     pub(super) fn cluster_step(&mut self) -> Verdict {
         match self.rng.random_range(0..6) {
-            0 if self.served == self.old_copies.len() => self.take_over(),
-            0 | 1 => {
+            0 => self.take_over(),
+            1 => {
                 self.strike()?;
                 self.interrupt()?;
                 self.heal_a_little()
@@ -84,7 +84,8 @@ impl Run {
     }
 
     /// A second mount takes the pool from one that goes on running, and that must commit nothing.
-    fn take_over(&mut self) -> Verdict {
+    /// Nothing keeps it from a directory, since the simulated ones have no locks.
+    pub(super) fn take_over(&mut self) -> Verdict {
         self.note("a second mount takes over");
         self.world.lock().fuse = None;
         let environment = Environment {
@@ -106,14 +107,20 @@ impl Run {
             self.note("every server restarts");
             self.network.restart_servers();
         }
-        first.log.poll_nodes(Depth::Quick);
+        if self.rng.random() {
+            first.log.poll_nodes(Depth::Quick);
+        }
         let Ok(_) = first.healer.task(Strategy::Trace, Speed::Paced).step();
         let created = Operation::Create("late".into()).apply_to(first.unlocked());
         if created.and_then(|()| first.unlocked().sync()).is_ok() {
             return Err("the first mount committed after a takeover".into());
         }
-        if self.harmed.is_empty() && !first.log.membership.is_fenced() {
-            return Err("the first mount did not notice the takeover".into());
+        first.log.poll_nodes(Depth::Quick);
+        let advice = first.health().advice;
+        if self.harmed.is_empty() && advice != [Advice::Unmount] {
+            return Err(format!(
+                "after a takeover, the first mount advises {advice:?}"
+            ));
         }
         drop(first);
         self.let_time_pass()

@@ -1,7 +1,5 @@
 //! Crashing and mounting again, and what must hold afterwards and once the faults are over.
 
-use std::time::Duration;
-
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
@@ -124,11 +122,11 @@ impl Run {
         self.network.drain();
         // A write that failed earlier shows only at the next sync, and sets its node aside anew.
         for _ in 0..2 {
-            self.world.lock().now += Duration::from_secs(10);
-            self.let_time_pass()?;
+            self.let_drives_be_tried_again()?;
             self.remount_if_fenced()?;
             self.sync()?;
         }
+        self.remount_if_advised()?;
         let pool = self.pool();
         let mut steps = 0..10_000;
         pool.audit(|| true);
@@ -144,8 +142,7 @@ impl Run {
         // A write that meets a bad sector is slow, so its node is set aside once more. If the mount
         // needed that node to become the writer, it heals only after its next flush.
         if pool.log.nodes().writable_set() != pool.log.membership.all() || !pool.log.is_writer() {
-            self.world.lock().now += Duration::from_secs(10);
-            self.let_time_pass()?;
+            self.let_drives_be_tried_again()?;
             (self.pool()).heal_all(Strategy::Trace, || steps.next().is_some());
         }
         self.finish_resizing()?;

@@ -28,10 +28,23 @@ impl Run {
         eased
     }
 
+    /// Leaves a node that has been made again, and lacks most of its shards.
+    fn begin_a_repair(&mut self) -> Verdict {
+        let drive = self.rng.random_range(0..self.old_copies.len());
+        self.note(format!("drive {drive} is deleted, and its repair begins"));
+        self.harmed.insert(drive);
+        Fault::Deleted.strike(&mut self.world.lock(), drive, &SimDir::default());
+        self.heal_a_little()
+    }
+
     /// Any number of drives go away for a while. Whatever works meanwhile must be true.
     pub(super) fn storm(&mut self) -> Verdict {
         let nodes = self.old_copies.len();
-        let count = self.rng.random_range(1..=nodes);
+        let mut count = self.rng.random_range(1..=nodes);
+        if self.harmed.is_empty() && self.rng.random_bool(0.4) {
+            self.begin_a_repair()?;
+            count = self.parity;
+        }
         let away = (0..nodes).sample(&mut self.rng, count);
         self.note(format!("storm: drives {away:?} go"));
         let before = self.world.lock().drives.clone();
@@ -62,6 +75,10 @@ impl Run {
                 Observed::of(self.pool().unlocked()).fits(self.current()),
                 "a read returned what was not written"
             );
+            self.check_verdict_by_reading(|run, drive| {
+                let drive = &mut run.world.lock().drives[drive];
+                (drive.unmounted, drive.hung, drive.outage) = (false, false, None);
+            })?;
         } else {
             let changes = self.world.lock().changes;
             match self.open_in(&self.environment()) {
