@@ -113,15 +113,17 @@ pub(crate) fn advice(status: &Status) -> Vec<String> {
 fn in_words(status: &Status, advice: &Advice) -> Option<String> {
     let pool = &status.pool;
     let is_mounted = status.mount_point.is_some();
+    let point = status.mount_point.as_deref().unwrap_or("DIR");
+    let unmount = format!("`mendfs unmount --force {point}`");
     Some(match advice {
         Advice::Unmount => {
-            "Unmount the pool here. Leave its nodes alone: the other mount is using them.".into()
+            format!("Run {unmount}. Leave the nodes alone: the other mount is using them.")
         }
         Advice::Remount { nodes } if nodes.is_empty() => {
-            "Unmount the pool and mount it again, which goes on from the last commit.".into()
+            format!("Run {unmount} and mount again, which goes on from the last commit.")
         }
         Advice::Remount { nodes } => format!(
-            "The latest writes need {} back in use. Failing that, unmount the pool and mount it again, which goes on from the last commit.",
+            "The latest writes need {} back in use. Failing that, run {unmount} and mount again, which goes on from the last commit.",
             named(nodes)
         ),
         Advice::BringBack { nodes, at_least } => {

@@ -177,8 +177,13 @@ impl Facts {
         bring_back.map(|first| vec![first, Advice::ReplaceIfGone])
     }
 
+    /// The nodes that lack a segment which is partly lost.
+    fn lacking_lost(&self) -> NodeSet {
+        union(self.lost.iter().map(Segment::lacking))
+    }
+
     fn restore_files(&self) -> Option<Advice> {
-        let nodes = listed(union(self.lost.iter().map(Segment::lacking)));
+        let nodes = listed(self.lacking_lost());
         (!self.lost.is_empty()).then_some(Advice::RestoreFiles { nodes })
     }
 
@@ -199,11 +204,8 @@ impl Facts {
     /// Leaves out the nodes that lack only what is beyond repair.
     fn heal(&self) -> Option<Advice> {
         use NodeState::{Healing, Incomplete, Missing};
-        let lacking = |stuck| {
-            let segments = self.segments.iter().filter(|it| it.stuck == stuck);
-            union(segments.map(Segment::lacking))
-        };
-        let hopeless = lacking(true) - lacking(false);
+        let healable = self.segments.iter().filter(|it| !it.stuck);
+        let hopeless = self.lacking_lost() - union(healable.map(Segment::lacking));
         let nodes =
             self.in_states(&[Missing]) | (self.in_states(&[Incomplete, Healing]) - hopeless);
         let nodes = listed(nodes);

@@ -96,6 +96,7 @@ pub(super) fn recover(
         log.torn.note_loose_ends();
     }
     let log_bytes = scan.cut_catalog(end);
+    log.catalog.restore_shortfalls();
     let mut recovered = Recovered {
         seen: Arc::new(scan.seen(&head_layout)),
         scanned: scan.members,

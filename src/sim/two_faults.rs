@@ -107,16 +107,21 @@ fn a_commit_that_loses_nodes_of_a_wide_pool_is_acknowledged_only_on_its_write_qu
 
 #[test]
 fn parity_that_a_commit_went_without_is_rebuilt_elsewhere_without_waiting_for_its_node() {
-    let (mut rig, pool) = Rig::new(2, 1, 5);
-    let head = head_nodes(&pool);
-    rig.write(&pool, "file", 100_000);
-    rig.world.lock().drives[head[0]].read_only = true;
-    pool.unlocked().sync().unwrap();
-    rig.heal(&pool);
-    rig.settle(&pool);
+    for crashes_first in [false, true] {
+        let (mut rig, mut pool) = Rig::new(2, 1, 5);
+        let head = head_nodes(&pool);
+        rig.write(&pool, "file", 100_000);
+        rig.world.lock().drives[head[0]].read_only = true;
+        pool.unlocked().sync().unwrap();
+        if crashes_first {
+            pool = rig.restart(pool);
+        }
+        rig.heal(&pool);
+        rig.settle(&pool);
 
-    rig.delete(&head[1..2]);
-    rig.assert_has_all_files(&rig.restart(pool));
+        rig.delete(&head[1..2]);
+        rig.assert_has_all_files(&rig.restart(pool));
+    }
 }
 
 #[test]

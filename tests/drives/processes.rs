@@ -193,7 +193,7 @@ fn a_mount_that_is_killed_beside_a_hung_drive_leaves_the_other_nodes_unlocked() 
         ),
     );
     let second = rig.start(rig.mendfs(&["mount", POOL, "mnt"]));
-    rig.await_output(second, " mounted ");
+    rig.await_output(second, "mounted /");
     rig.check_files(0..3);
     assert!(rig.drive(0).is_stuck());
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::ops::Range;
 
-use crate::rig::{POOL, Rig, first_big_shard};
+use crate::rig::{POOL, Rig, shards};
 
 const FILES: Range<u64> = 0..2;
 const NO_FILES: [u64; 0] = [];
@@ -51,7 +51,7 @@ fn two_nodes_that_have_exchanged_two_records_heal_by_themselves() {
 fn a_node_that_has_two_records_of_an_absent_one_is_known_by_its_shards() {
     for pair in PAIRS {
         let rig = Rig::holding(FILES, &[]);
-        let (shard, _) = first_big_shard(&rig.node(1));
+        let shard = shards(&rig.node(1)).pop().unwrap();
         let before = fs::read(&shard).unwrap();
         rig.shell("rm disk1/node/mendfs.{identity,epoch,anchor}");
         for record in pair {
@@ -67,7 +67,7 @@ fn a_node_that_has_two_records_of_an_absent_one_is_known_by_its_shards() {
 fn a_node_that_has_lost_a_record_and_taken_the_place_of_an_absent_one_is_known_by_its_shards() {
     let rig = Rig::holding(FILES, &[]);
     rig.shell("rm -r disk0/node disk1/node/mendfs.anchor; mv disk1/node disk0/node");
-    let (shard, _) = first_big_shard(&rig.node(0));
+    let shard = shards(&rig.node(0)).pop().unwrap();
     let before = fs::read(&shard).unwrap();
     assert_heals(&rig, PAIRS[0]);
     assert!(fs::read(&shard).unwrap() == before);

@@ -233,7 +233,11 @@ fn with_too_many_drives_away_the_mount_gives_errors_and_recovers_when_they_retur
     let lab = pool_on_drives();
     write_files(&lab, 0..6);
     fs::write(lab.file("in flight"), b"not yet synced").unwrap();
+    // They go at once. After a commit without node 0, its return would not make all readable.
+    let signal = |name: &str| lab.shell(&format!("kill -{name} {}", lab.daemon_pid().unwrap()));
+    signal("STOP");
     (0..5).for_each(|node| unplug(&lab, node));
+    signal("CONT");
     lab.await_state("failed");
     assert_eq!(
         read_fresh(lab.file(name(0))).unwrap_err().raw_os_error(),

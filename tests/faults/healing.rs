@@ -53,7 +53,8 @@ fn healing_keeps_to_its_rate_and_replans_when_another_node_goes() {
     lab.mount(&["-o", "heal_rate=4MiB"]);
     await_some_healing(&lab, 0);
     assert_eq!(lab.status()["state"], "healing");
-    lab.delete_nodes(&[11]);
+    // While its shards were being deleted one by one, the repair would rightly fall back to decoding.
+    lab.shell("mv pool/node-11 pool/gone-11");
     eventually("both are rebuilt together", || {
         lab.repairs()
             .iter()

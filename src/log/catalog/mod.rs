@@ -454,7 +454,14 @@ impl Catalog {
                 ..old
             };
             table.set(*id, Some(new));
-            let dropped_out = (old.holders - current).iter();
+            // These entries are also how a shortfall outlasts this process.
+            let is_new_shortfall = old.len == ShardOffset::ZERO && shortfall != Shortfall::None;
+            let expected = if is_new_shortfall {
+                old.layout.nodes()
+            } else {
+                old.holders
+            };
+            let dropped_out = (expected - current).iter();
             partial.extend(dropped_out.map(|node| PartialShard {
                 segment: *id,
                 node,
@@ -510,6 +517,29 @@ impl Catalog {
         *partial = kept.copied().collect();
         for (id, node) in &anchor.damaged_shards {
             table.update(*id, |segment| segment.mark_damaged(*node));
+        }
+    }
+
+    /// Works out again which segments were written without some of their nodes. Call it once recovery has
+    /// entered them all.
+    pub(super) fn restore_shortfalls(&self) {
+        let staying = self.membership.staying();
+        let state = &mut *self.state.lock();
+        let mut left_out = BTreeMap::<_, NodeSet>::new();
+        for partial in &state.partial {
+            left_out
+                .entry(partial.segment)
+                .or_default()
+                .insert(partial.node);
+        }
+        for (id, nodes) in left_out {
+            state.table.update(id, |segment| {
+                if !segment.layout.nodes().covers(staying) {
+                    segment.shortfall =
+                        Shortfall::on(&segment.layout, segment.layout.nodes() - nodes);
+                }
+            });
+            state.may_lack_quorum = true;
         }
     }
 
