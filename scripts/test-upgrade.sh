@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
-# Tests this build against the last one that wrote format 1, which it builds under target/upgrade.
+# Tests this build against the releases that wrote format 1 and format 2, which it builds under target/upgrade.
 #
 # Usage: test-upgrade.sh [CHECK...]      (default: all; `--list` names them)
 #   MENDFS      the binary to test, instead of a fresh release build
 set -euo pipefail
 source "$(dirname "$0")/cluster-lib.sh"
 
-OLD_COMMIT=03619e3
+FORMAT_1_COMMIT=03619e3
+FORMAT_2_COMMIT=01cf565
 CHECKS=(
   unmounted_directories_open_whole
   killed_directories_open_whole
@@ -21,6 +22,10 @@ CHECKS=(
   new_servers_serve_an_old_mount
   a_new_mount_refuses_an_old_server
   json_keeps_every_key
+  json_keeps_every_key_of_format_2
+  this_build_and_format_2_take_turns_on_directories
+  this_build_and_format_2_take_turns_on_each_others_servers
+  this_build_and_format_2_keep_each_other_out
 )
 # Every call that can change a node, on any architecture.
 WRITING_CALLS=(
@@ -36,17 +41,18 @@ data=4
 parity=2
 mount_pid=
 
-build_old() {
-  local source=$repository/target/upgrade/$OLD_COMMIT
-  old=$source/target/debug/mendfs
-  [[ ! -x $old ]] || return 0
+# build_release COMMIT: prints the path of its binary.
+build_release() {
+  local source=$repository/target/upgrade/$1
+  echo "$source/target/debug/mendfs"
+  [[ ! -x $source/target/debug/mendfs ]] || return 0
   need_rust
   mkdir -p "$source"
-  git -C "$repository" archive "$OLD_COMMIT" | tar -xm -C "$source"
+  git -C "$repository" archive "$1" | tar -xm -C "$source"
   cargo build --locked --bin mendfs --manifest-path "$source/Cargo.toml" --target-dir "$source/target"
 }
 
-# Mounts. A helper's first argument, BUILD, is "$old" or "$new".
+# Mounts. A helper's first argument, BUILD, is "$old" for format 1, "$format_2" or "$new".
 
 run() { timeout -s KILL "$PATIENCE" "$@"; }
 is_running() { kill -0 "$mount_pid" 2>/dev/null; }
@@ -528,6 +534,62 @@ json_keeps_every_key() {
   [[ -z $missing ]] || die "these keys are no longer printed:"$'\n'"$missing"
 }
 
+json_keeps_every_key_of_format_2() {
+  old=$format_2
+  json_keeps_every_key
+}
+
+# take_turn BUILD NAME: it must find all that was written so far. It adds a file, heals a node, and is killed.
+take_turn() {
+  local file
+  delete_nodes 1
+  mount_with "$1"
+  assert_tree_in mnt
+  cp tree/second/big "mnt/turn-$2"
+  sync "mnt/turn-$2"
+  for file in mnt/turn-*; do cmp tree/second/big "$file"; done
+  within "$PATIENCE" is_healthy "$1" || die "$1 does not heal the pool"
+  kill_mount
+}
+
+this_build_and_format_2_take_turns_on_directories() {
+  old=$format_2
+  use_directories
+  write_old_pool kill
+  take_turn "$new" 1
+  take_turn "$old" 2
+  take_turn "$new" 3
+  assert_opens_whole
+}
+
+this_build_and_format_2_take_turns_on_each_others_servers() {
+  old=$format_2
+  use_servers "$old"
+  write_old_pool kill
+  take_turn "$new" 1
+  use_servers "$new"
+  take_turn "$old" 2
+  assert_opens_whole
+}
+
+# The second names the nodes by other paths, so that it does not find the first's control socket.
+this_build_and_format_2_keep_each_other_out() {
+  local first second
+  old=$format_2
+  use_directories
+  write_old_pool unmount
+  mkdir -p other/nodes
+  cp -a pool.toml keys other
+  for first in "$old" "$new"; do
+    if [[ $first == "$old" ]]; then second=$new; else second=$old; fi
+    mount_with "$first"
+    is_healthy "$second" || die "$second cannot ask the mount of $first"
+    run unshare -m sh -c 'mount --bind nodes other/nodes && ! "$0" heal other/pool.toml' "$second" 2>refusal
+    grep -q 'in use' refusal || die "$second was not kept out by $first: $(cat refusal)"
+    unmount_with "$second"
+  done
+}
+
 # Running them
 
 end_check() {
@@ -559,7 +621,8 @@ main() {
   find_mendfs
   new=$mendfs
   export MENDFS=$new
-  build_old
+  old=$(build_release "$FORMAT_1_COMMIT")
+  format_2=$(build_release "$FORMAT_2_COMMIT")
 
   for check; do
     # Within a condition, `set -e` would not stop the check at its first failure.

@@ -325,7 +325,7 @@ impl Healer {
                 self.lost.lock().remove(&id);
             }
             Repaired::Except(stripes) if log.catalog.get(id).is_some() => {
-                let asked = log.nodes().readable_set();
+                let asked = log.nodes().worth_waiting_for().set();
                 let loss = Loss { stripes, asked };
                 match layout.nodes() - asked {
                     away if away.is_empty() => log::error!(

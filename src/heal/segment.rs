@@ -200,7 +200,7 @@ impl SegmentRepair {
         let written = log.nodes().keep_written(answers);
         if !is_whole {
             // While a node is away, what is missing may be most of the shard.
-            if log.nodes().readable_set().covers(self.before.nodes()) {
+            if (log.nodes().worth_waiting_for().set()).covers(self.before.nodes()) {
                 (written.iter()).for_each(|it| log.catalog.mark_nearly_whole(it, self.id()));
             }
             let lost = std::mem::take(&mut self.lost);

@@ -6,7 +6,6 @@
 
 use std::time::Duration;
 
-use super::catalog::Shortfall;
 use super::{Log, Result, Segment};
 use crate::membership::WriteError;
 
@@ -23,14 +22,14 @@ impl Log {
 
     /// Whether [`Log::await_write_quorum`] would wait.
     pub fn lacks_write_quorum(&self) -> bool {
-        self.oldest_below_quorum().is_some()
+        self.any_below_quorum().is_some()
     }
 
     /// Returns once every commit that is durable has reached its layout's write quorum, or cannot be
     /// helped to. Somebody else must run the healer meanwhile.
     pub fn await_write_quorum(&self) -> Result<()> {
         let deadline = self.clock.uptime() + self.membership.scheduling.drive_timeout;
-        while let Some(segment) = self.oldest_below_quorum() {
+        while let Some(segment) = self.any_below_quorum() {
             self.membership.check_may_write()?;
             if self.clock.uptime() >= deadline {
                 return Err(WriteError::NoQuorum {
@@ -40,20 +39,19 @@ impl Log {
                 .into());
             }
             // A shard that was rebuilt on another node counts only once an anchor says where it is.
-            self.flush_if_due()?;
+            drop(self.flush_if_due());
             self.clock.sleep(CHECK_EVERY);
         }
         Ok(())
     }
 
-    fn oldest_below_quorum(&self) -> Option<Segment> {
+    fn any_below_quorum(&self) -> Option<Segment> {
         let mut below = self.catalog.below_quorum().into_iter();
         below.find(|segment| self.can_reach_quorum(segment))
     }
 
     /// Whether enough nodes could take the shards that `segment` lacks.
     fn can_reach_quorum(&self, segment: &Segment) -> bool {
-        debug_assert_eq!(segment.shortfall, Shortfall::Quorum);
         let eligible = self.membership.eligible();
         let room = self.room_to_take_over(segment);
         let rooms = self.rooms();
