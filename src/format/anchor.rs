@@ -39,7 +39,8 @@ pub(crate) struct Anchor {
     pub partial_shards: Vec<PartialShard>,
     /// Shards with bad chunks. Their names may not say so, if their drives cannot be written.
     pub damaged_shards: Vec<(SegmentId, NodeIndex)>,
-    /// In an encrypted pool, a commit that is durable. Replaying must get as far as any node says.
+    /// In an encrypted pool, a commit that every recovery reaches, even one that never sees this anchor.
+    /// Replaying must get as far as any node says.
     pub last_commit: Position,
 }
 

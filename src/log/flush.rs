@@ -46,6 +46,8 @@ struct State {
     dropping: Vec<SegmentId>,
     /// Likewise, the old copies of shards that have moved.
     vacated: Vec<Claim>,
+    /// The last commit that a flush has made safe, in an encrypted pool. See [`Anchor::last_commit`].
+    acknowledged_commit: Position,
     last_progress: Duration,
     /// Since when flushes have been failing.
     stalled_since: Option<Duration>,
@@ -77,7 +79,7 @@ struct Sent {
     end: Position,
     /// That of the segment that `end` is in.
     layout: Layout,
-    /// See [`Anchor::last_commit`].
+    /// The last commit among it, or before it, in an encrypted pool.
     last_commit: Position,
 }
 
@@ -253,13 +255,19 @@ impl FlushLock<'_> {
         let has_work = must_sync || self.has_other_work();
         if let Some(synced) = log.tail.synced().filter(|_| is_idle && !has_work) {
             log.tail.with(|packer| packer.release_spare_buffers())?;
-            anchor.set_due_if_behind(synced);
+            self.ask_for_anchor_if_behind(synced);
         }
         if has_work || anchor.is_due() {
             self.flush()
         } else {
             Ok(Flushed::Done)
         }
+    }
+
+    /// Asks for a new anchor, unless the newest covers the log up to `head` and names its last commit.
+    pub fn ask_for_anchor_if_behind(&self, head: Position) {
+        let anchor = &self.log.membership.anchor;
+        anchor.set_due_if_behind(head, self.state.acknowledged_commit);
     }
 
     fn has_other_work(&self) -> bool {
@@ -301,6 +309,7 @@ impl FlushLock<'_> {
         assert_eq!(membership.anchor.members(), synced.set(), "L3");
         assert!(membership.anchor.has_head_layout(&sent.layout), "L3");
         log.tail.with(|packer| packer.mark_synced(sent.end))?;
+        self.state.acknowledged_commit = sent.last_commit;
         self.state.stalled_since = None;
         if !sent.growth.is_empty() {
             self.state.last_progress = log.clock.uptime();
@@ -423,7 +432,9 @@ impl FlushLock<'_> {
             (anchor.abandoned).retain(|range| range.end > checkpoint.replay_from);
             self.state.dropping.extend(checkpoint.dropped);
         }
-        anchor.last_commit = sent.last_commit;
+        // Recovery may find this flush's own commits only through this anchor, which a crash can
+        // leave on too few nodes. So only a later anchor may insist on those commits.
+        anchor.last_commit = anchor.last_commit.max(self.state.acknowledged_commit);
         anchor.moved = self.state.pages.moved(log);
         write_anchor(log, anchor, sent.end, &sent.layout, synced)?;
         log.catalog.note_moves_anchored();

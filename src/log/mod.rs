@@ -236,7 +236,7 @@ impl Log {
     pub fn finish(&self) -> Result<()> {
         self.end_segment()?;
         let end = self.tail.with(|packer| packer.cursor())?;
-        self.membership.anchor.set_due_if_behind(end);
+        self.flusher.lock(self).ask_for_anchor_if_behind(end);
         self.flusher.run(self, |flusher| flusher.flush())
     }
 }

@@ -126,10 +126,10 @@ impl NewestAnchor {
         self.0.lock().due = false;
     }
 
-    /// Asks for a new anchor, unless this one says that the log is durable up to `head`.
-    pub fn set_due_if_behind(&self, head: Position) {
+    /// Asks for a new anchor, unless this one says that the log is durable up to `head`, and names `commit`.
+    pub fn set_due_if_behind(&self, head: Position, commit: Position) {
         let mut state = self.0.lock();
-        state.due |= state.anchor.head < head;
+        state.due |= state.anchor.head < head || state.anchor.last_commit < commit;
     }
 
     /// Takes the newest one that was found on the nodes.

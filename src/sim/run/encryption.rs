@@ -7,13 +7,17 @@ use rand::seq::IndexedRandom;
 use super::{Run, Verdict};
 use crate::cipher::{Cipher, MasterKey, Secret};
 use crate::format::file_names::ShardName;
-use crate::format::{ChunkFormat, Digest, PoolId, Salt, StoredKey, Stripe};
+use crate::format::{
+    AnchorCopy, AnchorRank, ChunkFormat, Digest, PoolId, Record, RecordKind, Salt, StoredKey,
+    Stripe,
+};
 use crate::layout::{Position, ShardId};
 use crate::log::{Log, OpeningLog, ShapeError};
 use crate::membership::{Environment, OpenError};
 use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
 use crate::sim::faults::INVISIBLE_TO_CRC;
+use crate::sim::model::Operation;
 use crate::sim::network::drive_of;
 
 pub(super) struct Keys {
@@ -198,5 +202,110 @@ fn forge_shard(bytes: &mut [u8], shard: ShardId, format: ChunkFormat, rng: &mut 
         }
         digests[shard.column.get()] = Digest::of(&payload[..stripe.width]);
         format.write_header(header, &stripe, shard.column, &digests);
+    }
+}
+
+impl Run {
+    /// The drives that have the newest anchor.
+    fn drives_with_newest_anchor(&self) -> Vec<usize> {
+        let world = self.world.lock();
+        let rank_on = |drive: usize| -> AnchorRank {
+            let dir = &world.dirs[world.drives[drive].dir.unwrap()];
+            let mut file = dir.files[dir.names[RecordKind::Anchor.file_name()]].clone();
+            let mut record = None;
+            file.damage(|bytes| record = Record::parse(bytes, RecordKind::Anchor).ok());
+            let copy: AnchorCopy = record.unwrap().decode().unwrap();
+            copy.anchor.rank()
+        };
+        let listed = world.listed.iter().copied();
+        let newest = listed.clone().map(rank_on).max();
+        Vec::from_iter(listed.filter(|drive| Some(rank_on(*drive)) == newest))
+    }
+
+    /// Mounts, and writes several segments without committing them.
+    fn write_several_segments(&mut self) {
+        self.restart().unwrap();
+        self.apply(Operation::Create("a".into())).unwrap();
+        self.sync().unwrap();
+        for seed in 0..4 {
+            let write = Operation::Write {
+                path: "a".into(),
+                offset: 0,
+                len: self.segment_size as usize,
+                seed,
+            };
+            self.apply(write).unwrap();
+        }
+    }
+
+    /// Commits, and kills the mount after so many `changes` to the drives. Returns whether the commit
+    /// was acknowledged first.
+    fn commit_until_killed(&mut self, changes: u32) -> bool {
+        self.world.lock().fuse = Some(changes);
+        self.sync().unwrap();
+        let is_acknowledged = !self.is_dead();
+        self.kill();
+        is_acknowledged
+    }
+
+    /// Opens and closes the pool while some drives are `away`. Returns whether it took an epoch.
+    fn open_without(&mut self, away: &[usize], cipher: Option<Cipher>) -> bool {
+        let set_unmounted = |run: &Self, unmounted| {
+            for drive in away {
+                run.world.lock().drives[*drive].unmounted = unmounted;
+            }
+        };
+        set_unmounted(self, true);
+        let found = OpeningLog::find(&self.environment(), Access::Own, cipher).unwrap();
+        let pool = Pool::start(found, OpenOptions::new(Access::Own)).unwrap();
+        let has_written = pool.log.is_writer() && pool.close().is_ok();
+        self.kill();
+        set_unmounted(self, false);
+        has_written
+    }
+}
+
+/// Encrypted pools with nodes to spare. There, recovery may need the newest anchor to find a commit.
+fn seeds_of_wide_pools() -> impl Iterator<Item = u64> {
+    (0..).filter(|seed| {
+        let run = Run::new(*seed, None);
+        let width = run.pool().log.newest_geometry().width();
+        let nodes = run.world.lock().listed.len();
+        run.keys.is_some() && run.served == 0 && width <= 4 && nodes >= width + 2
+    })
+}
+
+#[test]
+fn an_anchor_that_reached_one_node_never_makes_the_pool_demand_a_rollback() {
+    let mut scenes = 0;
+    for (turn, seed) in seeds_of_wide_pools().take(6).enumerate() {
+        for changes in 1.. {
+            let mut run = Run::new(seed, None);
+            run.write_several_segments();
+            if run.commit_until_killed(changes) {
+                break;
+            }
+            let ahead = run.drives_with_newest_anchor();
+            let cipher = run.cipher().filter(|_| turn % 2 == 1);
+            if ahead.len() == 1 && run.open_without(&ahead, cipher) {
+                assert_eq!(run.restart(), Ok(()), "seed {seed}, {changes} changes");
+                scenes += 1;
+            }
+        }
+    }
+    assert!(scenes > 0, "no kill left an anchor on just one node");
+}
+
+#[test]
+fn the_anchors_name_the_last_commit_once_the_mount_is_idle() {
+    for seed in seeds_of_wide_pools().take(6) {
+        let mut run = Run::new(seed, None);
+        run.write_several_segments();
+        let anchor = |run: &Run| run.pool().log.membership.anchor.get();
+        let before = anchor(&run).head;
+        run.sync().unwrap();
+        run.world.lock().now += std::time::Duration::from_secs(2);
+        run.pool().log.flush_if_due().unwrap();
+        assert!(anchor(&run).last_commit >= before, "seed {seed}");
     }
 }
