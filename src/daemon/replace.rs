@@ -26,13 +26,14 @@ impl Service {
         let old = self.find_node(node)?;
         self.check_outside_mount(to)?;
         let from = NodeSpec::named(&old.location);
+        let in_use = self.locations_in_use();
         if *to != from
             && old
                 .site
                 .as_ref()
                 .is_none_or(|site| Some(&*site.path) != to.directory())
         {
-            self.spec.check_rewirable(&old, to)?;
+            self.spec.check_rewirable(&old, to, &in_use)?;
         }
 
         let destination = (self
@@ -49,7 +50,11 @@ impl Service {
             return Err(RelocateError::Stopped.into());
         }
         let in_place = moving.is_in_place();
-        let rewire = || (!in_place).then(|| self.spec.rewire(&from, to)).transpose();
+        let rewire = || {
+            (!in_place)
+                .then(|| self.spec.rewire(&from, to, &in_use))
+                .transpose()
+        };
         let left_behind = moving.finish(rewire)?.filter(|_| old.present);
         log::info!("node {node} is now at {to}");
         Ok(Moved {
@@ -59,6 +64,12 @@ impl Service {
             copied_bytes: moving.copied_bytes,
             left_behind: left_behind.map(|place| place.to_string()),
         })
+    }
+
+    /// Where the pool's nodes are. A pool file may list other locations too.
+    pub(super) fn locations_in_use(&self) -> Vec<NodeSpec> {
+        let nodes = self.pool.log.nodes().view().into_iter();
+        nodes.map(|node| NodeSpec::named(&node.location)).collect()
     }
 
     pub(super) fn lock_nodes(&self) -> Result<MutexGuard<'_, ()>> {

@@ -63,9 +63,8 @@ impl Service {
         let mut new = locations.to_vec();
         new.retain(|at| !kept.iter().any(|node| is_at(node, at)));
 
-        let old = log.nodes().view().into_iter();
-        let old = old.map(|node| NodeSpec::named(&node.location));
-        check_open_files(&Vec::from_iter(old.chain(new.clone())))?;
+        let in_use = self.locations_in_use();
+        check_open_files(&[&in_use[..], &new].concat())?;
 
         let mut free: Vec<_> = log.free_numbers().collect();
         let mut numbered = Vec::new();
@@ -81,7 +80,6 @@ impl Service {
                 );
             }
             self.check_outside_mount(location)?;
-            self.spec.check_listable(location)?;
             let Some(index) = self.spec.number_for(location, &free) else {
                 fail!("a pool can have at most {MAX_POOL_NODES} nodes; remove some first");
             };
@@ -95,11 +93,12 @@ impl Service {
             )?);
             numbered.push((index, location.clone()));
         }
+        self.spec.check_listable(&new, &in_use)?;
         if !kept.is_empty() {
             log.stop_removing(kept.iter().map(|node| node.index).collect())?;
         }
         if !planned.is_empty() {
-            log.add_nodes(planned, || self.spec.list(&numbered))?;
+            log.add_nodes(planned, || self.spec.list(&numbered, &in_use))?;
         }
         let added = numbered.into_iter().map(|(node, at)| Placed {
             node,
@@ -123,7 +122,7 @@ impl Service {
         let nodes: NodeSet = found.map(|it| Ok(it?.index)).collect::<Result<_>>()?;
         let mut placed = log.nodes().view();
         placed.retain(|node| nodes.contains(node.index));
-        (placed.iter()).try_for_each(|node| self.spec.check_unlistable(node))?;
+        (placed.iter()).try_for_each(|node| self.spec.check_has_own_name(node))?;
         if !log.membership.leaving().covers(nodes) {
             self.record_code()?;
             log.begin_removing(nodes)?;
@@ -156,7 +155,9 @@ impl Service {
         let _only_one = self.lock_nodes()?;
         let mut before = log.nodes().view();
         before.retain(|node| log.membership.leaving().contains(node.index));
-        (before.iter()).try_for_each(|node| self.spec.check_unlistable(node))?;
+        // After a crash in `reshape`, the file may name a code that is too wide for the nodes that stay.
+        self.record_code()?;
+        self.spec.check_unlistable(&before)?;
         let removed = log.finish_removing()?;
         for node in before.iter().filter(|node| removed.contains(node.index)) {
             (self.spec).unlist(node.index, &NodeSpec::named(&node.location))?;
@@ -181,6 +182,10 @@ impl Service {
         let code = Code::best(data.unwrap_or(old.data()), parity.unwrap_or(old.parity()))?;
         self.record_code()?;
         if (code.data(), code.parity()) != (old.data(), old.parity()) {
+            // The log refuses a code that is too wide for the pool, and says why better than the file can.
+            if code.nodes() <= pool.log.membership.staying().len() {
+                (self.spec).check_code_recordable(code.data(), code.parity())?;
+            }
             fs.sync()?;
             log::info!("reshaping to {}+{}", code.data(), code.parity());
             pool.log.change_code(code, fs.content.needed_bytes())?;

@@ -203,7 +203,7 @@ pub(super) fn match_locations(
 }
 
 /// Refuses two nodes that are one directory, or one inside the other.
-pub(super) fn check_disjoint(sites: &[(&str, &Path)]) -> Result<(), OpenError> {
+pub(crate) fn check_disjoint(sites: &[(&str, &Path)]) -> Result<(), OpenError> {
     for (at, (inner, inner_path)) in sites.iter().enumerate() {
         for (_, (outer, outer_path)) in sites.iter().enumerate().filter(|(other, _)| *other != at) {
             if inner_path.starts_with(outer_path) {

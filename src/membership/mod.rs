@@ -35,6 +35,7 @@ use std::time::Duration;
 
 pub(crate) use attach::{Listed, NodeListing};
 pub(crate) use error::{OpenError, WriteError};
+pub(crate) use identify::check_disjoint;
 pub(crate) use member::{Member, Members, WeakMembers};
 pub(crate) use monitor::{Depth, Monitor, Poll};
 pub(crate) use open::{Discovered, Elected, Environment, create, discover, identify_pool};

@@ -1,5 +1,8 @@
 //! Edits a pool file, and keeps its comments and its line endings.
+//!
+//! [`Draft::save`] is the only writer of pool files, and it writes nothing that it has not read back.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -7,10 +10,11 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, Item, RawString, Value};
 
-use super::NodeSpec;
-use super::file::read_text;
+use super::file::{PoolFile, read_text};
 use super::paths::resolve_as_far_as_possible;
+use super::{NodeSpec, PoolSpec, check_open_files};
 use crate::error::{Error, Result, fail};
+use crate::membership::check_disjoint;
 use crate::net::Address;
 
 /// The mode of a new pool file until it is given that of the old one.
@@ -21,6 +25,8 @@ pub(super) struct Draft {
     path: PathBuf,
     before: String,
     document: DocumentMut,
+    /// Where listed directories lead. Each is looked up once, because a stuck drive costs a wait.
+    resolved: BTreeMap<PathBuf, PathBuf>,
 }
 
 impl Draft {
@@ -36,11 +42,12 @@ impl Draft {
             path: path.into(),
             before,
             document,
+            resolved: BTreeMap::new(),
         })
     }
 
-    /// Lists `new` in place of `old`.
-    pub fn replace(&mut self, old: &NodeSpec, new: &NodeSpec) -> Result<()> {
+    /// Lists `new` in place of `old`. The pool's nodes are at the locations `in_use`.
+    pub fn replace(&mut self, old: &NodeSpec, new: &NodeSpec, in_use: &[NodeSpec]) -> Result<()> {
         let Some(at) = self.position(old) else {
             fail!(
                 "{} no longer lists {old}; undo the edit, or mount again",
@@ -49,17 +56,19 @@ impl Draft {
         };
         let written = self.spelling(new, self.is_relative(at))?;
         self.nodes().replace(at, written);
-        self.remove_spare(new);
+        self.remove_other_names(at, new, in_use);
         Ok(())
     }
 
-    pub fn add(&mut self, new: &NodeSpec) -> Result<()> {
-        if self.position(new).is_none() {
-            let last = self.nodes().len().saturating_sub(1);
-            let written = self.spelling(new, self.is_relative(last))?;
+    /// Lists `new` too. The pool's nodes are at the locations `in_use`.
+    pub fn add(&mut self, new: &NodeSpec, in_use: &[NodeSpec]) -> Result<()> {
+        let end = self.nodes().len();
+        let at = self.position(new).unwrap_or(end);
+        if at == end {
+            let written = self.spelling(new, self.is_relative(end.saturating_sub(1)))?;
             append(self.nodes(), written);
         }
-        self.remove_spare(new);
+        self.remove_other_names(at, new, in_use);
         Ok(())
     }
 
@@ -81,16 +90,40 @@ impl Draft {
         }
     }
 
-    /// Atomically. Its directory must be synced afterwards.
-    pub fn save(self) -> Result<()> {
+    /// Returns the text to save, unless the next command would refuse it.
+    pub fn read_back(&mut self) -> Result<String> {
         let mut text = self.document.to_string();
         if self.before.contains("\r\n") {
             text = text.replace("\r\n", "\n").replace('\n', "\r\n");
         }
+        match self.check(&text) {
+            Ok(()) => Ok(text),
+            Err(problem) if text == self.before => Err(problem),
+            Err(problem) => fail!(
+                "{} cannot record this change, because it would then be refused: {problem}",
+                self.path.display()
+            ),
+        }
+    }
+
+    /// Atomically. Its directory must be synced afterwards.
+    pub fn save(mut self) -> Result<()> {
+        let text = self.read_back()?;
         if text == self.before {
             return Ok(());
         }
         replace_file(&self.path, &text).map_err(Error::on("rewrite", &self.path))
+    }
+
+    /// Makes the checks that opening a pool makes of its file, with the same code.
+    fn check(&mut self, text: &str) -> Result<()> {
+        let file = PoolFile::from_bytes(&self.path, text.as_bytes())?;
+        let nodes = PoolSpec::from_file(self.path.clone(), file)?.nodes()?;
+        check_open_files(&nodes)?;
+        self.resolve_listed();
+        let directories = nodes.iter().filter_map(NodeSpec::directory);
+        let sites = directories.filter_map(|it| Some((it.to_str()?, &**self.resolved.get(it)?)));
+        Ok(check_disjoint(&Vec::from_iter(sites))?)
     }
 
     fn base(&self) -> &Path {
@@ -123,7 +156,10 @@ impl Draft {
 
     /// A pool that is listed by relative paths can be moved as a whole, and should stay so.
     fn spelling(&self, node: &NodeSpec, as_relative: bool) -> Result<String> {
-        let reads_as_path = |text: &&str| !text.starts_with('~') && !Address::is_meant_by(text);
+        let reads_as_path = |text: &&str| {
+            text.starts_with(|first: char| first != '~' && !first.is_whitespace())
+                && !Address::is_meant_by(text)
+        };
         let written = match node {
             NodeSpec::Server(address) => Some(address.as_str()),
             NodeSpec::Directory(path) => (path.strip_prefix(self.base()).ok())
@@ -137,14 +173,35 @@ impl Draft {
         }
     }
 
-    fn remove_spare(&mut self, place: &NodeSpec) {
-        let listed = self.listed("spares");
-        let taken = names_for(place, &Vec::from_iter(listed.iter().flatten().cloned()));
-        for (at, spare) in listed.iter().enumerate().rev() {
-            if spare.as_ref().is_some_and(|spare| taken.contains(spare))
-                && let Some(spares) = self.document["spares"].as_array_mut()
-            {
-                remove(spares, at);
+    fn resolve_listed(&mut self) {
+        let listed = [self.listed("nodes"), self.listed("spares")].concat();
+        let paths = listed.iter().flatten().filter_map(NodeSpec::directory);
+        let paths = Vec::from_iter(paths.filter(|path| !self.resolved.contains_key(*path)));
+        for (path, found) in paths.iter().zip(resolve_as_far_as_possible(&paths)) {
+            (self.resolved).insert(path.into(), found.unwrap_or_else(|_| path.into()));
+        }
+    }
+
+    /// Whether `entry` is `place` itself, or leads there through links.
+    fn leads_to(&self, entry: &NodeSpec, place: &NodeSpec) -> bool {
+        let resolved = entry.directory().and_then(|path| self.resolved.get(path));
+        entry == place || resolved.is_some_and(|it| Some(&**it) == place.directory())
+    }
+
+    /// Makes the node entry `kept` the only one that leads to `place`. The others are spares, or
+    /// were left behind by a crash in `add` or `remove`. The entry of a node that is `in_use` stays.
+    fn remove_other_names(&mut self, kept: usize, place: &NodeSpec, in_use: &[NodeSpec]) {
+        self.resolve_listed();
+        for key in ["nodes", "spares"] {
+            for (at, entry) in self.listed(key).iter().enumerate().rev() {
+                let Some(entry) = entry else { continue };
+                let is_needed = key == "nodes" && (at == kept || in_use.contains(entry));
+                if !is_needed
+                    && self.leads_to(entry, place)
+                    && let Some(list) = self.document[key].as_array_mut()
+                {
+                    remove(list, at);
+                }
             }
         }
     }
@@ -204,18 +261,6 @@ fn remove(list: &mut Array, at: usize) {
         Some(next) => next.decor_mut().set_prefix(joined),
         None => list.set_trailing(joined),
     }
-}
-
-/// `place` itself, and those of the `spares` that lead to it through links.
-fn names_for(place: &NodeSpec, spares: &[NodeSpec]) -> Vec<NodeSpec> {
-    let paths: Vec<_> = spares.iter().filter_map(NodeSpec::directory).collect();
-    let mut names = vec![place.clone()];
-    for (path, resolved) in paths.iter().zip(resolve_as_far_as_possible(&paths)) {
-        if resolved.is_ok_and(|resolved| Some(&*resolved) == place.directory()) {
-            names.push(NodeSpec::Directory(path.into()));
-        }
-    }
-    names
 }
 
 /// Keeps the file's owner and mode.

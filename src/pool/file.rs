@@ -27,7 +27,12 @@ pub(super) struct PoolFile {
 
 impl PoolFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let text = read_text(path)?;
+        Self::from_bytes(path, &read_bytes(path)?)
+    }
+
+    /// What the file at `path` would say if it held `bytes`.
+    pub fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self> {
+        let text = text_of(path, bytes)?;
         Self::parse(&text).map_err(|(at, problem)| {
             let line = at.map(|at| format!(", line {}", line_index(&text, at) + 1));
             Error::Message(format!(
@@ -135,12 +140,20 @@ fn line_index(text: &str, at: usize) -> usize {
 }
 
 pub(super) fn read_text(path: &Path) -> Result<String> {
+    text_of(path, &read_bytes(path)?)
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let file = std::fs::File::open(path).map_err(Error::on("read", path))?;
     file.take(MAX_FILE_BYTES)
         .read_to_end(&mut bytes)
         .map_err(Error::on("read", path))?;
-    match decode_text(&bytes).filter(|_| (bytes.len() as u64) < MAX_FILE_BYTES) {
+    Ok(bytes)
+}
+
+fn text_of(path: &Path, bytes: &[u8]) -> Result<String> {
+    match decode_text(bytes).filter(|_| (bytes.len() as u64) < MAX_FILE_BYTES) {
         Some(text) => Ok(text),
         None => fail!(
             "{} is not a pool file in UTF-8; save it as UTF-8 text",

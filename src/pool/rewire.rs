@@ -17,51 +17,84 @@ use crate::membership::NodeView;
 const MAX_REPLACED: usize = 1000;
 
 impl PoolSpec {
-    /// Refuses now, rather than after the work, a change that could not be recorded.
+    /// Refuses now, rather than after the work, if no change could be recorded.
     pub fn check_editable(&self) -> Result<()> {
+        self.check_edit(|_| Ok(()))
+    }
+
+    /// Refuses now if [`Self::list`] would. The pool's nodes are at the locations `in_use`.
+    pub fn check_listable(&self, new: &[NodeSpec], in_use: &[NodeSpec]) -> Result<()> {
+        new.iter().try_for_each(|new| self.check_kind(new))?;
+        self.check_edit(|draft| new.iter().try_for_each(|new| draft.add(new, in_use)))
+    }
+
+    /// Refuses now if [`Self::rewire`] would.
+    pub fn check_rewirable(
+        &self,
+        node: &NodeView,
+        new: &NodeSpec,
+        in_use: &[NodeSpec],
+    ) -> Result<()> {
+        let old = Path::new(&node.location);
+        let is_mount_point = node.site.as_ref().is_some_and(|it| it.mount_point == old);
+        if !self.is_file() && is_mount_point && old.starts_with(&self.path) {
+            fail!(
+                "{} is a mount point, which cannot become a link; list the nodes in a pool file, and use that",
+                old.display()
+            );
+        }
+        self.check_kind(new)?;
+        self.check_edit(|draft| draft.replace(&NodeSpec::named(&node.location), new, in_use))
+    }
+
+    /// Refuses now if [`Self::unlist`] would, for any of the nodes that are `leaving`.
+    pub fn check_unlistable(&self, leaving: &[NodeView]) -> Result<()> {
+        (leaving.iter()).try_for_each(|node| self.check_has_own_name(node))?;
+        self.check_edit(|draft| {
+            for node in leaving {
+                draft.remove(&NodeSpec::named(&node.location));
+            }
+            Ok(())
+        })
+    }
+
+    /// Refuses now if [`Self::record_code`] would.
+    pub fn check_code_recordable(&self, data: usize, parity: usize) -> Result<()> {
+        self.check_edit(|draft| {
+            draft.set_code(data, parity);
+            Ok(())
+        })
+    }
+
+    fn check_kind(&self, new: &NodeSpec) -> Result<()> {
+        if !self.is_file() && new.directory().is_none() {
+            fail!(
+                "only a pool file can list the server {new}; list the nodes in one, and use that"
+            );
+        }
+        Ok(())
+    }
+
+    /// Does all that [`Self::edit_file`] does, except to write.
+    fn check_edit(&self, edit: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
         if self.is_file() {
-            Draft::read(&self.path)?;
+            let mut draft = Draft::read(&self.path)?;
+            edit(&mut draft)?;
+            draft.read_back()?;
         }
         let directory = self.directory();
         rustix::fs::access(directory, rustix::fs::Access::WRITE_OK)
             .map_err(|error| Error::on("record the change in", directory)(error.into()))
     }
 
-    /// Likewise, for a node that is to be at `new`.
-    pub fn check_listable(&self, new: &NodeSpec) -> Result<()> {
-        if self.is_file() {
-            Draft::read(&self.path)?.add(new)?;
-        } else if new.directory().is_none() {
-            fail!(
-                "only a pool file can list the server {new}; list the nodes in one, and use that"
-            );
-        }
-        self.check_editable()
-    }
-
-    /// Likewise, for a node that is to move.
-    pub fn check_rewirable(&self, node: &NodeView, new: &NodeSpec) -> Result<()> {
-        let old = Path::new(&node.location);
-        let is_mount_point = node.site.as_ref().is_some_and(|it| it.mount_point == old);
-        if self.is_file() {
-            Draft::read(&self.path)?.replace(&NodeSpec::named(&node.location), new)?;
-        } else if is_mount_point && old.starts_with(&self.path) {
-            fail!(
-                "{} is a mount point, which cannot become a link; list the nodes in a pool file, and use that",
-                old.display()
-            );
-        }
-        self.check_listable(new)
-    }
-
     /// Makes the pool lead to `new` instead of `old`. Returns where the old directory now is.
-    pub fn rewire(&self, old: &NodeSpec, new: &NodeSpec) -> Result<NodeSpec> {
+    pub fn rewire(&self, old: &NodeSpec, new: &NodeSpec, in_use: &[NodeSpec]) -> Result<NodeSpec> {
         let left = match (old.directory(), new.directory()) {
             (Some(old), Some(new)) if !self.is_file() => {
                 NodeSpec::Directory(self.relink(old, new)?)
             }
             _ => {
-                self.edit_file(|draft| draft.replace(old, new))?;
+                self.edit_file(|draft| draft.replace(old, new, in_use))?;
                 old.clone()
             }
         };
@@ -84,9 +117,9 @@ impl PoolSpec {
     }
 
     /// Makes the pool lead to these nodes too.
-    pub fn list(&self, nodes: &[(NodeIndex, NodeSpec)]) -> Result<()> {
+    pub fn list(&self, nodes: &[(NodeIndex, NodeSpec)], in_use: &[NodeSpec]) -> Result<()> {
         if self.is_file() {
-            self.edit_file(|draft| nodes.iter().try_for_each(|(_, new)| draft.add(new)))?;
+            self.edit_file(|draft| nodes.iter().try_for_each(|(_, new)| draft.add(new, in_use)))?;
             return self.sync_directory();
         }
         for (index, new) in nodes {
@@ -100,7 +133,7 @@ impl PoolSpec {
 
     /// Refuses to remove a node from a pool's directory unless it has the name of its own number, since
     /// that is the name which is no longer opened afterwards.
-    pub fn check_unlistable(&self, node: &NodeView) -> Result<()> {
+    pub fn check_has_own_name(&self, node: &NodeView) -> Result<()> {
         let name = self.name_of(node.index);
         if !self.is_file() && !leads_to(&name, Path::new(&node.location)) {
             fail!(

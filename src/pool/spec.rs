@@ -42,7 +42,7 @@ pub(crate) struct PoolSpec {
     pub takeover: bool,
     /// Where the command line says that the key is. It overrides the pool file.
     pub given_key: Option<KeySource>,
-    filed_key: Option<KeySource>,
+    pub(super) filed_key: Option<KeySource>,
     dimensions: Dimensions,
     /// The nodes that a pool file lists. A directory's follow from the numbers that its pool has.
     listed: Option<Vec<NodeSpec>>,
@@ -70,6 +70,12 @@ impl PoolSpec {
                 listed: None,
             });
         }
+        let file = PoolFile::read(&path)?;
+        Self::from_file(path, file)
+    }
+
+    /// The pool that `file` describes, if it is at `path`.
+    pub(super) fn from_file(path: PathBuf, file: PoolFile) -> Result<Self> {
         let PoolFile {
             data,
             parity,
@@ -78,7 +84,7 @@ impl PoolSpec {
             credentials,
             key,
             settings,
-        } = PoolFile::read(&path)?;
+        } = file;
         let base = path.parent().unwrap_or(&path);
         let parse = |entries: &[String]| {
             let parsed = entries.iter().map(|entry| NodeSpec::parse(entry, base));

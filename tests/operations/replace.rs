@@ -178,3 +178,80 @@ fn a_spare_takes_over_from_a_node_that_stays_away() {
     assert!(!lab.path("unmounted").exists() && !lab.path("a/node").exists());
     assert_eq!(status["can_lose"], 2);
 }
+
+/// Lists `entry` as a node, as a crash in the middle of `add` does. Returns the file's new text.
+fn leave_behind(lab: &Lab, entry: &str) -> String {
+    let text = fs::read_to_string(lab.path("pool.toml")).unwrap();
+    let text = text.replace("\n]", &format!("\n  \"{entry}\",\n]"));
+    fs::write(lab.path("pool.toml"), &text).unwrap();
+    text
+}
+
+#[test]
+fn a_location_that_a_crash_left_listed_is_listed_once_when_a_node_takes_it() {
+    let lab = listed_pool("");
+    lab.shell("mkdir f g; ln -s f link-to-f; ln -s g link-to-g");
+    let before = fs::read_to_string(lab.path("pool.toml")).unwrap();
+    for (entry, command) in [
+        ("e/node", "replace pool.toml 1 e/node"),
+        ("link-to-f/node", "replace pool.toml 2 f/node"),
+        ("link-to-g/node", "add pool.toml g/node"),
+    ] {
+        leave_behind(&lab, entry);
+        lab.ok(&Vec::from_iter(command.split(' ')));
+        assert_eq!(lab.status()["state"], "healthy", "{command}");
+    }
+    let moved = before
+        .replace("b/node", "e/node")
+        .replace("c/node", "f/node");
+    assert_eq!(
+        fs::read_to_string(lab.path("pool.toml")).unwrap(),
+        moved.replace("\n]", "\n  \"g/node\",\n]")
+    );
+}
+
+#[test]
+fn a_change_that_would_spoil_the_pool_file_is_refused_before_anything_is_done() {
+    let lab = listed_pool("");
+    let text = leave_behind(&lab, "e/node");
+    for command in [
+        "replace pool.toml 1 e/node/inner",
+        "replace pool.toml 1 e",
+        "add pool.toml f/node e/node/inner",
+    ] {
+        let said = lab.refused(&Vec::from_iter(command.split(' ')));
+        assert!(said.contains("is inside"), "{command}: {said}");
+        assert_eq!(fs::read_to_string(lab.path("pool.toml")).unwrap(), text);
+        assert!(!lab.path("e").exists() && !lab.path("f").exists());
+    }
+}
+
+#[test]
+fn a_mount_changes_no_nodes_or_code_that_its_edited_pool_file_could_not_record() {
+    let lab = listed_pool("");
+    lab.mount(&[]);
+    lab.shell("cp pool.toml good.toml");
+    for (edit, command, cause) in [
+        ("$a partiy = 2", "add mnt e/node", "partiy"),
+        ("$a partiy = 2", "replace mnt 1 e/node", "partiy"),
+        (
+            "/d.node/d; s/^data.*/data = 1/",
+            "reshape mnt --data 3 --parity 1",
+            "lists 3",
+        ),
+    ] {
+        lab.shell(&format!("sed '{edit}' good.toml >pool.toml"));
+        let said = lab.refused(&Vec::from_iter(command.split(' ')));
+        assert!(said.contains(cause), "{command}: {said}");
+        assert!(!lab.path("e").exists());
+    }
+    lab.shell("cp good.toml pool.toml");
+    assert_eq!(lab.status()["data"], 2);
+}
+
+#[test]
+fn a_location_whose_name_begins_with_a_space_is_listed_so_that_it_can_be_read() {
+    let lab = listed_pool("");
+    lab.ok(&["replace", "pool.toml", "1", " e/node"]);
+    assert_eq!(lab.status()["state"], "healthy");
+}
