@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, Tag, UnboundKey};
 use ring::hkdf::{self, HKDF_SHA256, Prk};
 
-pub(crate) use keys::{MasterKey, Secret};
+pub(crate) use keys::{MasterKey, Secret, StretchError};
 
 use crate::format::{ChunkFormat, FOOTER_BYTES, PoolId, SALT_BYTES, Salt, TAG_BYTES};
 use crate::layout::{SegmentId, ShardOffset};

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, output};
+use super::{Exit, key, output};
 use crate::daemon::verdict;
 use crate::error::Result;
 use crate::heal::Health;
@@ -42,7 +42,7 @@ impl Init {
         if self.encrypt && spec.key_source()?.is_none() {
             spec.given_key = Some(KeySource::Terminal);
         }
-        let (pool, _) = Pool::init(
+        let (pool, keyring) = Pool::init(
             &spec,
             Dimensions {
                 data: self.data,
@@ -57,10 +57,11 @@ impl Init {
             spec.path.display(),
             health.nodes.len()
         ))?;
-        if health.encrypted {
+        if let Some(keyring) = &keyring {
             output::print(
                 "It is encrypted. Keep a copy of the key elsewhere: without one, nothing can be recovered.\n",
             )?;
+            key::warn_of_filed_key(keyring, &spec, None);
         }
         let warnings = verdict::shared_devices(&health);
         for warning in &warnings {

@@ -1,10 +1,11 @@
 //! `mendfs key`
 
+use std::io::Write;
 use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::output::{BOLD, paint};
+use super::output::{BOLD, WARNING, paint, printable};
 use super::target::Target;
 use super::{Exit, output};
 use crate::daemon::Request;
@@ -40,7 +41,7 @@ enum Action {
         #[arg(long, value_name = "FILE")]
         new_key_file: Option<PathBuf>,
     },
-    /// Remove a key, unless it is the last
+    /// Remove a key, unless it is the last. Warns if the pool file's key no longer opens the pool
     Remove {
         #[command(flatten)]
         target: Target,
@@ -126,13 +127,23 @@ fn remove(target: &Target, id: Option<u32>) -> Result<StoredKey> {
         // The pool file's key is what unattended mounts need, so it is never taken to be meant.
         spec.given_key.get_or_insert(KeySource::Terminal);
     }
-    let Keyring { keys, used, .. } = Keyring::open(&spec)?;
-    let id = id.unwrap_or(keys[used].id);
-    let Some(key) = keys.into_iter().find(|key| key.id == id) else {
+    let keyring = Keyring::open(&spec)?;
+    let id = id.unwrap_or(keyring.keys[keyring.used].id);
+    let Some(key) = keyring.keys.iter().find(|key| key.id == id) else {
         fail!("there is no key {id}; see `mendfs key list`");
     };
     target.without_key().ask(&Request::RemoveKey(key.clone()))?;
-    Ok(key)
+    // This is no refusal, because a script that rotates keys may rewrite the key file next.
+    warn_of_filed_key(&keyring, &spec, Some(id));
+    Ok(key.clone())
+}
+
+/// Says so if the pool file's key may not open the pool. Standard output is kept for the result.
+pub(super) fn warn_of_filed_key(keyring: &Keyring, spec: &PoolSpec, removed: Option<u32>) {
+    if let Some(warning) = keyring.check_filed_key(spec, removed) {
+        let label = paint(WARNING, "Warning:");
+        let _ = writeln!(anstream::stderr(), "{label} {}", printable(&warning));
+    }
 }
 
 fn table(keys: &[ListedKey]) -> String {

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::file::decode_text;
 use super::{PoolSpec, random, terminal};
-use crate::cipher::{Cipher, MasterKey, Secret};
+use crate::cipher::{Cipher, MasterKey, Secret, StretchError};
 use crate::error::{Error, Result, fail};
 use crate::format::{PoolId, Salt, StoredKey};
 use crate::layout::Position;
@@ -185,12 +185,13 @@ impl Keyring {
         }
         let prompt = format!("Passphrase for {}: ", spec.path.display());
         let secret = source.read(&prompt, spec.directory())?;
-        let Some((used, master)) = unwrap_any(pool, &secret, &shape.keys) else {
-            fail!(
-                "{} is not a key of {}; try another",
-                source.name(),
-                spec.path.display()
-            );
+        let (name, path) = (source.name(), spec.path.display());
+        let (used, master) = match try_keys(pool, &secret, &shape.keys) {
+            Trial::Opens(used, master) => (used, master),
+            Trial::Wrong => fail!("{name} is not a key of {path}; try another"),
+            Trial::Untried(id, why) => {
+                fail!("{name} could not be tried on key {id} of {path}, because {why}")
+            }
         };
         Ok(Self {
             pool,
@@ -211,13 +212,19 @@ impl Keyring {
         let directory = spec.directory().ancestors().find(|it| it.is_dir());
         let secret = source.read_new(directory.unwrap_or(Path::new("/")))?;
         // Otherwise removing one of the two would seem to shut out a secret that still works.
-        if let Some((at, _)) = unwrap_any(self.pool, &secret, &self.keys) {
-            let id = self.keys[at].id;
-            fail!("{} is key {id} already; choose another", source.name());
+        let name = source.name();
+        match try_keys(self.pool, &secret, &self.keys) {
+            Trial::Opens(at, _) => {
+                fail!("{name} is key {} already; choose another", self.keys[at].id)
+            }
+            // A key with an unsupported cost opens for no secret, so it cannot be a duplicate.
+            Trial::Wrong | Trial::Untried(_, StretchError::UnsupportedCost) => {}
+            Trial::Untried(id, why) => {
+                fail!("{name} could not be compared with key {id}, because {why}")
+            }
         }
-        let Some(wrapped) = self.master.wrap(self.pool, &secret, Salt(random()?)) else {
-            fail!("there is too little memory to protect the key; free some, and try again");
-        };
+        let wrapped = (self.master.wrap(self.pool, &secret, Salt(random()?)))
+            .or_else(|why| fail!("{name} could not be made a key, because {why}"))?;
         let ids = self.keys.iter().map(|key| key.id.saturating_add(1));
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Ok(StoredKey {
@@ -227,11 +234,74 @@ impl Keyring {
             wrapped,
         })
     }
+
+    /// A warning, unless the pool file names no key, or one that opens the pool without the key
+    /// `removed`. Unattended mounts depend on that key. `spec` must be what opened this keyring.
+    pub fn check_filed_key(&self, spec: &PoolSpec, removed: Option<u32>) -> Option<String> {
+        let source = spec.filed_key.as_ref()?;
+        let opens = match spec.given_key {
+            None => Ok(Some(self.keys[self.used].id) != removed),
+            Some(_) => self.is_opened_by(source, removed),
+        };
+        let path = spec.path.display();
+        let (setting, cure) = match source {
+            KeySource::Command(_) => ("key_command", "have the command print one of its keys"),
+            _ => ("key_file", "put one of its keys in that file"),
+        };
+        match opens {
+            Ok(true) => None,
+            Ok(false) => Some(format!(
+                "the {setting} in {path} does not open the pool now, so unattended mounts will fail; {cure}, or add that secret with `mendfs key add`"
+            )),
+            Err(why) => Some(format!(
+                "the {setting} in {path} was not tried ({why}); run `mendfs check {path}` to see that unattended mounts can open the pool"
+            )),
+        }
+    }
+
+    /// Tries a `source` that the user has overridden. A command or a pipe might ask a person or
+    /// never answer, so only a regular file is read.
+    fn is_opened_by(&self, source: &KeySource, removed: Option<u32>) -> Result<bool> {
+        let KeySource::File(path) = source.clone() else {
+            fail!("the key was given in another way");
+        };
+        let bytes = read_in_time(move || match path.metadata()?.is_file() {
+            true => std::fs::File::open(path),
+            false => Err(io::Error::other("it is not a regular file")),
+        });
+        let secret = without_decoration(bytes.or_else(|error| fail!("{error}"))?);
+        let mut remaining = self.keys.clone();
+        remaining.retain(|key| Some(key.id) != removed);
+        match try_keys(self.pool, &secret, &remaining) {
+            Trial::Opens(..) => Ok(true),
+            Trial::Wrong => Ok(false),
+            Trial::Untried(_, why) => fail!("{why}"),
+        }
+    }
 }
 
-fn unwrap_any(pool: PoolId, secret: &Secret, keys: &[StoredKey]) -> Option<(usize, MasterKey)> {
-    let mut keys = keys.iter().enumerate();
-    keys.find_map(|(at, key)| Some((at, MasterKey::unwrap(pool, secret, &key.wrapped)?)))
+/// What came of trying a secret on some keys.
+enum Trial {
+    /// The secret opens the key at this index.
+    Opens(usize, MasterKey),
+    /// The secret was tried on every key, and opens none.
+    Wrong,
+    /// The secret opens none of the keys that it was tried on, but may be that of the key with this id.
+    Untried(u32, StretchError),
+}
+
+fn try_keys(pool: PoolId, secret: &Secret, keys: &[StoredKey]) -> Trial {
+    let mut trial = Trial::Wrong;
+    for (at, key) in keys.iter().enumerate() {
+        match MasterKey::unwrap(pool, secret, &key.wrapped) {
+            Ok(Some(master)) => return Trial::Opens(at, master),
+            Ok(None) => {}
+            // A lack of memory is the failure to report, because the user can cure it.
+            Err(_) if matches!(trial, Trial::Untried(_, StretchError::OutOfMemory { .. })) => {}
+            Err(why) => trial = Trial::Untried(key.id, why),
+        }
+    }
+    trial
 }
 
 #[cfg(test)]
@@ -255,6 +325,22 @@ mod tests {
         }
         assert_eq!(secret(marked.as_bytes()), typed.as_bytes());
         assert_eq!(secret(&utf16), typed.as_bytes());
+    }
+
+    #[test]
+    fn a_key_that_cannot_be_tried_neither_hides_the_others_nor_makes_a_secret_wrong() {
+        let pool = PoolId([1; 16]);
+        let secrets = ["zero", "one"].map(|text| Secret(Vec::from(text).into()));
+        let master = MasterKey::new([5; 32]);
+        let mut keys = [0, 1].map(|id| StoredKey {
+            id,
+            was_typed: false,
+            added_unix_seconds: 0,
+            wrapped: (master.wrap(pool, &secrets[id as usize], Salt([3; 16]))).unwrap(),
+        });
+        keys[0].wrapped.stretching.passes = u32::MAX;
+        let trials = secrets.map(|secret| try_keys(pool, &secret, &keys));
+        assert!(matches!(trials, [Trial::Untried(0, _), Trial::Opens(1, _)]));
     }
 
     #[test]

@@ -187,3 +187,77 @@ fn fstab_unlocks_by_file_or_command_and_no_secret_leaks() {
     ));
     assert!(visible.contains("MENDFS_EVENT") && !visible.contains(PASSPHRASE));
 }
+
+#[test]
+fn short_of_memory_no_key_is_called_wrong() {
+    let lab = encrypted_pool();
+    lab.shell("echo two >second");
+    // Argon2's 64 MiB alone would use up this limit on the process's data.
+    let limited = format!("ulimit -d 65536; exec {BINARY} \"$@\" --key-file key");
+    for command in ["check pool", "key add pool --new-key-file second"] {
+        let mut shell = lab.command("bash");
+        shell.args(["-c", &limited, "-"]).args(command.split(' '));
+        let output = shell.output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(1), "{said}");
+        assert!(said.contains("64 MiB of memory"), "{said}");
+    }
+}
+
+/// Runs a command that must succeed, and returns what it wrote to standard error.
+fn warnings(lab: &Lab, command: &str) -> String {
+    let output = lab.run(&Vec::from_iter(command.split(' ')));
+    assert!(output.status.success(), "{command}: {output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+#[test]
+fn a_command_that_leaves_the_key_file_unable_to_open_the_pool_warns() {
+    let lab = Lab::for_both(1, 1);
+    lab.shell("echo two >second; echo three >third");
+    let assert_warns = |command| {
+        let said = warnings(&lab, command);
+        let warning = "pool.toml does not open the pool now";
+        assert!(
+            said.contains("key_file") && said.contains(warning),
+            "{said}"
+        );
+    };
+    let add = |file| {
+        let command = format!("key add pool.toml --key-file second --new-key-file {file}");
+        assert_eq!(warnings(&lab, &command), "");
+    };
+    assert_warns("init pool.toml --key-file second");
+    add("key");
+    add("third");
+    assert_eq!(warnings(&lab, "key remove pool.toml --key-file third"), "");
+    for removal in [
+        "key remove pool.toml 1",
+        "key remove pool.toml 1 --key-file second --json",
+        "key remove pool.toml --key-file key",
+    ] {
+        assert_warns(removal);
+        add("key");
+    }
+    assert_eq!(warnings(&lab, "key remove pool.toml 0"), "");
+}
+
+#[test]
+fn removing_the_key_of_key_command_warns_and_an_overridden_command_is_not_run() {
+    let lab = Lab::for_both(1, 1);
+    lab.shell(
+        "sed -i \"s/key_file.*/key_command = 'touch ran; cat key'/\" pool.toml
+         echo two >second; echo three >third",
+    );
+    assert_eq!(warnings(&lab, "init pool.toml"), "");
+    for file in ["second", "third"] {
+        lab.ok(&["key", "add", "pool.toml", "--new-key-file", file]);
+    }
+    fs::remove_file(lab.path("ran")).unwrap();
+    let said = warnings(&lab, "key remove pool.toml --key-file third");
+    assert!(said.contains("key_command") && said.contains("was not tried"));
+    assert!(!lab.path("ran").exists());
+    let said = warnings(&lab, "key remove pool.toml 0");
+    assert!(said.contains("key_command") && said.contains("does not open"));
+    assert!(!said.contains("touch ran"), "{said}");
+}
