@@ -35,7 +35,7 @@ run --no-run
 wait "$installing"
 
 # Cargo runs one program of tests at a time. These mostly wait, so they go beside the others.
-waiting=(--test drives --test cluster --test mounting --test resizing --test space --test unprivileged)
+waiting=(--test drives --test cluster --test mounting --test resizing --test soak --test space --test unprivileged)
 others=(--lib --bins)
 for path in tests/*.rs tests/*/main.rs; do
   name=${path#tests/} name=${name%/main.rs} name=${name%.rs}
