@@ -1,7 +1,8 @@
 //! A soak on real threads. Workers change their own files and check them against a history, while an
 //! operator takes and restores snapshots, resizes, scrubs, deletes nodes and kills the mount.
 //!
-//! `scripts/soak.sh` runs it for longer. The seed decides every choice, but not how threads interleave.
+//! `scripts/soak.sh` runs it for longer. The seed gives the random numbers, but not how threads
+//! interleave, so two runs part ways at the first kill or restore.
 
 #[path = "../common/mod.rs"]
 mod common;

@@ -41,7 +41,7 @@ impl Settings {
         }
     }
 
-    /// Each thread draws from a `stream` of its own, so that its choices do not depend on the others' pace.
+    /// Each thread draws from a `stream` of its own, so that no other takes its numbers.
     pub fn rng(&self, stream: u64) -> SmallRng {
         SmallRng::seed_from_u64(self.seed.rotate_left(8) ^ stream)
     }

@@ -301,11 +301,17 @@ fn the_anchors_name_the_last_commit_once_the_mount_is_idle() {
     for seed in seeds_of_wide_pools().take(6) {
         let mut run = Run::new(seed, None);
         run.write_several_segments();
-        let anchor = |run: &Run| run.pool().log.membership.anchor.get();
-        let before = anchor(&run).head;
         run.sync().unwrap();
         run.world.lock().now += std::time::Duration::from_secs(2);
-        run.pool().log.flush_if_due().unwrap();
-        assert!(anchor(&run).last_commit >= before, "seed {seed}");
+        let log = &run.pool().log;
+        let named_after_flush = || {
+            log.flush_if_due().unwrap();
+            log.membership.anchor.get().last_commit
+        };
+        let when_idle = named_after_flush();
+        assert_ne!(when_idle, Position::default(), "seed {seed}");
+        // A further anchor has no later commit to name.
+        log.membership.anchor.set_due();
+        assert_eq!(named_after_flush(), when_idle, "seed {seed}");
     }
 }
