@@ -97,9 +97,9 @@ pub struct Allowed {
 /// How a state that was found fits a history.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fit {
-    FoundLatestState,
-    FoundEarlierState,
-    FoundPartOfAChange,
+    LatestState,
+    EarlierState,
+    PartOfAChange,
 }
 
 impl Allowed {
@@ -108,15 +108,15 @@ impl Allowed {
         let later = self.steps.iter().map(|(_, tree)| tree);
         let states = Vec::from_iter([&self.oldest].into_iter().chain(later));
         match states.iter().rposition(|state| *state == found) {
-            Some(at) if at == self.steps.len() => return Ok(Fit::FoundLatestState),
-            Some(_) => return Ok(Fit::FoundEarlierState),
+            Some(at) if at == self.steps.len() => return Ok(Fit::LatestState),
+            Some(_) => return Ok(Fit::EarlierState),
             None => {}
         }
         let differs = |state| tree::difference(found, state).unwrap_or_default();
         let mut why = format!("at first: {}", differs(&self.oldest));
         for ((change, after), before) in self.steps.iter().zip(states) {
             if change.may_be_split() && is_between(found, before, after) {
-                return Ok(Fit::FoundPartOfAChange);
+                return Ok(Fit::PartOfAChange);
             }
             why += &format!("\nafter {change:?}: {}", differs(after));
         }
@@ -158,9 +158,9 @@ fn a_history_allows_part_of_a_write_and_nothing_older_than_an_fsync_or_out_of_or
     let allowed = history.allowed_after_kill();
     let fit = |bytes: &[u8]| (allowed.fit(&[("a".into(), bytes.to_vec().into())].into())).ok();
     let mixed = |new: &[u8], old: &[u8]| [&new[..50], &old[50..]].concat();
-    assert_eq!(fit(&synced), Some(Fit::FoundEarlierState));
-    assert_eq!(fit(&mixed(&second, &synced)), Some(Fit::FoundPartOfAChange));
-    assert_eq!(fit(&second[..150]), Some(Fit::FoundPartOfAChange));
+    assert_eq!(fit(&synced), Some(Fit::EarlierState));
+    assert_eq!(fit(&mixed(&second, &synced)), Some(Fit::PartOfAChange));
+    assert_eq!(fit(&second[..150]), Some(Fit::PartOfAChange));
     assert_eq!(fit(&[]), None);
     assert_eq!(fit(&synced[..50]), None);
     assert_eq!(fit(&mixed(&third, &synced)), None);

@@ -149,7 +149,9 @@ impl<'a> Operator<'a> {
             let found = tree::must_read(&desk.directory);
             let mut history = desk.history.lock();
             match history.allowed_after_kill().fit(&found) {
-                Ok(fit) => self.tally.count(format_args!("Kill: {fit:?}")),
+                Ok(fit) => self
+                    .tally
+                    .count(format_args!("found after a kill: {fit:?}")),
                 Err(why) => panic!("{} has files that no kill may leave:\n{why}", desk.name),
             }
             history.restart_from(found);

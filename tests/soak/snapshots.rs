@@ -51,7 +51,7 @@ impl<'a> Snapshots<'a> {
         let found = self.read(&name);
         for ((desk, allowed), found) in desks.iter().zip(allowed).zip(&found) {
             match allowed.fit(found) {
-                Ok(fit) => tally.count(format_args!("Snapshot: {fit:?}")),
+                Ok(fit) => tally.count(format_args!("found in a snapshot: {fit:?}")),
                 Err(why) => panic!("{name} holds what {} did not have then:\n{why}", desk.name),
             }
         }
