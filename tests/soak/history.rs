@@ -33,6 +33,11 @@ impl History {
         self.first + self.steps.len() - usize::from(self.is_unfinished)
     }
 
+    pub fn describe(&self) -> String {
+        let changes = Vec::from_iter(self.steps.iter().map(|(change, _)| change));
+        format!("from {:?}, changed by {changes:?}", self.at_first.keys())
+    }
+
     pub fn is_unfinished(&self) -> bool {
         self.is_unfinished
     }

@@ -72,11 +72,8 @@ pub fn work(crew: &Crew, desk: &Desk, tally: &Tally, mut rng: SmallRng) {
                     desk.done.fetch_add(1, SeqCst);
                 }
                 Ok(Attempt::Skipped) => {}
-                Err(error) => assert!(
-                    is_excused(&error, crew),
-                    "{operation:?} failed for {}: {error}",
-                    desk.name
-                ),
+                Err(error) if is_excused(&error, crew) => {}
+                Err(error) => panic!("{operation:?} failed: {error}\n{}", describe(desk)),
             }
         }
     }
@@ -86,6 +83,21 @@ pub fn work(crew: &Crew, desk: &Desk, tally: &Tally, mut rng: SmallRng) {
 /// even while the mount is being killed.
 fn is_excused(error: &io::Error, crew: &Crew) -> bool {
     crew.is_outage() && error.kind() != io::ErrorKind::StorageFull
+}
+
+/// What the model has, and what the mount lists and finds by name, for whoever looks into a failure.
+fn describe(desk: &Desk) -> String {
+    let model = desk.history.lock().describe();
+    let listed = fs::read_dir(&desk.directory)
+        .map(|entries| Vec::from_iter(entries.flatten().map(|entry| entry.file_name())));
+    let found = NAMES.map(|name| {
+        let size = desk.directory.join(name).metadata().map(|it| it.len());
+        (name, size.map_err(|error| error.kind()))
+    });
+    format!(
+        "{}: {model}\nlisted: {listed:?}\nfound: {found:?}",
+        desk.name
+    )
 }
 
 enum Attempt {
