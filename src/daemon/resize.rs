@@ -186,7 +186,7 @@ impl Service {
             if code.nodes() <= pool.log.membership.staying().len() {
                 (self.spec).check_code_recordable(code.data(), code.parity())?;
             }
-            fs.sync()?;
+            self.pool.sync()?;
             log::info!("reshaping to {}+{}", code.data(), code.parity());
             pool.log.change_code(code, fs.content.needed_bytes())?;
             self.record_code()?;

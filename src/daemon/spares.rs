@@ -50,7 +50,7 @@ impl Service {
     fn away(&self) -> NodeSet {
         use NodeState::{Failing, Foreign, Hung, Missing, Offline, ReadOnly, Unreachable};
         let log = &self.pool.log;
-        if log.nodes().writable_set() == log.membership.all() {
+        if log.nodes().writable_set() == log.membership.all() || log.membership.is_fenced() {
             return NodeSet::EMPTY;
         }
         let away = self.pool.health().nodes.into_iter().filter(|node| {

@@ -135,6 +135,10 @@ fn in_words(status: &Status, advice: &Advice) -> Option<String> {
             let nodes = named(nodes);
             format!("Bring back {how_many}{nodes}. Do not delete or re-create anything.")
         }
+        Advice::BringBackIfPossible { nodes } => format!(
+            "If you can, first bring back {}, which healing may turn out to need.",
+            named(nodes)
+        ),
         Advice::ReplaceIfGone => format!(
             "Only if a node is gone for good, run `mendfs replace {pool} NODE LOCATION`. That gives up what only it could have saved."
         ),

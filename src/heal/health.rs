@@ -167,55 +167,38 @@ impl Health {
         let log = &*healer.log;
         let geometry = log.newest_geometry();
         let views = log.nodes().view();
-        let present = views.iter().filter(|node| node.present);
-        let present = present.map(|node| node.index).collect();
+        let present = NodeSet::from_iter(views.iter().filter(|it| it.present).map(|it| it.index));
         let groups = log.catalog.groups();
         let shards = shard_bytes(&groups, present);
         let needs = Needs::of(log, &views);
         let heal = tasks.progress(TaskKind::Heal);
         let leaving = log.membership.leaving();
-        let describe = |view: &NodeView| NodeHealth {
-            leaving: leaving.contains(view.index),
-            ..NodeHealth::new(
-                view.clone(),
-                shards.get(&view.index).copied().unwrap_or_default(),
-                heal,
-            )
-        };
+        let describe = |view: &NodeView| NodeHealth::new(view.clone(), &shards, leaving, heal);
         let nodes: Vec<_> = views.iter().map(describe).collect();
 
         let lost = healer.lost_stripes();
+        let lost_segments = lost.0.keys().filter_map(|id| log.catalog.get(*id));
         let fence = log.membership.fenced_by();
-        let Verdict {
-            state,
-            readable,
-            advice,
-        } = Verdict::of(&Facts {
+        let verdict = Verdict::of(&Facts {
             nodes: nodes.iter().map(|node| (node.index, node.state)).collect(),
             present,
             quorum: log.membership.quorum(),
             segments: groups.iter().map(|group| group.state).collect(),
-            lost: lost
-                .0
-                .keys()
-                .filter_map(|id| log.catalog.get(*id))
-                .collect(),
+            lost: lost_segments.collect(),
             stranded_on: log.stranded_on(),
             fence,
             recovery_failed: problem.is_some(),
             is_healing: heal.is_some(),
         });
-        let fenced = fence
-            .filter(|it| *it != Fence::Closed)
-            .map(|_| WriteError::Fenced);
-        let can_lose = |place_of: fn(&NodeView) -> u64| match state {
+        let fenced = fence.is_some_and(|it| it != Fence::Closed);
+        let can_lose = |place_of: fn(&NodeView) -> u64| match verdict.state {
             PoolState::Failed => 0,
             _ => needs.can_lose(&views, place_of),
         };
         Self {
-            state,
-            readable: Some(readable),
-            advice,
+            state: verdict.state,
+            readable: Some(verdict.readable),
+            advice: verdict.advice,
             data: geometry.data(),
             parity: geometry.parity(),
             encrypted: log.is_encrypted(),
@@ -227,7 +210,7 @@ impl Health {
             bytes_to_reshape: log.outdated_bytes(),
             moved_bytes: healer.ledger.moved_bytes(),
             lost_stripes: lost.count(|id| log.geometry(id).chunks),
-            problem: problem.or(fenced.map(|error| error.to_string())),
+            problem: problem.or(fenced.then(|| WriteError::Fenced.to_string())),
             ledger_problem: healer.ledger.problem().map(|error| error.to_string()),
             heal,
             scrub: tasks.progress(TaskKind::Scrub),
@@ -281,7 +264,13 @@ fn shared_devices(nodes: &[NodeHealth]) -> Vec<Vec<NodeIndex>> {
 }
 
 impl NodeHealth {
-    fn new(view: NodeView, shards: ShardBytes, heal: Option<Progress>) -> Self {
+    fn new(
+        view: NodeView,
+        shards: &BTreeMap<NodeIndex, ShardBytes>,
+        leaving: NodeSet,
+        heal: Option<Progress>,
+    ) -> Self {
+        let shards = shards.get(&view.index).copied().unwrap_or_default();
         let bytes_to_heal = shards.lacking;
         let read_only = view.site.as_ref().is_some_and(|site| site.read_only);
         let (state, detail) = match view.condition {
@@ -317,7 +306,7 @@ impl NodeHealth {
             resolved_location,
             state,
             detail,
-            leaving: false,
+            leaving: leaving.contains(view.index),
             used_bytes: shards.whole,
             bytes_to_heal,
             free_bytes: site.as_ref().map(|site| site.free_bytes),

@@ -47,7 +47,9 @@ pub(crate) enum Advice {
         nodes: Vec<NodeIndex>,
         at_least: usize,
     },
-    /// If those are gone for good, replacing them lets the pool go on without what only they had.
+    /// Healing may turn out to need these absent nodes.
+    BringBackIfPossible { nodes: Vec<NodeIndex> },
+    /// If the nodes to bring back are gone for good, replacing them lets the pool go on without what only they had.
     ReplaceIfGone,
     /// If nothing more can be brought back, the pool cannot be mounted, and files can only be copied out.
     Extract,
@@ -87,7 +89,9 @@ impl Verdict {
         let remount = facts.remount();
         let readable = match () {
             () if !facts.lost.is_empty() => Readable::NotAll,
-            () if remount.is_some() || facts.any_segment_is(Supply::Doubtful) => Readable::Unknown,
+            () if remount.is_some() || facts.doubtful_segments().next().is_some() => {
+                Readable::Unknown
+            }
             () => Readable::All,
         };
         let can_write = facts.quorum.can_write(facts.soon_writable()) && facts.fence.is_none();
@@ -99,6 +103,7 @@ impl Verdict {
             () => PoolState::Degraded,
         };
         let advice = (facts.restore_files().into_iter().chain(remount))
+            .chain(facts.bring_back_if_possible())
             .chain(facts.fix_nodes())
             .chain(facts.heal());
         Self {
@@ -141,10 +146,8 @@ impl Facts {
         self.in_states(&[Healthy, Incomplete, Healing, Missing])
     }
 
-    fn any_segment_is(&self, supply: Supply) -> bool {
-        self.segments
-            .iter()
-            .any(|it| it.supply(self.present) == supply)
+    fn doubtful_segments(&self) -> impl Iterator<Item = &Segment> {
+        (self.segments.iter()).filter(|it| it.supply(self.present) == Supply::Doubtful)
     }
 
     /// What to do if some data is out of reach that absent nodes may have, or the pool cannot be opened.
@@ -190,6 +193,12 @@ impl Facts {
     fn remount(&self) -> Option<Advice> {
         let nodes = listed(self.stranded_on? - self.soon_writable());
         Some(Advice::Remount { nodes })
+    }
+
+    fn bring_back_if_possible(&self) -> Option<Advice> {
+        let nodes = union(self.doubtful_segments().map(|it| it.layout.nodes()));
+        let nodes = listed(nodes - self.present);
+        (!nodes.is_empty()).then_some(Advice::BringBackIfPossible { nodes })
     }
 
     fn fix_nodes(&self) -> impl Iterator<Item = Advice> {

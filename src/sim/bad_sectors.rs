@@ -72,6 +72,21 @@ fn a_bad_block_of_any_size_is_cured_wherever_it_lies() {
 }
 
 #[test]
+fn a_sector_that_writing_does_not_cure_is_left_behind_in_the_old_file() {
+    let (mut rig, pool) = Rig::new(2, 1, 3);
+    let id = rig.write_segment(&pool, "file", FILE_BYTES);
+    rig.with_shard(0, id, |file| {
+        file.spoil(300_000, SECTOR);
+        file.is_worn_out = true;
+    });
+    rig.scrub(&pool);
+    rig.heal(&pool);
+    assert!(is_readable(&rig, 0, id));
+    rig.delete(&[1]);
+    rig.assert_has_all_files(&rig.restart(pool));
+}
+
+#[test]
 fn a_mirror_goes_on_writing_when_the_block_that_its_log_ends_in_goes_bad() {
     for block in [SECTOR, BIG_BLOCK] {
         let (mut rig, pool) = Rig::new(1, 1, 2);

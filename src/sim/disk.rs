@@ -286,7 +286,10 @@ impl File for OpenFile {
     fn sync(&self) -> io::Result<()> {
         self.dir.change(|world| {
             world.wake(self.dir.disk.drive);
-            let result = world.roll_for_error(self.dir.disk.drive);
+            let mut result = world.roll_for_error(self.dir.disk.drive);
+            if world.dirs[self.dir.dir].files[self.file].take_doomed_write() {
+                result = Err(io::Error::from_raw_os_error(libc::EIO));
+            }
             let skipped =
                 world.sabotage == Some(Sabotage::SkipShardSync) && self.shard(world).is_some();
             let dir = &mut world.dirs[self.dir.dir];

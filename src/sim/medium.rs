@@ -40,12 +40,19 @@ pub(super) struct SimFile {
     cache_lies: bool,
     /// Blocks that cannot be read until all of each has been written at once.
     bad_blocks: Vec<Range<usize>>,
+    /// The drive has no spare sectors, so writing to a bad block only makes the next sync fail.
+    pub is_worn_out: bool,
+    has_doomed_write: bool,
 }
 
 impl SimFile {
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         let end = offset + bytes.len();
-        (self.bad_blocks).retain(|block| block.start < offset || end < block.end);
+        if self.is_worn_out {
+            self.has_doomed_write |= self.fails_to_read(offset, bytes.len());
+        } else {
+            (self.bad_blocks).retain(|block| block.start < offset || end < block.end);
+        }
         self.change(Unsynced::Write(offset, bytes.to_vec()));
     }
 
@@ -81,6 +88,11 @@ impl SimFile {
         self.unsynced
             .drain(..)
             .for_each(|change| change.apply(&mut self.durable));
+    }
+
+    /// Whether the sync that is about to be made fails.
+    pub fn take_doomed_write(&mut self) -> bool {
+        std::mem::take(&mut self.has_doomed_write)
     }
 
     /// As Linux does: the pages are marked clean, so that the next sync succeeds without them.

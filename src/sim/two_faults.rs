@@ -92,6 +92,20 @@ fn a_loss_too_many_during_a_repair_is_called_that_at_once_and_the_node_is_waited
 }
 
 #[test]
+fn with_no_parity_left_and_a_damaged_shard_status_does_not_claim_to_know() {
+    let (mut rig, pool) = Rig::new(2, 1, 3);
+    let id = rig.write_segment(&pool, "file", 100_000);
+    rig.with_shard(0, id, |file| file.damage(|bytes| bytes[9_000] ^= 1));
+    rig.scrub(&pool);
+    rig.set_away(&[1]);
+    rig.settle(&pool);
+    let health = pool.health();
+    assert_eq!(health.readable, Some(Readable::Unknown));
+    let nodes = nodes(&[1]);
+    assert_eq!(health.advice[0], Advice::BringBackIfPossible { nodes });
+}
+
+#[test]
 fn a_commit_that_loses_nodes_of_a_wide_pool_is_acknowledged_only_on_its_write_quorum() {
     let (mut rig, pool) = Rig::new(4, 2, 11);
     let head = head_nodes(&pool);

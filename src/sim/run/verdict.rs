@@ -57,6 +57,9 @@ impl Run {
                     nodes.iter().all(|node| !present.contains(*node))
                         && (1..=nodes.len()).contains(at_least)
                 }
+                Advice::BringBackIfPossible { nodes } => {
+                    nodes.iter().all(|node| !present.contains(*node))
+                }
                 Advice::ReplaceIfGone | Advice::Extract => {
                     matches!(health.advice[0], Advice::BringBack { .. })
                 }
