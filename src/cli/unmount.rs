@@ -101,6 +101,10 @@ fn unmount_out_of_reach(view: &View, unsaved: Unsaved) -> Result<()> {
         view.commit().map_err(stays_mounted)?;
     }
     match remove(view) {
+        // A process that was killed while it waited for its own mount keeps the connection open for ever.
+        Err(_) if unsaved == Unsaved::GiveUp && view.is_hung() => view
+            .abort()
+            .map_err(Error::on("abort the connection of", &view.point)),
         // Nothing more can come of the files that are open on a dead mount.
         Err(_) if view.is_dead() => view
             .detach_alone()

@@ -81,6 +81,17 @@ impl View {
         }
     }
 
+    /// Ends the connection, which fails every call that waits on it, and detaches the view. Only root may.
+    pub fn abort(&self) -> io::Result<()> {
+        if self.inner_mount().is_some() || !self.is_uncovered() {
+            return Err(io::Error::other(
+                "something else is mounted on it or in it; unmount that first",
+            ));
+        }
+        let flags = UnmountFlags::NOFOLLOW | UnmountFlags::DETACH | UnmountFlags::FORCE;
+        Ok(rustix::mount::unmount(&self.point, flags)?)
+    }
+
     /// Takes it out of the tree even if it is in use, unless another mount would go with it.
     pub fn detach_alone(&self) -> io::Result<()> {
         if let Some(inner) = self.inner_mount() {

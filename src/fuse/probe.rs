@@ -21,6 +21,12 @@ impl View {
         matches!(errno, Some(libc::ENOTCONN | libc::ECONNABORTED))
     }
 
+    /// Whether the connection lasts, but nothing answers on it.
+    pub fn is_hung(&self) -> bool {
+        self.ping()
+            .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
+    }
+
     /// Returns once all that the mount has been sent is durable.
     pub fn commit(&self) -> io::Result<()> {
         self.ping()?;
@@ -35,7 +41,12 @@ impl View {
             let asked = view.as_its_user(|| Ok(rustix::fs::statvfs(&view.point)?));
             drop(sender.send(asked.map(drop)));
         })?;
-        let silent = |_| Err(io::Error::other("the mount does not answer"));
+        let silent = |_| {
+            Err(io::Error::new(
+                io::ErrorKind::TimedOut,
+                "the mount does not answer",
+            ))
+        };
         answer.recv_timeout(ANSWER_WITHIN).unwrap_or_else(silent)
     }
 

@@ -1,5 +1,11 @@
 //! However `umount` is called, everything is durable when it returns.
 
+use std::fs::{self, File};
+use std::path::Path;
+
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
+
+use crate::common::Lab;
 use crate::on_own_host;
 
 #[test]
@@ -54,6 +60,27 @@ fn umount_removes_a_dead_mount_even_if_files_are_open() {
     on_own_host(
         r#"mount_pool; exec 3> mnt/file; stop_with KILL; umount "$PWD/mnt"; is "$(types mnt)" ''"#,
     );
+}
+
+#[test]
+fn a_forced_unmount_frees_the_users_of_a_killed_mount_whose_connection_stays_open() {
+    let lab = Lab::with_pool(2, 1);
+    lab.mount(&[]);
+    let busy = File::open(lab.path("mnt")).unwrap();
+    // This copy keeps the connection open, as a thread of the mount that waits for a page would.
+    let pid = lab.daemon_pid().unwrap();
+    let mut descriptors = fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
+    let is_channel = |path| fs::read_link(path).is_ok_and(|it| it == Path::new("/dev/fuse"));
+    let channel = descriptors.find(|entry| is_channel(entry.path())).unwrap();
+    let channel = channel.file_name().to_str().unwrap().parse().unwrap();
+    let process = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
+    let _channel = pidfd_getfd(process, channel, PidfdGetfdFlags::empty()).unwrap();
+    lab.stop_with("KILL");
+
+    lab.ok(&["unmount", "--force", "mnt"]);
+    assert!(lab.mounts().is_empty());
+    let refused = rustix::fs::fstatvfs(&busy).err();
+    assert_eq!(refused, Some(rustix::io::Errno::NOTCONN));
 }
 
 #[test]
