@@ -138,7 +138,7 @@ case ${1:-} in
 esac
 shift
 [[ $* != --run ]] || die "--run needs a command"
-(($#)) || set -- --test posix --test snapshots --test story kernel_cache
+(($#)) || set -- --test posix --test snapshots kernel_cache
 install_tools
 
 if ((${#versions[@]} > 1)); then

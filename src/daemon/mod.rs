@@ -91,14 +91,15 @@ pub(crate) fn run(
         let mount = service.mount.get_or_init(|| mount);
         let announced = announce(&spec.path, mount_point, ready);
         if announced.is_err() || matches!(endings.recv(), Ok(Ending::Signalled)) {
-            service.write_back_mapped_pages();
+            let flushed = service.write_back_mapped_pages();
             mount.detach();
             drop(endings.recv_timeout(LET_GO_WITHIN));
+            announced.and(flushed)
         } else {
             // Views are left only if our threads failed while the kernel was still connected.
             mount.detach();
+            service.check_mapped_pages_sent()
         }
-        announced
     })();
 
     server.stop_listening();
@@ -110,6 +111,7 @@ pub(crate) fn run(
     server.drain();
     // Its holder may be waiting for our own mount, and could never end if we exited now.
     drop(service.snapshotting.try_lock_for(GRACE));
+    service.mount.get().inspect(|mount| mount.prepare_to_exit());
     closed
         .map_err(|error| Error::Message(format!("the latest changes are lost: {error}")))
         .and(served)

@@ -1,15 +1,10 @@
 //! Requests about the mount itself, as opposed to its pool.
 
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
-
 use serde::{Deserialize, Serialize};
 
 use super::Service;
 use crate::error::{Error, Result, fail};
-use crate::fs::Stale;
-use crate::fuse::{Mount, MountOptions, View};
-use crate::node::GRACE;
+use crate::fuse::{Mount, MountOptions};
 
 /// Each is answered with `Done` or `Failed`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,38 +52,25 @@ impl Service {
     }
 
     /// Has the kernel send us what programs have written through `mmap`.
-    pub(super) fn write_back_mapped_pages(&self) {
-        let files = self.pool.fs().map(|fs| fs.mappable_files());
-        let files = files.unwrap_or_default();
-        let Some(mount) = self.mount.get().filter(|_| !files.is_empty()) else {
-            return;
-        };
-        mount
-            .views()
-            .into_iter()
-            .find(View::is_uncovered)
-            .inspect(begin_writeback);
-        // Before it drops a page, the kernel waits until that is written. `sync` does not.
-        for ino in files {
-            drop(mount.invalidate(Stale::Inode(ino)));
-        }
+    pub(super) fn write_back_mapped_pages(&self) -> Result<()> {
+        let flushed = self.mount.get().map_or(Ok(()), Mount::flush_mapped_pages);
+        flushed
+            .or_else(|error| fail!("what was written through a mapping cannot be saved: {error}"))
     }
-}
 
-/// This sends many pages at a time. Another process must ask: were we to exit while waiting for our
-/// own mount, we could never finish exiting.
-fn begin_writeback(view: &View) {
-    let mut sync = Command::new("sync");
-    let Ok(mut sync) = sync
-        .arg("-f")
-        .arg(&view.point)
-        .stderr(Stdio::null())
-        .spawn()
-    else {
-        return;
-    };
-    let deadline = Instant::now() + GRACE;
-    while matches!(sync.try_wait(), Ok(None)) && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(2));
+    /// Makes all that programs have written durable, also what the kernel has not sent yet.
+    pub(super) fn sync(&self) -> Result<()> {
+        let flushed = self.write_back_mapped_pages();
+        self.pool.sync()?;
+        flushed
+    }
+
+    /// For a mount whose connection has ended.
+    pub(super) fn check_mapped_pages_sent(&self) -> Result<()> {
+        let sent = self
+            .mount
+            .get()
+            .map_or(Ok(()), Mount::check_mapped_pages_sent);
+        sent.or_else(|error| fail!("what was written through a mapping may be lost: {error}"))
     }
 }

@@ -172,7 +172,7 @@ impl Service {
             Request::Snapshot(request) => Reply::Snapshots(self.snapshot(request)?),
             Request::AddKey(key) => pool.log.add_key(key).map(|()| Reply::Done)?,
             Request::RemoveKey(key) => pool.log.remove_key(key).map(|()| Reply::Done)?,
-            Request::Sync => pool.sync().map(|()| Reply::Done)?,
+            Request::Sync => self.sync().map(|()| Reply::Done)?,
             Request::AwaitEnd => {
                 while !self.closed.wait(REPORT_EVERY) && !abandoned.load(Ordering::SeqCst) {}
                 self.outcome

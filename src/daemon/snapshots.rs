@@ -1,5 +1,6 @@
 //! Snapshots: those that a command asks for, and those that the mount takes on a schedule.
 
+use std::path::Path;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
@@ -8,7 +9,8 @@ use super::Service;
 use super::protocol::{ListedSnapshot, SnapshotOrigin, SnapshotReport, SnapshotRequest};
 use crate::error::{Error, Result, fail};
 use crate::format::{Generation, Origin, Snapshot};
-use crate::fs::SnapshotError;
+use crate::fs::{SnapshotError, Stale};
+use crate::fuse::{InnerMount, Mount};
 use crate::meta::Timeline;
 use crate::pool::Pool;
 
@@ -73,7 +75,7 @@ impl Service {
 
     fn take(&self, name: Option<&str>, origin: Origin) -> Result<Snapshot> {
         let _only_one = self.lock_snapshots()?;
-        self.write_back_mapped_pages();
+        self.write_back_mapped_pages()?;
         let snapshot = self.pool.fs()?.create_snapshot(name, origin);
         let snapshot = snapshot.map_err(explain)?;
         self.pool.fs()?.sync()?;
@@ -83,21 +85,68 @@ impl Service {
 
     fn delete(&self, name: &str) -> Result<Snapshot> {
         let _only_one = self.lock_snapshots()?;
-        let snapshot = self.pool.fs()?.delete_snapshot(name)?;
+        if let Some(inner) = self.mount_inside_snapshot(name)? {
+            fail!("deleting {name:?} would unmount {inner}; unmount that first");
+        }
+        let (snapshot, evicted) = self.delete_and_evict(name)?;
         self.pool.fs()?.sync()?;
         log::info!("deleted snapshot {name}");
-        Ok(snapshot)
+        evicted.map(|()| snapshot)
+    }
+
+    /// Also says whether the kernel has forgotten the snapshot's files, which it would go on serving.
+    fn delete_and_evict(&self, name: &str) -> Result<(Snapshot, Result<()>)> {
+        let fs = self.pool.fs()?;
+        let generation = fs.find_snapshot(name)?;
+        let snapshot = fs.delete_snapshot(name)?;
+        let evicted = self.mount.get().map_or(Ok(()), |mount| {
+            let mut held = fs.held_in_snapshot(generation).into_iter();
+            held.try_for_each(|ino| mount.invalidate(Stale::Inode(ino)))
+        });
+        let evicted = evicted.or_else(|error| {
+            fail!("the snapshot is deleted, but the kernel may still show its files ({error}); mount again")
+        });
+        Ok((snapshot, evicted))
+    }
+
+    fn inner_mounts(&self) -> Vec<InnerMount> {
+        self.mount.get().map_or(Vec::new(), Mount::inner_mounts)
+    }
+
+    fn mount_inside_snapshot(&self, name: &str) -> Result<Option<InnerMount>> {
+        let snapshots = Path::new("/").join(self.pool.fs()?.snapshots_directory()?);
+        let is_inside = |inner: &InnerMount| {
+            let below = inner.path_in_pool.strip_prefix(&snapshots);
+            below.is_ok_and(|below| below.iter().next().is_some_and(|first| first == name))
+        };
+        Ok(self.inner_mounts().into_iter().find(is_inside))
+    }
+
+    /// A filesystem whose mount point differs between two trees. The kernel unmounts it, in every
+    /// namespace, as soon as it learns that the name has changed.
+    fn displaced_mount(&self, trees: [Option<Generation>; 2]) -> Result<Option<InnerMount>> {
+        for inner in self.inner_mounts() {
+            if self.pool.fs()?.path_differs(&inner.path_in_pool, trees)? {
+                return Ok(Some(inner));
+            }
+        }
+        Ok(None)
     }
 
     /// By generation, since its name may have been given to another meanwhile.
     fn prune(&self, generation: Generation) -> Result<()> {
         let fs = self.pool.fs()?;
         let _only_one = self.lock_snapshots()?;
-        if let Some(snapshot) = fs.meta.read(|view| view.snapshot(generation))? {
-            fs.delete_snapshot(&snapshot.name)?;
-            log::info!("pruned snapshot {}", snapshot.name);
+        let Some(Snapshot { name, .. }) = fs.meta.read(|view| view.snapshot(generation))? else {
+            return Ok(());
+        };
+        if let Some(inner) = self.mount_inside_snapshot(&name)? {
+            log::warn!("snapshot {name} is kept, because pruning it would unmount {inner}");
+            return Ok(());
         }
-        Ok(())
+        let (_, evicted) = self.delete_and_evict(&name)?;
+        log::info!("pruned snapshot {name}");
+        evicted
     }
 
     /// Returns the snapshot that keeps what was there.
@@ -107,8 +156,13 @@ impl Service {
         if self.mount_point.is_some() && self.mount.get().is_none() {
             fail!("the pool is just being mounted; try again");
         }
-        self.write_back_mapped_pages();
         let generation = fs.find_snapshot(name)?;
+        if let Some(inner) = self.displaced_mount([None, Some(generation)])? {
+            fail!(
+                "restoring {name:?} would unmount {inner}, whose mount point the snapshot lacks; unmount that first"
+            );
+        }
+        self.write_back_mapped_pages()?;
         let taken_before = fs.meta.timeline().taken();
         let kept = fs.restore_snapshot(name).map_err(explain);
         // Otherwise the live tree now reads as the snapshot, whatever has failed or fails from here on.
@@ -116,6 +170,8 @@ impl Service {
             return kept;
         }
         log::info!("restoring snapshot {name}");
+        // Something may have been mounted or renamed since the check above.
+        let displaced = self.displaced_mount([Some(fs.meta.timeline().taken()), Some(generation)]);
         drop(self.tell_kernel(generation));
         let fenced = fs.fence_open_files(generation);
         let finished = fenced.and(fs.finish_restoring());
@@ -125,6 +181,11 @@ impl Service {
         if let Err(error) = finished {
             fail!(
                 "the files are now those of {name:?}, but cannot be changed yet ({error}); if the drives are full, free some space on them or add a node"
+            );
+        }
+        if let Some(inner) = displaced? {
+            fail!(
+                "the files are now those of {name:?}, but that has unmounted {inner}; mount it again"
             );
         }
         told.and(kept)

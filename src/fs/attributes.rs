@@ -3,7 +3,7 @@
 use super::data::MAX_FILE_BYTES;
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::{Atime, Fs, Result, Stat, acl, is_restoring, load};
+use super::{Atime, FileRef, Fs, Result, Stat, acl, is_restoring, load};
 use crate::content::{Need, Txn};
 use crate::format::{Ino, Inode, Kind, Timestamp};
 
@@ -40,10 +40,11 @@ impl Fs {
     /// `in_group` says whether the caller is in a group, or may act as if.
     pub fn set_attributes(
         &self,
-        ino: Ino,
+        file: impl Into<FileRef>,
         changes: &Changes,
         in_group: impl Fn(u32) -> bool,
     ) -> Result<Stat> {
+        let file @ FileRef { ino, .. } = file.into();
         refuse_if(
             changes.size.is_some_and(|size| size > MAX_FILE_BYTES),
             libc::EFBIG,
@@ -53,7 +54,7 @@ impl Fs {
         } else {
             Need::Little
         };
-        let inode = self.change_inode(ino, Subject::Inode(ino), need, |txn, inode| {
+        let inode = self.change_inode(file, Subject::Inode(ino), need, |txn, inode| {
             let now = self.now();
             if let Some(size) = changes.size {
                 self.resize(txn, ino, inode, size)?;

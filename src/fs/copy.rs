@@ -4,7 +4,7 @@ use super::attributes::{SetId, drop_privileges};
 use super::data::{RUNS_AT_A_TIME, checked_end, require_file};
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::{Fs, Result, load};
+use super::{FileRef, Fs, Result, load};
 use crate::content::{self, Need};
 use crate::format::Ino;
 
@@ -18,14 +18,18 @@ impl Fs {
     pub fn copy(
         &self,
         (source, from): (Ino, u64),
-        (target, to): (Ino, u64),
+        (target, to): (impl Into<FileRef>, u64),
         len: u64,
     ) -> Result<u64> {
+        let target = target.into();
         let len = len
             .min(MAX_BYTES)
             .min(self.stat(source)?.inode.size.saturating_sub(from));
         checked_end(to, len)?;
-        refuse_if(source == target && from.abs_diff(to) < len, libc::EINVAL)?;
+        refuse_if(
+            source == target.ino && from.abs_diff(to) < len,
+            libc::EINVAL,
+        )?;
         let mut done = 0;
         for _ in (0..MAX_STEPS).take_while(|_| len > 0) {
             match self.copy_step((source, from + done), (target, to + done), len - done) {
@@ -41,15 +45,16 @@ impl Fs {
     fn copy_step(
         &self,
         (source, from): (Ino, u64),
-        (target, to): (Ino, u64),
+        (file, to): (FileRef, u64),
         len: u64,
     ) -> Result<u64> {
+        let target = file.ino;
         // It stores only metadata, whatever its length.
         let need = match self.need_to_write(target, to..to + 1)? {
             Need::Preallocated(_) => Need::Preallocated(0),
             _ => Need::Room(0),
         };
-        self.change_inode(target, Subject::Inode(target), need, |txn, inode| {
+        self.change_inode(file, Subject::Inode(target), need, |txn, inode| {
             let original = load(txn.view(), source)?;
             require_file(&original).and(require_file(inode))?;
             let range = from..original.size.clamp(from, from + len);

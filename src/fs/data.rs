@@ -7,7 +7,7 @@ use super::attributes::{SetId, drop_privileges};
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::holes::gaps;
-use super::{Fs, FsError, Opened, Result, load, load_to_change};
+use super::{FileRef, Fs, FsError, Result, load, load_to_change};
 use crate::content::{Compression, Extents, Need, Packed, Piece, Run, SharedBlocks, Txn};
 use crate::format::{Ino, Inode, Kind};
 use crate::log::Thread;
@@ -69,20 +69,16 @@ impl Fs {
         })
     }
 
-    #[cfg(any(test, feature = "shelf"))]
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], set_id: SetId) -> Result<()> {
-        self.write_to_open((ino, Opened::JUST_NOW), offset, bytes, set_id)
-    }
-
-    pub fn write_to_open(
+    pub fn write(
         &self,
-        (ino, opened): (Ino, Opened),
+        file: impl Into<FileRef>,
         offset: u64,
         bytes: &[u8],
         set_id: SetId,
     ) -> Result<()> {
+        let file @ FileRef { ino, .. } = file.into();
         // At once too, since the kernel cannot forget a page while it is being written.
-        self.check_unfenced(ino, opened)?;
+        self.check_unfenced(file)?;
         let end = checked_end(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
@@ -90,9 +86,8 @@ impl Fs {
         let packed = self.pack(ino, offset, bytes)?;
         let stored = packed.iter().map(|it| it.bytes.len() as u64).sum();
         let need = self.need_to_write(ino, offset..end)?.at_most(stored);
-        self.change_inode(ino, Subject::Write, need, |txn, inode| {
+        self.change_inode(file, Subject::Write, need, |txn, inode| {
             require_file(inode)?;
-            self.check_unfenced(ino, opened)?;
             if offset < inode.size || txn.has_preallocations() {
                 let unmapped = txn.unmap(ino, offset..end, usize::MAX)?;
                 inode.allocated = inode.allocated.saturating_sub(unmapped.bytes);
@@ -161,13 +156,15 @@ impl Fs {
     /// Changes one inode, which has no extents beyond its size by the time that `change` sees it.
     pub(super) fn change_inode<T>(
         &self,
-        ino: Ino,
+        file: impl Into<FileRef>,
         subject: Subject,
         need: Need,
         mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
+        let file @ FileRef { ino, .. } = file.into();
         loop {
             let changed = self.change(subject, need, |txn| -> Result<_> {
+                self.check_unfenced(file)?;
                 let mut inode = load_to_change(txn.view(), ino)?;
                 let changed = if inode.trimming {
                     trim(txn, ino, &mut inode).map(|_| None)

@@ -7,7 +7,7 @@ use super::data::{RUNS_AT_A_TIME, checked_end, require_file};
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::in_use::whole_pages;
-use super::{Fs, FsError, Result, Stat, load};
+use super::{FileRef, Fs, FsError, Result, Stat, load};
 use crate::content::{Extents, Need, Run, Txn};
 use crate::format::{Ino, Inode, Kind};
 
@@ -44,7 +44,14 @@ impl Stat {
 
 impl Fs {
     /// Refuses at the start if the pool lacks room for all that is to be preallocated.
-    pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate, size: Size) -> Result<()> {
+    pub fn allocate(
+        &self,
+        file: impl Into<FileRef>,
+        range: Range<u64>,
+        how: Allocate,
+        size: Size,
+    ) -> Result<()> {
+        let file @ FileRef { ino, .. } = file.into();
         checked_end(range.start, range.end - range.start)?;
         let mut wanted = match how {
             Allocate::Preallocate | Allocate::Zero => self.bytes_in_holes(ino, range.clone())?,
@@ -62,7 +69,7 @@ impl Fs {
                 _ if wanted == 0 => Need::Little,
                 _ => Need::preallocating(wanted),
             };
-            let step = self.change_inode(ino, Subject::Inode(ino), need, |txn, inode| {
+            let step = self.change_inode(file, Subject::Inode(ino), need, |txn, inode| {
                 require_file(inode)?;
                 let step = allocate_some(txn, (ino, inode), rest.clone(), how)?;
                 if size == Size::Extend && step.reached == rest.end {

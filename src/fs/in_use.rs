@@ -11,8 +11,9 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
+use super::fence::{Aliases, Fence, FileRef};
 use super::references::References;
-use crate::format::Ino;
+use crate::format::{Generation, Ino};
 
 /// With more than this in one file, the closest two are joined. That only hides a hole.
 const MAX_CACHED_HOLES: usize = 32;
@@ -27,15 +28,6 @@ pub(crate) struct OpenMode {
     pub synchronous: bool,
 }
 
-/// When a file was opened: after so many had been fenced.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Opened(pub u32);
-
-#[cfg(any(test, feature = "shelf"))]
-impl Opened {
-    pub const JUST_NOW: Self = Self(u32::MAX);
-}
-
 #[derive(Default)]
 pub(super) struct InUse(Mutex<State>);
 
@@ -47,16 +39,46 @@ struct State {
     /// Whole pages, in order and apart.
     cached_holes: HashMap<Ino, Vec<Range<u64>>>,
     revivals: HashMap<Ino, u32>,
-    now: Opened,
+    aliases: Aliases,
 }
 
 #[derive(Clone, Copy, Default)]
 struct OpenCounts {
-    /// What was opened before this takes no writes.
-    fence: Opened,
+    fence: Fence,
     writable: u32,
     mappable: u32,
     synchronous: u32,
+}
+
+impl State {
+    fn admit(&mut self, file: FileRef) -> bool {
+        if file.node_id != self.aliases.current(file.ino) {
+            return false;
+        }
+        let fenced = (self.open.get_mut(&file.ino)).filter(|open| open.fence != Fence::Down);
+        fenced
+            .map(|open| open.fence = Fence::AwaitingLookup)
+            .is_none()
+    }
+
+    fn count_open(&mut self, ino: Ino, mode: OpenMode, change: i32) {
+        let counts = self.open.entry(ino).or_default();
+        if mode.writable {
+            counts.writable = counts.writable.saturating_add_signed(change);
+        }
+        if mode.mappable {
+            counts.mappable = counts.mappable.saturating_add_signed(change);
+        }
+        if mode.synchronous {
+            counts.synchronous = counts.synchronous.saturating_add_signed(change);
+        }
+        if counts.writable == 0 {
+            counts.fence = Fence::Down;
+        }
+        if counts.writable == 0 && counts.synchronous == 0 {
+            self.open.remove(&ino);
+        }
+    }
 }
 
 impl InUse {
@@ -66,20 +88,29 @@ impl InUse {
     }
 
     /// Says whether that was the last reference.
-    pub fn forget(&self, ino: Ino, count: u64) -> bool {
+    pub fn forget(&self, file @ FileRef { ino, .. }: FileRef, count: u64) -> bool {
         let mut state = self.0.lock();
+        state.aliases.forget_node_id(file);
         let left = state.references.get(ino).saturating_sub(count);
         state.references.set(ino, left);
         if left == 0 {
             state.open.remove(&ino);
             state.cached_holes.remove(&ino);
             state.revivals.remove(&ino);
+            state.aliases.forget_file(ino);
         }
         left == 0
     }
 
     pub fn is_referenced(&self, ino: Ino) -> bool {
         self.0.lock().references.get(ino) > 0
+    }
+
+    /// The inodes of a snapshot that are referenced.
+    pub fn referenced_in(&self, snapshot: Generation) -> Vec<Ino> {
+        let state = self.0.lock();
+        let all = state.references.inodes();
+        all.filter(|ino| ino.snapshot() == Some(snapshot)).collect()
     }
 
     pub fn revive(&self, ino: Ino) {
@@ -93,9 +124,27 @@ impl InUse {
         self.0.lock().revivals.get(&ino).copied().unwrap_or(0)
     }
 
+    pub fn with_aliases<T>(&self, look: impl FnOnce(&Aliases) -> T) -> T {
+        look(&self.0.lock().aliases)
+    }
+
+    /// Counts the reference that a lookup gives, and gives the file an alias if its fence is waiting for that.
+    pub fn note_lookup(&self, ino: Ino) {
+        let state = &mut *self.0.lock();
+        state.references.set(ino, state.references.get(ino) + 1);
+        if let Some(open) = state.open.get_mut(&ino)
+            && open.fence == Fence::AwaitingLookup
+            && state.aliases.renew(ino).is_some()
+        {
+            open.fence = Fence::Down;
+        }
+    }
+
+    /// The files that may be written through a mapping.
     pub fn mappable(&self) -> Vec<Ino> {
         let state = self.0.lock();
-        let mappable = state.open.iter().filter(|(_, open)| open.mappable > 0);
+        let may_be_written = |open: &OpenCounts| open.mappable > 0 && open.fence == Fence::Down;
+        let mappable = state.open.iter().filter(|(_, open)| may_be_written(open));
         mappable.map(|(ino, _)| *ino).collect()
     }
 
@@ -106,39 +155,28 @@ impl InUse {
     }
 
     pub fn fence(&self, ino: Ino) {
-        let State { open, now, .. } = &mut *self.0.lock();
-        now.0 = now.0.saturating_add(1);
-        open.entry(ino).and_modify(|open| open.fence = *now);
+        let open = &mut self.0.lock().open;
+        if let Some(open) = open.get_mut(&ino).filter(|open| open.writable > 0) {
+            open.fence = Fence::Up;
+        }
     }
 
-    pub fn is_fenced(&self, ino: Ino, opened: Opened) -> bool {
-        (self.0.lock().open.get(&ino)).is_some_and(|open| opened < open.fence)
+    pub fn admit(&self, file: FileRef) -> bool {
+        self.0.lock().admit(file)
     }
 
-    pub fn open(&self, ino: Ino, mode: OpenMode) -> Opened {
-        self.count_open(ino, mode, 1);
-        self.0.lock().now
+    /// False if the file's fence admits no new descriptor.
+    pub fn open(&self, file: FileRef, mode: OpenMode) -> bool {
+        let mut state = self.0.lock();
+        let is_admitted = state.admit(file);
+        if is_admitted {
+            state.count_open(file.ino, mode, 1);
+        }
+        is_admitted
     }
 
     pub fn release(&self, ino: Ino, mode: OpenMode) {
-        self.count_open(ino, mode, -1);
-    }
-
-    fn count_open(&self, ino: Ino, mode: OpenMode, change: i32) {
-        let open = &mut self.0.lock().open;
-        let counts = open.entry(ino).or_default();
-        if mode.writable {
-            counts.writable = counts.writable.saturating_add_signed(change);
-        }
-        if mode.mappable {
-            counts.mappable = counts.mappable.saturating_add_signed(change);
-        }
-        if mode.synchronous {
-            counts.synchronous = counts.synchronous.saturating_add_signed(change);
-        }
-        if counts.writable == 0 && counts.synchronous == 0 {
-            open.remove(&ino);
-        }
+        self.0.lock().count_open(ino, mode, -1);
     }
 
     pub fn is_open_synchronously(&self, ino: Ino) -> bool {

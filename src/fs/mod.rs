@@ -9,6 +9,7 @@ mod copy;
 mod data;
 mod durability;
 mod error;
+mod fence;
 mod holes;
 mod in_use;
 mod listing;
@@ -32,8 +33,9 @@ use parking_lot::Mutex;
 pub(crate) use attributes::{Changes, SetId, SetTime};
 pub(crate) use durability::Synchronous;
 pub(crate) use error::{FsError, Result};
+pub(crate) use fence::FileRef;
 pub(crate) use holes::{Allocate, Seek, Size};
-pub(crate) use in_use::{OpenMode, Opened};
+pub(crate) use in_use::OpenMode;
 pub(crate) use listing::ListingId;
 pub(crate) use names::{Expected, NewNode};
 pub(crate) use rename::RenameMode;
@@ -188,8 +190,8 @@ impl Fs {
         self.in_use.remember(ino);
     }
 
-    pub fn forget(&self, ino: Ino, count: u64) {
-        if self.in_use.forget(ino, count) {
+    pub fn forget(&self, file: impl Into<FileRef>, count: u64) {
+        if self.in_use.forget(file.into(), count) {
             self.want_reaping();
         }
     }
@@ -198,13 +200,15 @@ impl Fs {
         self.reap_wanted.store(true, Ordering::SeqCst);
     }
 
-    pub fn open(&self, ino: Ino, mode: OpenMode) -> Opened {
-        self.in_use.open(ino, mode)
+    pub fn open(&self, file: FileRef, mode: OpenMode) -> Result<()> {
+        error::refuse_if(!self.in_use.open(file, mode), libc::ESTALE)
     }
 
-    /// Those of which the kernel may hold pages that were written through a shared mapping.
+    /// The files with a name of which the kernel may hold pages that were written through a shared mapping.
     pub fn mappable_files(&self) -> Vec<Ino> {
-        self.in_use.mappable()
+        let mut files = self.in_use.mappable();
+        files.retain(|ino| !self.stat(*ino).is_ok_and(|stat| stat.inode.links == 0));
+        files
     }
 
     /// Undoes [`Fs::open`], once the file is closed and no longer mapped.

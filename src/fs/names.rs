@@ -3,7 +3,8 @@
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::{
-    Credentials, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load, load_to_change, snapshots,
+    Credentials, FileRef, Fs, FsError, MAX_NAME_BYTES, Result, Stat, acl, load, load_to_change,
+    snapshots,
 };
 use crate::content::{Need, Txn};
 use crate::format::{Entry, Ino, Inode, Kind, Timestamp};
@@ -57,7 +58,7 @@ impl Fs {
                 }
             };
             let inode = load(view, ino)?;
-            self.remember(ino);
+            self.in_use.note_lookup(ino);
             Ok(Some(Stat { ino, inode }))
         })
     }
@@ -115,8 +116,10 @@ impl Fs {
         })
     }
 
-    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
+    pub fn link(&self, file: impl Into<FileRef>, directory: Ino, name: &[u8]) -> Result<Stat> {
+        let file @ FileRef { ino, .. } = file.into();
         self.change(Subject::Names, NAME_COST, |txn| {
+            self.check_unfenced(file)?;
             let mut inode = load_to_change(txn.view(), ino)?;
             let mut parent = load_directory(txn.view(), directory)?;
             refuse_if(inode.kind == Kind::Directory, libc::EPERM)?;
@@ -185,9 +188,10 @@ impl Fs {
     }
 
     pub fn link_target(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.meta
-            .read(|view| view.link_target(ino))?
-            .ok_or(FsError::Refused(libc::EINVAL))
+        self.meta.read(|view| {
+            load(view, ino)?;
+            view.link_target(ino)?.ok_or(FsError::Refused(libc::EINVAL))
+        })
     }
 }
 

@@ -25,6 +25,14 @@ impl References {
         }
     }
 
+    /// Those with a count above 0, in no order.
+    pub fn inodes(&self) -> impl Iterator<Item = Ino> {
+        self.pages.iter().flat_map(|(number, page)| {
+            let counted = (0..PER_PAGE).filter(|at| page[*at as usize] > 0);
+            counted.map(move |at| Ino(number * PER_PAGE + at))
+        })
+    }
+
     pub fn set(&mut self, ino: Ino, count: u64) {
         let small = count.try_into().unwrap_or(u8::MAX);
         match count - u64::from(small) {

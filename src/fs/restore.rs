@@ -3,13 +3,16 @@
 //! One transaction does it, as far as anyone can see: from then on the live tree reads as the snapshot.
 //! Its own keys follow in steps, and a call that wants to change anything first helps with those.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use super::durability::Subject;
 use super::error::refuse_if;
 use super::snapshots::{self, SnapshotResult};
-use super::{Fs, Opened, Result, SnapshotError};
+use super::{Fs, Result, SnapshotError};
 use crate::content::Need;
 use crate::format::{Generation, Ino, Origin, Snapshot};
-use crate::meta::View;
+use crate::meta::{self, View};
 use crate::task::Step;
 
 const KEPT_PREFIX: &str = "before-restore-";
@@ -18,6 +21,7 @@ const NAMES_AT_A_TIME: usize = 1024;
 /// Something that the kernel may have cached, and that has changed without a call from it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Stale<'a> {
+    /// By its node id.
     Inode(Ino),
     Name(Ino, &'a [u8]),
 }
@@ -55,30 +59,6 @@ impl Fs {
         })
     }
 
-    /// Has the files that a restore changed take no writes through what is open now. Those would go by a
-    /// size and by pages that the kernel has from before. Call it right after the restore.
-    pub fn fence_open_files(&self, restored: Generation) -> Result<()> {
-        self.meta.read(|view| self.fence_in(view, restored))
-    }
-
-    fn fence_in(&self, view: View<'_>, restored: Generation) -> Result<()> {
-        let replaced = view.timeline().taken();
-        for ino in self.in_use.open_for_writing() {
-            let state_in = |snapshot| -> Result<_> {
-                let inode = view.inode(ino.in_snapshot(snapshot))?;
-                Ok(inode.map(|it| (it.size, it.changed)))
-            };
-            if state_in(restored)? != state_in(replaced)? {
-                self.in_use.fence(ino);
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn check_unfenced(&self, ino: Ino, opened: Opened) -> Result<()> {
-        refuse_if(self.in_use.is_fenced(ino, opened), libc::ESTALE)
-    }
-
     pub fn finish_restoring(&self) -> Result<()> {
         let is_restoring = || self.meta.timeline().restoring().is_some();
         while is_restoring() {
@@ -92,18 +72,20 @@ impl Fs {
         Ok(())
     }
 
-    /// Calls `visit`, with no lock held, for all that the kernel holds and that may have changed since
-    /// a snapshot was taken. Inodes come first, since forgetting a name waits for its directory's users.
+    /// Calls `visit`, with no lock held, for all that the kernel holds and that restoring the snapshot
+    /// `since` has just changed. Inodes come first, since forgetting a name waits for its directory's users.
     pub fn for_each_stale(
         &self,
         since: Generation,
         mut visit: impl FnMut(Stale<'_>),
     ) -> Result<()> {
         let layers = since..Generation(u64::MAX);
+        let trees = [Some(self.meta.timeline().taken()), Some(since)];
         let is_held = |ino| ino == Ino::ROOT || self.in_use.is_referenced(ino);
         self.content.for_each_layer(layers.clone(), |_, ino| {
             if is_held(ino) {
-                visit(Stale::Inode(ino));
+                let node_ids = self.retired_node_ids(ino).into_iter();
+                (node_ids.chain([self.node_id(ino)])).for_each(|id| visit(Stale::Inode(id)));
             }
             Ok(())
         })?;
@@ -112,7 +94,13 @@ impl Fs {
             while let Some(last) = after {
                 let find = |view: View<'_>| view.saved_names((layer, ino), &last, NAMES_AT_A_TIME);
                 let mut names = self.meta.read(find)?;
-                names.iter().for_each(|name| visit(Stale::Name(ino, name)));
+                for name in &names {
+                    // Forgetting a name unmounts whatever is mounted on it or below it.
+                    let [before, after] = self.meta.read(|view| targets(view, trees, ino, name))?;
+                    if before != after {
+                        visit(Stale::Name(ino, name));
+                    }
+                }
                 after = names.pop();
             }
             Ok(())
@@ -124,4 +112,38 @@ impl Fs {
     pub fn revivals(&self, ino: Ino) -> u32 {
         self.in_use.revivals(ino)
     }
+
+    /// Whether any step of `path` leads to different files in two trees. Each is a snapshot, or for `None`
+    /// the live tree.
+    pub fn path_differs(&self, path: &Path, trees: [Option<Generation>; 2]) -> Result<bool> {
+        self.meta.read(|view| {
+            let mut directory = Ino::ROOT;
+            for name in path.iter().filter(|name| *name != "/") {
+                match targets(view, trees, directory, name.as_bytes())? {
+                    [Some(one), Some(other)] if one == other => directory = one,
+                    [one, other] => return Ok(one != other),
+                }
+            }
+            Ok(false)
+        })
+    }
+
+    /// The inodes of a snapshot that the kernel holds.
+    pub fn held_in_snapshot(&self, snapshot: Generation) -> Vec<Ino> {
+        self.in_use.referenced_in(snapshot)
+    }
+}
+
+/// What a name leads to in each of two trees, by the numbers of the live tree.
+fn targets(
+    view: View<'_>,
+    [one, other]: [Option<Generation>; 2],
+    directory: Ino,
+    name: &[u8],
+) -> meta::Result<[Option<Ino>; 2]> {
+    let target_in = |tree: Option<Generation>| -> meta::Result<_> {
+        let directory = tree.map_or(directory, |snapshot| directory.in_snapshot(snapshot));
+        Ok(view.entry(directory, name)?.map(|entry| entry.ino.live()))
+    };
+    Ok([target_in(one)?, target_in(other)?])
 }

@@ -2,7 +2,7 @@
 
 use super::durability::Subject;
 use super::error::refuse_if;
-use super::{Fs, FsError, MAX_NAME_BYTES, Result, acl, load};
+use super::{FileRef, Fs, FsError, MAX_NAME_BYTES, Result, acl, load};
 use crate::content::Need;
 use crate::format::Ino;
 
@@ -44,16 +44,17 @@ impl Fs {
     /// else clears the set-group-id bit, as their `chmod` would.
     pub fn set_xattr(
         &self,
-        ino: Ino,
+        file: impl Into<FileRef>,
         name: &[u8],
         value: &[u8],
         mode: XattrMode,
         in_group: impl Fn(u32) -> bool,
     ) -> Result<()> {
+        let file @ FileRef { ino, .. } = file.into();
         check_xattr_name(name)?;
         refuse_if(value.len() > MAX_VALUE_BYTES, libc::E2BIG)?;
         self.change_inode(
-            ino,
+            file,
             Subject::Inode(ino),
             Need::Room(4 * (name.len() + value.len()) as u64),
             |txn, inode| {
@@ -81,8 +82,9 @@ impl Fs {
         )
     }
 
-    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change_inode(ino, Subject::Inode(ino), Need::Removing, |txn, inode| {
+    pub fn remove_xattr(&self, file: impl Into<FileRef>, name: &[u8]) -> Result<()> {
+        let file @ FileRef { ino, .. } = file.into();
+        self.change_inode(file, Subject::Inode(ino), Need::Removing, |txn, inode| {
             let existed = txn.set_xattr(ino, inode, name, None)?;
             // Having no ACL is a valid ACL, so removing one twice is no error.
             refuse_if(

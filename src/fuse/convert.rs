@@ -5,9 +5,7 @@ use std::time::{Duration, SystemTime};
 use fuser::{Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, Owner, TimeOrNow};
 
 use crate::format::{Ino, Kind, Timestamp};
-use crate::fs::{
-    Allocate, Credentials, FsError, NewNode, OpenMode, Opened, Result, SetTime, Size, Stat,
-};
+use crate::fs::{Allocate, Credentials, FsError, NewNode, OpenMode, Result, SetTime, Size, Stat};
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
 /// What `stat` advises programs to read and write at a time: every call is a round trip to us.
@@ -106,13 +104,9 @@ pub(super) fn allocation(mode: i32) -> Result<(Allocate, Size)> {
     }
 }
 
-/// An open file's handle is simply the flags that it was opened with, and above those, when that was.
-pub(super) fn handle(flags: i32, opened: Opened) -> FileHandle {
-    FileHandle(u64::from(opened.0) << u32::BITS | u64::from(flags as u32))
-}
-
-pub(super) fn opened(FileHandle(handle): FileHandle) -> Opened {
-    Opened((handle >> u32::BITS) as u32)
+/// An open file's handle is simply the flags that it was opened with.
+pub(super) fn handle(flags: i32) -> FileHandle {
+    FileHandle(u64::from(flags as u32))
 }
 
 pub(super) fn open_mode(FileHandle(flags): FileHandle) -> OpenMode {

@@ -1,6 +1,8 @@
 //! The kernel's side: mounting, and translating its requests to calls on [`Fs`].
 
+mod cache;
 mod caller;
+mod connection;
 mod convert;
 mod fusermount;
 mod latency;
@@ -11,27 +13,27 @@ mod reads;
 mod replies;
 mod requests;
 mod table;
+mod writeback;
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{INodeNo, MountOption, Notifier, Session};
-use rustix::event::{PollFd, PollFlags, Timespec};
+use fuser::{MountOption, Session};
 
 pub(crate) use latency::{LATENCY_BOUNDS_MICROS, Latencies, latencies};
 pub(crate) use mounts::WhenBusy;
 pub(crate) use options::{KNOWN_OPTIONS, MountOptions};
-pub(crate) use table::{View, pool_mounted_at};
+pub(crate) use table::{InnerMount, View, pool_mounted_at};
 
 use crate::fs::{Fs, Stale};
+use cache::KernelCache;
+use connection::Connection;
 use reads::{EXPENDABLE_THREADS, Reads};
 use requests::Requests;
+use writeback::Writeback;
 
 /// Enough that calls waiting for the drives leave some for those that need not.
 const THREADS: usize = EXPENDABLE_THREADS + 4;
@@ -41,9 +43,9 @@ const READAHEAD_BYTES: u32 = 4 * requests::MAX_REQUEST_BYTES;
 
 /// A connection to the kernel. It lasts until no view and no open file is left.
 pub(crate) struct Mount {
-    connection: Arc<OwnedFd>,
-    device: String,
-    notifier: OnceLock<Notifier>,
+    connection: Arc<Connection>,
+    cache: Arc<KernelCache>,
+    writeback: Arc<Writeback>,
 }
 
 impl Mount {
@@ -55,15 +57,23 @@ impl Mount {
         options: &MountOptions,
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
-        let connection = mounts::connect(pool, mount_point, options)?;
+        let channel = mounts::connect(pool, mount_point, options)?;
         let view = View::at(mount_point).filter(|view| view.pool == pool);
         let view = view.ok_or_else(|| {
             io::Error::other("the new mount is not in /proc/self/mountinfo; is /proc mounted?")
         })?;
+        let device = view.device.clone();
+        let connection = Arc::new(Connection { channel, device });
+        let cache = Arc::<KernelCache>::default();
+        let writeback = Arc::new(Writeback::new(
+            fs.clone(),
+            cache.clone(),
+            connection.clone(),
+        ));
         let mount = Self {
-            connection: Arc::new(connection),
-            device: view.device.clone(),
-            notifier: OnceLock::new(),
+            connection,
+            cache,
+            writeback,
         };
         mount
             .serve(fs, options, ended)
@@ -88,10 +98,12 @@ impl Mount {
         let requests = Requests {
             fs,
             reads: reads.clone(),
+            cache: self.cache.clone(),
+            writeback: self.writeback.clone(),
         };
-        let device = connection.try_clone()?;
+        let device = connection.channel.try_clone()?;
         let session = Session::from_fd(requests, device, options.access, config)?;
-        self.notifier.get_or_init(|| session.notifier());
+        self.cache.notifier.get_or_init(|| session.notifier());
         let (report, outcome) = mpsc::channel();
         let run = move || report.send(session.run());
         std::thread::Builder::new().name("fuse".into()).spawn(run)?;
@@ -108,34 +120,39 @@ impl Mount {
     /// Has the kernel forget what it has cached. It may wait for our answers meanwhile, so this must not
     /// be called while a request is being served, or with a lock of the pool held.
     pub fn invalidate(&self, stale: Stale<'_>) -> io::Result<()> {
-        let Some(notifier) = self.notifier.get() else {
-            return Ok(());
-        };
-        match stale {
-            Stale::Inode(ino) => notifier.inval_inode(INodeNo(ino.0), 0, 0),
-            Stale::Name(ino, name) => notifier.inval_entry(INodeNo(ino.0), OsStr::from_bytes(name)),
-        }
+        self.cache.invalidate(stale)
+    }
+
+    /// Succeeds once the pool has taken all that programs have written through shared mappings so far.
+    pub fn flush_mapped_pages(&self) -> io::Result<()> {
+        self.writeback.flush()
+    }
+
+    /// For a mount that has been unmounted: fails if the kernel may have dropped mapped pages unsent.
+    pub fn check_mapped_pages_sent(&self) -> io::Result<()> {
+        self.writeback.check_finished()
+    }
+
+    /// Call it last. The process could not exit while one of its threads waits for its own mount.
+    pub fn prepare_to_exit(&self) {
+        self.cache.close();
     }
 
     /// False from the moment that the last unmount returns.
     pub fn is_connected(&self) -> bool {
-        is_open(&self.connection)
+        self.connection.is_open()
     }
 
-    /// Wherever this mount now appears in our namespace, oldest first.
-    pub fn views(&self) -> Vec<View> {
-        let mut views = View::all();
-        // Asked second, because the device's number is ours only while the connection lasts.
-        let connected = self.is_connected();
-        views.retain(|view| connected && view.device == self.device);
-        views
+    /// What is mounted on the pool's files and directories, in any mount namespace that we can see.
+    pub fn inner_mounts(&self) -> Vec<InnerMount> {
+        InnerMount::all_within(&self.connection.device)
     }
 
     /// Takes its views out of the tree, even if files on them are open. Touches no other mount.
     pub fn detach(&self) {
-        for view in self.views().iter().rev() {
+        for view in self.connection.views().iter().rev() {
             // An unmount propagates, and may have taken this view along with an earlier one.
-            if self.views().contains(view)
+            if self.connection.views().contains(view)
                 && let Err(error) = view.detach_alone()
             {
                 log::warn!("cannot unmount {}: {error}", view.point.display());
@@ -145,22 +162,17 @@ impl Mount {
 }
 
 /// Returns when the session has ended, or would have but for threads that drives are keeping.
-fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Reads, connection: &OwnedFd) {
+fn watch(outcome: &mpsc::Receiver<io::Result<()>>, reads: &Reads, connection: &Connection) {
     loop {
         match outcome.recv_timeout(WATCH_EVERY) {
             Ok(Err(error)) => return log::error!("the kernel connection failed: {error}"),
             Ok(Ok(())) | Err(RecvTimeoutError::Disconnected) => return,
-            Err(RecvTimeoutError::Timeout) if reads.take_over_overdue() && !is_open(connection) => {
+            Err(RecvTimeoutError::Timeout)
+                if reads.take_over_overdue() && !connection.is_open() =>
+            {
                 return;
             }
             Err(RecvTimeoutError::Timeout) => {}
         }
     }
-}
-
-fn is_open(connection: &OwnedFd) -> bool {
-    let mut watched = [PollFd::new(connection, PollFlags::empty())];
-    let at_once = Timespec::default();
-    let polled = rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&at_once)));
-    polled.is_ok() && !watched[0].revents().contains(PollFlags::ERR)
 }

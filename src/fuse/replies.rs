@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fuser::{Errno, FileAttr, Generation, ReplyAttr, ReplyEntry, ReplyStatfs, ReplyXattr};
+use fuser::{Errno, FileAttr, Generation, INodeNo, ReplyAttr, ReplyEntry, ReplyStatfs, ReplyXattr};
 
 use super::convert::{BLOCK_BYTES, attributes, errno, generation};
 use crate::format::{Ino, Inode, Kind, Timestamp};
@@ -41,6 +41,18 @@ pub(super) fn describe(fs: &Fs, stat: &Stat) -> Described {
     described
 }
 
+/// For a reply that gives the kernel a name, and with it a node id.
+pub(super) fn describe_entry(fs: &Fs, stat: &Stat) -> Described {
+    let mut described = describe(fs, stat);
+    let node_id = fs.node_id(stat.ino);
+    // fuser sends one number as both node id and `st_ino`, so the kernel must ask for the real `st_ino`.
+    if node_id != stat.ino {
+        described.attributes.ino = INodeNo(node_id.0);
+        described.ttl = Duration::ZERO;
+    }
+    described
+}
+
 fn ttl_unless(may_change: bool) -> Duration {
     if may_change { Duration::ZERO } else { TTL }
 }
@@ -60,7 +72,7 @@ pub(super) use answer;
 pub(super) fn send_entry(fs: &Fs, call: &str, reply: ReplyEntry, result: Result<Stat>) {
     match result {
         Ok(stat) => {
-            let inode = describe(fs, &stat);
+            let inode = describe_entry(fs, &stat);
             reply.entry_with_ttls(
                 &inode.ttl,
                 &inode.name_ttl,
@@ -70,6 +82,17 @@ pub(super) fn send_entry(fs: &Fs, call: &str, reply: ReplyEntry, result: Result<
         }
         Err(error) => reply.error(errno(call, &error)),
     }
+}
+
+/// For a name that the kernel must ask about each time that it is used.
+pub(super) fn send_uncached_entry(fs: &Fs, reply: ReplyEntry, stat: &Stat) {
+    let inode = describe_entry(fs, stat);
+    reply.entry_with_ttls(
+        &inode.ttl,
+        &Duration::ZERO,
+        &inode.attributes,
+        inode.generation,
+    );
 }
 
 pub(super) fn send_attributes(fs: &Fs, reply: ReplyAttr, stat: &Stat) {

@@ -15,16 +15,19 @@ use fuser::{
     ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
+use super::cache::{KernelCache, WHOLE_FILE};
 use super::caller;
 use super::convert::{self, errno, ino, new_node};
 use super::latency::timed;
 use super::reads::Reads;
 use super::replies::{
-    answer, describe, send_attributes, send_entry, send_no_entry, send_usage, send_xattr,
+    answer, describe_entry, send_attributes, send_entry, send_no_entry, send_uncached_entry,
+    send_usage, send_xattr,
 };
+use super::writeback::Writeback;
 use crate::format::{Ino, Kind};
 use crate::fs::{
-    Changes, Expected, Fs, FsError, ListingId, NewNode, Opened, RenameMode, Result, Seek, SetId,
+    Changes, Expected, FileRef, Fs, FsError, ListingId, NewNode, RenameMode, Result, Seek, SetId,
     Stat, XattrMode,
 };
 
@@ -40,24 +43,78 @@ const KEEP_CACHE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 pub(super) struct Requests {
     pub fs: Arc<Fs>,
     pub reads: Arc<Reads>,
+    pub cache: Arc<KernelCache>,
+    pub writeback: Arc<Writeback>,
 }
 
 impl Requests {
-    fn open_with(&self, ino: Ino, flags: i32) -> FileHandle {
-        let mode = convert::open_mode(convert::handle(flags, Opened::default()));
-        convert::handle(flags, self.fs.open(ino, mode))
+    /// For any request that may be about a regular file, whose node id need not be its inode number.
+    fn file(&self, node_id: INodeNo) -> FileRef {
+        self.fs.file(ino(node_id))
+    }
+
+    fn open_with(&self, file: FileRef, flags: i32) -> Result<FileHandle> {
+        let handle = convert::handle(flags);
+        self.fs
+            .open(file, convert::open_mode(handle))
+            .map(|()| handle)
     }
 
     fn send_created(&self, reply: ReplyCreate, stat: &Stat, flags: i32) {
-        let inode = describe(&self.fs, stat);
-        let handle = self.open_with(stat.ino, flags);
-        reply.created(
-            &inode.ttl,
-            &inode.attributes,
-            inode.generation,
-            handle,
-            KEEP_CACHE,
-        );
+        let inode = describe_entry(&self.fs, stat);
+        match self.open_with(stat.ino.into(), flags) {
+            Ok(handle) => reply.created(
+                &inode.ttl,
+                &inode.attributes,
+                inode.generation,
+                handle,
+                KEEP_CACHE,
+            ),
+            Err(error) => reply.error(errno("create", &error)),
+        }
+    }
+
+    fn mend_cache_after<T>(&self, file: FileRef, change: Result<T>) -> Result<T> {
+        // The kernel takes a call that failed to have changed nothing. But a call can fail after its
+        // first steps, or in the commit that follows it.
+        if let Err(FsError::Meta(_)) = change {
+            self.cache.discard_later(file.node_id, WHOLE_FILE);
+        }
+        change.inspect(|_| self.tell_old_readers(file))
+    }
+
+    /// A change reaches the cache of only the kernel's inode that it came through.
+    fn tell_old_readers(&self, file: FileRef) {
+        if file.node_id != file.ino {
+            for node_id in self.fs.retired_node_ids(file.ino) {
+                self.cache.discard_later(node_id, WHOLE_FILE);
+            }
+        }
+    }
+
+    fn write_mapped_pages(
+        &self,
+        file: FileRef,
+        offset: u64,
+        bytes: &[u8],
+        set_id: SetId,
+    ) -> Result<()> {
+        let range = offset..offset.saturating_add(bytes.len() as u64);
+        let write = || self.fs.write(file, offset, bytes, set_id);
+        let written = self.writeback.receive(file.ino, write);
+        written.inspect_err(|_| self.cache.discard_later(file.node_id, range))
+    }
+
+    fn write_through(&self, file: FileRef, offset: u64, bytes: &[u8], set_id: SetId) -> Result<()> {
+        self.fs.write(file, offset, bytes, set_id).inspect_err(|_| {
+            let range = offset..offset.saturating_add(bytes.len() as u64);
+            let size = self.size_of(file.ino).unwrap_or(u64::MAX);
+            self.cache.discard_refused_write(file.node_id, range, size);
+        })
+    }
+
+    fn size_of(&self, ino: Ino) -> Result<u64> {
+        Ok(self.fs.stat(ino)?.inode.size)
     }
 }
 
@@ -83,25 +140,36 @@ impl fuser::Filesystem for Requests {
                 log::debug!("the kernel does not offer {wanted:?}");
             }
         }
+        self.cache.protocol.get_or_init(|| config.kernel_abi());
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
         let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         timed!("lookup");
-        match self.fs.lookup(ino(parent), name.as_bytes()).transpose() {
+        if let Some(file) = self.writeback.resolve(request.pid(), name)
+            && let Ok(Some(stat)) = self.fs.lookup(file, b".")
+        {
+            return send_uncached_entry(&self.fs, reply, &stat);
+        }
+        // To open a file handle, the kernel looks up "." in the file, and insists on the same node id.
+        let parent = self.file(parent);
+        if name == "." && parent.node_id != self.fs.node_id(parent.ino) {
+            return reply.error(Errno::ESTALE);
+        }
+        match self.fs.lookup(parent.ino, name.as_bytes()).transpose() {
             Some(found) => send_entry(&self.fs, "lookup", reply, found),
-            None => send_no_entry(reply, ino(parent), name.as_bytes()),
+            None => send_no_entry(reply, parent.ino, name.as_bytes()),
         }
     }
 
     fn forget(&self, _: &Request, number: INodeNo, count: u64) {
-        self.fs.forget(ino(number), count);
+        self.fs.forget(self.file(number), count);
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!("getattr", reply, self.fs.stat(ino(number)), stat => send_attributes(&self.fs, reply, &stat));
+        answer!("getattr", reply, self.fs.stat(self.file(number).ino), stat => send_attributes(&self.fs, reply, &stat));
     }
 
     fn setattr(
@@ -135,9 +203,11 @@ impl fuser::Filesystem for Requests {
         // When all the kernel wants is the set-id bits gone, it sends a request with nothing in it.
         // It sends the same after taking away capabilities. Clearing the bits is the safe guess.
         changes.drop_set_id |= changes == Changes::default();
+        let in_group = |gid| caller::in_group(request, gid);
         let changed = self
             .fs
-            .set_attributes(ino(number), &changes, |gid| caller::in_group(request, gid));
+            .set_attributes(self.file(number), &changes, in_group);
+        let changed = self.mend_cache_after(self.file(number), changed);
         answer!("setattr", reply, changed, stat => send_attributes(&self.fs, reply, &stat));
     }
 
@@ -248,7 +318,8 @@ impl fuser::Filesystem for Requests {
             &self.fs,
             "link",
             reply,
-            self.fs.link(ino(number), ino(parent), name.as_bytes()),
+            self.fs
+                .link(self.file(number), ino(parent), name.as_bytes()),
         );
     }
 
@@ -281,10 +352,18 @@ impl fuser::Filesystem for Requests {
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && !ino(number).can_change() {
+        let file = self.file(number);
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && !file.ino.can_change() {
             return reply.error(Errno::EROFS);
         }
-        reply.opened(self.open_with(ino(number), flags.0), KEEP_CACHE);
+        let caching = match self.cache.is_in_doubt(file.node_id) {
+            true => FopenFlags::empty(),
+            false => KEEP_CACHE,
+        };
+        match self.open_with(file, flags.0) {
+            Ok(handle) => reply.opened(handle, caching),
+            Err(error) => reply.error(errno("open", &error)),
+        }
     }
 
     fn release(
@@ -297,7 +376,11 @@ impl fuser::Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.fs.release(ino(number), convert::open_mode(handle));
+        let mode = convert::open_mode(handle);
+        if mode.mappable {
+            self.writeback.note_release(self.file(number).ino);
+        }
+        self.fs.release(self.file(number).ino, mode);
         reply.ok();
     }
 
@@ -316,14 +399,15 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.reads.answer(ino(number), offset, len as usize, reply);
+        self.reads
+            .answer(self.file(number).ino, offset, len as usize, reply);
     }
 
     fn write(
         &self,
         _: &Request,
         number: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -336,11 +420,24 @@ impl fuser::Filesystem for Requests {
         } else {
             SetId::Keep
         };
-        let file = (ino(number), convert::opened(handle));
-        answer!("write", reply, self.fs.write_to_open(file, offset, bytes, set_id), () => reply.written(bytes.len() as u32));
+        let file = self.file(number);
+        let write = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => Self::write_mapped_pages,
+            false => Self::write_through,
+        };
+        answer!("write", reply, write(self, file, offset, bytes, set_id), () => {
+            self.tell_old_readers(file);
+            reply.written(bytes.len() as u32);
+        });
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, number: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        if self
+            .writeback
+            .note_fsync(request.pid(), self.file(number).ino)
+        {
+            return reply.ok();
+        }
         answer!("fsync", reply, self.fs.sync(), () => reply.ok());
     }
 
@@ -404,7 +501,7 @@ impl fuser::Filesystem for Requests {
         });
         answer!("readdirplus", reply, with_stats, listed => {
             for (stat, entry) in listed {
-                let inode = describe(&self.fs, &stat);
+                let inode = describe_entry(&self.fs, &stat);
                 if reply.add(INodeNo(entry.ino.0), entry.position, OsStr::from_bytes(&entry.name), &inode.ttl.min(inode.name_ttl), &inode.attributes, inode.generation) {
                     break;
                 }
@@ -424,6 +521,7 @@ impl fuser::Filesystem for Requests {
         // umount(8) asks just to learn the type, and the kernel's "fuse" would make it skip our
         // helper. Without an answer it reads the table of mounts, and runs the helper. The commit
         // is for hosts that have none installed.
+        self.writeback.flush_before_unmount();
         answer!("statfs", reply, self.fs.sync(), () => reply.error(Errno::EOPNOTSUPP));
     }
 
@@ -443,22 +541,22 @@ impl fuser::Filesystem for Requests {
             _ => XattrMode::Any,
         };
         let in_group = |gid| caller::in_group(request, gid);
-        answer!("setxattr", reply, self.fs.set_xattr(ino(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
+        answer!("setxattr", reply, self.fs.set_xattr(self.file(number), name.as_bytes(), value, mode, in_group), () => reply.ok());
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!("getxattr", reply, self.fs.xattr(ino(number), name.as_bytes()), value => send_xattr(reply, room, &value));
+        answer!("getxattr", reply, self.fs.xattr(self.file(number).ino, name.as_bytes()), value => send_xattr(reply, room, &value));
     }
 
     fn listxattr(&self, request: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
-        answer!("listxattr", reply, self.fs.xattr_names(ino(number)), names => {
+        answer!("listxattr", reply, self.fs.xattr_names(self.file(number).ino), names => {
             let visible = names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             send_xattr(reply, room, &visible.flat_map(|name| name.iter().copied().chain([0])).collect::<Vec<_>>());
         });
     }
 
     fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!("removexattr", reply, self.fs.remove_xattr(ino(number), name.as_bytes()), () => reply.ok());
+        answer!("removexattr", reply, self.fs.remove_xattr(self.file(number), name.as_bytes()), () => reply.ok());
     }
 
     fn fallocate(
@@ -472,8 +570,9 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let range = offset..offset.saturating_add(len);
-        let allocate = |(how, size)| self.fs.allocate(ino(number), range, how, size);
-        answer!("fallocate", reply, convert::allocation(mode).and_then(allocate), () => reply.ok());
+        let allocate = |(how, size)| self.fs.allocate(self.file(number), range, how, size);
+        let allocated = || convert::allocation(mode).and_then(allocate);
+        answer!("fallocate", reply, self.mend_cache_after(self.file(number), allocated()), () => reply.ok());
     }
 
     fn lseek(
@@ -487,8 +586,12 @@ impl fuser::Filesystem for Requests {
     ) {
         let found = match (whence, u64::try_from(offset)) {
             (_, Err(_)) => Err(FsError::Refused(libc::ENXIO)),
-            (libc::SEEK_DATA, Ok(offset)) => self.fs.seek(ino(number), offset, Seek::Data),
-            (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek(ino(number), offset, Seek::Hole),
+            (libc::SEEK_DATA, Ok(offset)) => {
+                self.fs.seek(self.file(number).ino, offset, Seek::Data)
+            }
+            (libc::SEEK_HOLE, Ok(offset)) => {
+                self.fs.seek(self.file(number).ino, offset, Seek::Hole)
+            }
             _ => Err(FsError::Refused(libc::EINVAL)),
         };
         answer!("lseek", reply, found, offset => reply.offset(offset as i64));
@@ -507,6 +610,16 @@ impl fuser::Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        answer!("copy_file_range", reply, self.fs.copy((ino(source), from), (ino(target), to), len), copied => reply.written(copied as u32));
+        let target = self.file(target);
+        let copy = || {
+            let old_size = self.size_of(target.ino)?;
+            let copied = self
+                .fs
+                .copy((self.file(source).ino, from), (target, to), len)?;
+            self.cache
+                .note_copy(target.node_id, to..to + copied, old_size);
+            Ok(copied)
+        };
+        answer!("copy_file_range", reply, self.mend_cache_after(target, copy()), copied => reply.written(copied as u32));
     }
 }

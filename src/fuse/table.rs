@@ -1,6 +1,8 @@
 //! The kernel's table of mounts, and the views of pools in it.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
+use std::fmt;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
@@ -72,6 +74,59 @@ impl View {
     /// The options that are in force at every view of its mount.
     pub fn shared_options(&self) -> MountOptions {
         options_from(self.options[1].split(','))
+    }
+}
+
+/// A filesystem that is mounted on a file or directory of a pool.
+pub(crate) struct InnerMount {
+    /// What it is mounted on, from the pool's root.
+    pub path_in_pool: PathBuf,
+    point: PathBuf,
+    /// A process of its mount namespace, unless that namespace is ours.
+    process: Option<u32>,
+}
+
+impl InnerMount {
+    /// Those of our own namespace come first.
+    pub(super) fn all_within(device: &str) -> Vec<Self> {
+        let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        let others = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let mut namespaces = HashSet::new();
+        let mut found = Vec::new();
+        for process in std::iter::once(None).chain(others.map(Some)) {
+            let directory = process.map_or("/proc/self".into(), |pid: u32| format!("/proc/{pid}"));
+            // Anyone may read a process's table, but not always learn which namespace it is of.
+            let namespace = std::fs::read_link(format!("{directory}/ns/mnt"));
+            if namespace.ok().is_none_or(|it| namespaces.insert(it)) {
+                let table = std::fs::read(format!("{directory}/mountinfo")).unwrap_or_default();
+                found.extend(Self::listed_in(&table, device, process));
+            }
+        }
+        found
+    }
+
+    fn listed_in(table: &[u8], device: &str, process: Option<u32>) -> Vec<Self> {
+        let views = Vec::from_iter(parse(table).filter(|line| line.device == device.as_bytes()));
+        let inner = parse(table).filter_map(|line| {
+            let view = views.iter().find(|view| view.id == line.parent)?;
+            let point = unescape(line.point);
+            let below_view = point.strip_prefix(unescape(view.point)).ok()?;
+            Some(Self {
+                path_in_pool: unescape(view.root).join(below_view),
+                point,
+                process,
+            })
+        });
+        inner.collect()
+    }
+}
+
+impl fmt::Display for InnerMount {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the filesystem at {}", self.point.display())?;
+        self.process.map_or(Ok(()), |pid| {
+            write!(formatter, " in the mount namespace of process {pid}")
+        })
     }
 }
 

@@ -3,6 +3,8 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code)]
 
+pub mod mapping;
+
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};

@@ -6,6 +6,7 @@ mod contents;
 mod direct;
 mod durability;
 mod handles;
+mod kernel_cache;
 mod names;
 mod options;
 mod permissions;

@@ -4,6 +4,7 @@
 mod common;
 
 mod copies;
+mod kernel_cache;
 mod rescue;
 mod restoring;
 mod schedule;
