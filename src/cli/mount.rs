@@ -181,7 +181,8 @@ fn open_log(path: &Path) -> Result<File> {
 /// Takes away what a killed mount has left.
 fn clear_mount_point(mount_point: &Path) -> Result<()> {
     while let Some(view) = View::at(mount_point) {
-        if !view.is_dead() {
+        let is_stuck = Serving::View(&view).was_killed() && view.is_hung();
+        if !is_stuck && !view.is_dead() {
             fail!(
                 "{} is already mounted at {}; unmount it first, or mount somewhere else",
                 view.pool.display(),
@@ -189,8 +190,12 @@ fn clear_mount_point(mount_point: &Path) -> Result<()> {
             );
         }
         log::info!("clearing the dead mount at {}", mount_point.display());
-        view.detach_alone()
-            .map_err(Error::on("clear the dead mount at", mount_point))?;
+        // Aborting also frees the programs that are waiting for the killed mount, but takes root.
+        let cleared = match is_stuck {
+            true => view.abort().or_else(|_| view.detach_alone()),
+            false => view.detach_alone(),
+        };
+        cleared.map_err(Error::on("clear the dead mount at", mount_point))?;
     }
     if mount_point.exists() && !mount_point.is_dir() {
         fail!(

@@ -47,6 +47,12 @@ impl<'a> Serving<'a> {
         client.wait(|_| true).map(drop)
     }
 
+    /// Whether it has been killed, and a stuck drive keeps its connection to the kernel open.
+    pub fn was_killed(self) -> bool {
+        let path = self.pool();
+        Client::finds_remains(&Address::of_pool(path), path) && self.connect().is_none()
+    }
+
     /// False of a mount that has been unmounted, and is only saving.
     pub fn is_mounted(self) -> bool {
         self.tell(&MountRequest::CheckConnected).is_ok()

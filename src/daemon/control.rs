@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
@@ -147,6 +148,24 @@ fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
     Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
 }
 
+/// Connections to the sockets at `address` that root, we, or the owner of `pool` have, each with its process.
+fn listeners(address: &Address, pool: &Path) -> impl Iterator<Item = (UnixStream, Pid)> + use<> {
+    let sockets = std::fs::read("/proc/thread-self/net/unix").unwrap_or_default();
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names = sockets.lines().filter_map(|line| line.split_once(" @"));
+    let names = names.map(|(_, name)| name.to_owned());
+    let names =
+        Vec::from_iter(names.filter(|it| it.starts_with(PREFIX) && it.contains(&address.0)));
+    let owner = std::fs::metadata(pool).map(|metadata| metadata.uid()).ok();
+    let trusted = [Some(0), Some(rustix::process::geteuid().as_raw()), owner];
+    names.into_iter().filter_map(move |name| {
+        let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+        stream.set_read_timeout(Some(SILENCE)).ok()?;
+        let peer = rustix::net::sockopt::socket_peercred(&stream).ok()?;
+        (trusted.contains(&Some(peer.uid.as_raw()))).then_some((stream, peer.pid))
+    })
+}
+
 /// A connection to a mount, good for one request.
 pub(crate) struct Client(BufReader<UnixStream>);
 
@@ -159,25 +178,14 @@ impl Client {
     }
 
     fn connect_in_this_namespace(address: &Address, pool: &Path) -> Option<Self> {
-        let sockets = std::fs::read("/proc/thread-self/net/unix").ok()?;
-        let sockets = String::from_utf8_lossy(&sockets);
-        let names = sockets
-            .lines()
-            .filter_map(|line| line.split_once(" @"))
-            .map(|(_, name)| name);
-        let owner = std::fs::metadata(pool).map(|metadata| metadata.uid()).ok();
-        let trusted = [Some(0), Some(rustix::process::geteuid().as_raw()), owner];
-        names
-            .filter(|name| name.starts_with(PREFIX) && name.contains(&address.0))
-            .find_map(|name| {
-                let stream =
-                    UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
-                stream.set_read_timeout(Some(SILENCE)).ok()?;
-                let peer = rustix::net::sockopt::socket_peercred(&stream).ok()?;
-                // A stuck drive keeps the socket of a killed mount open, with nobody to answer.
-                (trusted.contains(&Some(peer.uid.as_raw())) && !processes::has_ended(peer.pid))
-                    .then(|| Self(BufReader::new(stream)))
-            })
+        // A stuck drive keeps the socket of a killed mount open, with nobody to answer.
+        let (stream, _) = listeners(address, pool).find(|(_, it)| !processes::has_ended(*it))?;
+        Some(Self(BufReader::new(stream)))
+    }
+
+    /// Whether a mount at `address` has been killed, and is kept from exiting by a stuck drive.
+    pub fn finds_remains(address: &Address, pool: &Path) -> bool {
+        listeners(address, pool).any(|(_, process)| processes::has_ended(process))
     }
 
     /// Returns once the mount has taken up the request.

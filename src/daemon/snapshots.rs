@@ -78,7 +78,7 @@ impl Service {
         self.write_back_mapped_pages()?;
         let snapshot = self.pool.fs()?.create_snapshot(name, origin);
         let snapshot = snapshot.map_err(explain)?;
-        self.pool.fs()?.sync()?;
+        self.pool.sync()?;
         log::info!("took snapshot {}", snapshot.name);
         Ok(snapshot)
     }
@@ -89,7 +89,7 @@ impl Service {
             fail!("deleting {name:?} would unmount {inner}; unmount that first");
         }
         let (snapshot, evicted) = self.delete_and_evict(name)?;
-        self.pool.fs()?.sync()?;
+        self.pool.sync()?;
         log::info!("deleted snapshot {name}");
         evicted.map(|()| snapshot)
     }
@@ -177,7 +177,7 @@ impl Service {
         let finished = fenced.and(fs.finish_restoring());
         // Again, for the files that the snapshot lacks, and for answers that were on their way.
         let told = self.tell_kernel(generation);
-        fs.sync()?;
+        self.pool.sync()?;
         if let Err(error) = finished {
             fail!(
                 "the files are now those of {name:?}, but cannot be changed yet ({error}); if the drives are full, free some space on them or add a node"

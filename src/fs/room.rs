@@ -39,7 +39,7 @@ impl Fs {
                 let on_snapshots = self.work_on_snapshots().unwrap_or(Step::Idle);
                 self.reap()?;
                 // Only what is durable is in the catalog.
-                self.sync()?;
+                self.meta.sync()?;
                 Ok((
                     self.content.reclaim(urgency, &BTreeSet::new())?,
                     on_snapshots,

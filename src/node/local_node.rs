@@ -388,7 +388,9 @@ impl Node for LocalNode {
     fn seal(&self, shard: ShardId, len: ShardOffset) -> io::Result<()> {
         self.sync(shard).inspect_err(|error| {
             if is_medium_error(error) {
+                // Whoever tries again gets a writer that leaves this file alone.
                 self.bad_sectors.note_incurable(shard);
+                self.close(shard);
             }
         })?;
         let file = self.existing(shard)?;
