@@ -20,10 +20,11 @@ pub(crate) fn safety(health: &Health) -> String {
     let to_heal = ByteSize(health.bytes_to_heal);
     match (health.advice.first(), health.state, health.readable) {
         (Some(Advice::Unmount), ..) => {
-            "Another mount has taken over the pool, and has all that was synced here.".into()
+            "Another mount has claimed the pool. All that was synced here is on the nodes.".into()
         }
         (Some(Advice::Remount { .. }), ..) => {
-            "This mount cannot commit any more. All that was synced is still on the nodes.".into()
+            "This mount cannot commit any more. Mounting again loses only what was not synced."
+                .into()
         }
         (Some(Advice::RestoreFiles { .. }), ..) => "Parts of some files cannot be read.".into(),
         _ if health.advice.contains(&Advice::ReplaceIfGone) => {
@@ -117,7 +118,9 @@ fn in_words(status: &Status, advice: &Advice) -> Option<String> {
     let unmount = format!("`mendfs unmount --force {point}`");
     Some(match advice {
         Advice::Unmount => {
-            format!("Run {unmount}. Leave the nodes alone: the other mount is using them.")
+            format!(
+                "Run {unmount}, and leave the nodes as they are. If no other host has the pool mounted, you can mount it here again."
+            )
         }
         Advice::Remount { nodes } if nodes.is_empty() => {
             format!("Run {unmount} and mount again, which goes on from the last commit.")

@@ -68,7 +68,7 @@ impl Aliases {
     }
 
     /// Retires the file's node id. Fails only if every alias is in use.
-    pub fn renew(&mut self, ino: Ino) -> Option<()> {
+    pub fn assign_alias(&mut self, ino: Ino) -> Option<()> {
         let candidates = (self.last.0 + 1..=Generation::MAX.0).chain(1..=self.last.0);
         let as_alias = |number| Ino::SHARED.in_snapshot(number);
         let is_free = |number: &Generation| !self.files.contains_key(&as_alias(*number));

@@ -134,7 +134,7 @@ impl InUse {
         state.references.set(ino, state.references.get(ino) + 1);
         if let Some(open) = state.open.get_mut(&ino)
             && open.fence == Fence::AwaitingLookup
-            && state.aliases.renew(ino).is_some()
+            && state.aliases.assign_alias(ino).is_some()
         {
             open.fence = Fence::Down;
         }

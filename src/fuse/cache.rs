@@ -81,7 +81,7 @@ impl KernelCache {
         if copied.is_empty() || copied.end <= old_size {
             return;
         }
-        // Only for a copy does the kernel not clear what its last page held beyond the old end.
+        // After a copy, unlike a write, the kernel keeps stale bytes beyond the old end of the file in its last page.
         self.discard(ino, old_size..copied.start, Until::Done);
         if self.protocol.get() < Some(&TRACKS_COPIED_SIZE) {
             // An append would otherwise go to the old end. Storing no bytes sets the size, and locks no page.

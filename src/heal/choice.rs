@@ -32,7 +32,7 @@ pub(super) struct Priority {
     can_wait: bool,
     /// How many more of its shards can be lost.
     margin: isize,
-    /// Above zero if it is postponed, and higher for each shard that may be slow to read.
+    /// Breaks ties: a postponed segment goes last, and later still for each shard that may be slow to read.
     slowness: usize,
 }
 

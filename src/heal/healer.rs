@@ -336,7 +336,7 @@ impl Healer {
                 log.catalog.mark_stuck(id);
                 self.lost.lock().insert(id, loss);
             }
-            Repaired::Except(_) => {}
+            Repaired::Except(_) | Repaired::Dropped => {}
         }
     }
 

@@ -11,7 +11,7 @@ use super::margin::Needs;
 use super::verdict::{Advice, Facts, Readable, Verdict};
 use crate::layout::{NodeIndex, NodeSet};
 use crate::log::Group;
-use crate::membership::{Condition, ErrorCounts, Fence, NodeView, WriteError};
+use crate::membership::{Condition, ErrorCounts, FenceReason, NodeView, WriteError};
 use crate::task::{Progress, TaskKind, Tasks};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -185,12 +185,12 @@ impl Health {
             quorum: log.membership.quorum(),
             segments: groups.iter().map(|group| group.state).collect(),
             lost: lost_segments.collect(),
-            stranded_on: log.stranded_on(),
+            nodes_blocking_commit: log.nodes_blocking_commit(),
             fence,
             recovery_failed: problem.is_some(),
             is_healing: heal.is_some(),
         });
-        let fenced = fence.is_some_and(|it| it != Fence::Closed);
+        let fenced = fence.is_some_and(|it| it != FenceReason::Closed);
         let can_lose = |place_of: fn(&NodeView) -> u64| match verdict.state {
             PoolState::Failed => 0,
             _ => needs.can_lose(&views, place_of),

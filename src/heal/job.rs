@@ -148,6 +148,10 @@ impl<'a> JobRunner<'a> {
             let itself = ColumnSet::only(*column);
             let unheard = Unheard::within(error).map_or(ColumnSet::EMPTY, |it| it.columns);
             let error = &self.in_terms_of_nodes(error);
+            if let Some(stripe) = self.job.stripes.first() {
+                let unheard = &self.participants[column].member.unheard;
+                unheard.keep_if_damaging(stripe.at.segment, error);
+            }
             let is_helper = !lost.contains(*column);
             let blamed = match is_helper {
                 true if error.kind() == io::ErrorKind::TimedOut => itself,

@@ -45,6 +45,8 @@ pub(super) struct SegmentRepair {
 pub(super) enum Repaired {
     Whole,
     Except(Vec<Range<ShardOffset>>),
+    /// The pool does without it now.
+    Dropped,
 }
 
 impl SegmentRepair {
@@ -194,9 +196,15 @@ impl SegmentRepair {
                 self.targets.len(),
                 move |shard, node| match is_whole {
                     true => node.seal(shard, end),
+                    // A sync could give the shard a new file, without a bad block that may be a last copy.
                     false => node.unseal(shard),
                 },
             );
+        if log.catalog.get(self.id()).is_none() {
+            // Reclaiming has deleted the shards meanwhile, so a failure to seal them is no fault of the nodes.
+            self.abandon(log);
+            return Repaired::Dropped;
+        }
         let written = log.nodes().keep_written(answers);
         if !is_whole {
             // While a node is away, what is missing may be most of the shard.

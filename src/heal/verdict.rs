@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::health::{NodeState, PoolState};
 use crate::layout::{NodeIndex, NodeSet};
-use crate::log::{Segment, Supply};
-use crate::membership::{Fence, Quorum};
+use crate::log::{Availability, Segment};
+use crate::membership::{FenceReason, Quorum};
 
 /// All that a verdict depends on.
 pub(super) struct Facts {
@@ -18,9 +18,9 @@ pub(super) struct Facts {
     pub segments: Vec<Segment>,
     /// The segments in which the healer has found stripes that it cannot rebuild.
     pub lost: Vec<Segment>,
-    /// Set if the latest writes cannot be committed, to the nodes that they were meant for.
-    pub stranded_on: Option<NodeSet>,
-    pub fence: Option<Fence>,
+    /// If the latest writes cannot be committed in spite of a quorum, the nodes that they were sent to.
+    pub nodes_blocking_commit: Option<NodeSet>,
+    pub fence: Option<FenceReason>,
     pub recovery_failed: bool,
     pub is_healing: bool,
 }
@@ -38,7 +38,7 @@ pub(crate) enum Readable {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
 pub(crate) enum Advice {
-    /// Another mount has the pool now.
+    /// Another mount has claimed the pool.
     Unmount,
     /// This mount cannot write again, unless these nodes return with what they were sent.
     Remount { nodes: Vec<NodeIndex> },
@@ -77,9 +77,9 @@ pub(super) struct Verdict {
 
 impl Verdict {
     pub fn of(facts: &Facts) -> Self {
-        if let Some(fence) = facts.fence.filter(|fence| *fence != Fence::Closed) {
+        if let Some(fence) = facts.fence.filter(|fence| *fence != FenceReason::Closed) {
             return Self::failed(vec![match fence {
-                Fence::TakenOver => Advice::Unmount,
+                FenceReason::TakenOver => Advice::Unmount,
                 _ => Advice::Remount { nodes: Vec::new() },
             }]);
         }
@@ -126,6 +126,14 @@ fn listed(nodes: NodeSet) -> Vec<NodeIndex> {
     nodes.iter().collect()
 }
 
+/// The `absent` nodes of a segment, without those that are known to lack it, unless there are no others.
+fn worth_bringing_back(segment: &Segment, absent: NodeSet) -> NodeSet {
+    let absent = segment.layout.nodes() & absent;
+    Some(absent - segment.incomplete)
+        .filter(|it| !it.is_empty())
+        .unwrap_or(absent)
+}
+
 fn union(sets: impl Iterator<Item = NodeSet>) -> NodeSet {
     sets.fold(NodeSet::EMPTY, |all, set| all | set)
 }
@@ -147,7 +155,7 @@ impl Facts {
     }
 
     fn doubtful_segments(&self) -> impl Iterator<Item = &Segment> {
-        (self.segments.iter()).filter(|it| it.supply(self.present) == Supply::Doubtful)
+        (self.segments.iter()).filter(|it| it.availability(self.present) == Availability::Doubtful)
     }
 
     /// What to do if some data is out of reach that absent nodes may have, or the pool cannot be opened.
@@ -157,8 +165,8 @@ impl Facts {
         let short = self
             .segments
             .iter()
-            .filter_map(|it| match it.supply(self.present) {
-                Supply::Short(by) => Some((it.layout.nodes(), by)),
+            .filter_map(|it| match it.availability(self.present) {
+                Availability::NeedsAbsent(count) => Some((worth_bringing_back(it, absent), count)),
                 _ => None,
             });
         let lost = self.lost.iter().map(|it| (it.layout.nodes(), 1));
@@ -191,7 +199,7 @@ impl Facts {
     }
 
     fn remount(&self) -> Option<Advice> {
-        let nodes = listed(self.stranded_on? - self.soon_writable());
+        let nodes = listed(self.nodes_blocking_commit? - self.soon_writable());
         Some(Advice::Remount { nodes })
     }
 

@@ -47,7 +47,7 @@ struct State {
     /// Likewise, the old copies of shards that have moved.
     vacated: Vec<Claim>,
     /// The last commit that a flush has made safe, in an encrypted pool. See [`Anchor::last_commit`].
-    acknowledged_commit: Position,
+    durable_commit: Position,
     last_progress: Duration,
     /// Since when flushes have been failing.
     stalled_since: Option<Duration>,
@@ -269,7 +269,7 @@ impl FlushLock<'_> {
     /// Asks for a new anchor, unless the newest covers the log up to `head` and names its last commit.
     pub fn ask_for_anchor_if_behind(&self, head: Position) {
         let anchor = &self.log.membership.anchor;
-        anchor.set_due_if_behind(head, self.state.acknowledged_commit);
+        anchor.set_due_if_behind(head, self.state.durable_commit);
     }
 
     fn has_other_work(&self) -> bool {
@@ -302,7 +302,7 @@ impl FlushLock<'_> {
         log.tail.with(|packer| packer.feed_only(&synced))?;
         let has_enough = log.require_enough(&synced, sent.layouts());
         let lost = sent.not_read_back.as_ref().filter(|_| has_enough.is_err());
-        if log.tail.set_has_lost_stripes(lost.is_some())
+        if log.tail.set_read_back_failed(lost.is_some())
             && let Some(error) = lost
         {
             log::error!(
@@ -320,7 +320,7 @@ impl FlushLock<'_> {
         assert_eq!(membership.anchor.members(), synced.set(), "L3");
         assert!(membership.anchor.has_head_layout(&sent.layout), "L3");
         log.tail.with(|packer| packer.mark_synced(sent.end))?;
-        self.state.acknowledged_commit = sent.last_commit;
+        self.state.durable_commit = sent.last_commit;
         self.state.stalled_since = None;
         if !sent.growth.is_empty() {
             self.state.last_progress = log.clock.uptime();
@@ -449,7 +449,7 @@ impl FlushLock<'_> {
         }
         // Recovery may find this flush's own commits only through this anchor, which a crash can
         // leave on too few nodes. So only a later anchor may insist on those commits.
-        anchor.last_commit = anchor.last_commit.max(self.state.acknowledged_commit);
+        anchor.last_commit = anchor.last_commit.max(self.state.durable_commit);
         anchor.moved = self.state.pages.moved(log);
         write_anchor(log, anchor, sent.end, &sent.layout, synced)?;
         log.catalog.note_moves_anchored();

@@ -52,7 +52,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use audit::Audit;
-pub(crate) use catalog::{Catalog, Group, Segment, Shortfall, Supply, Watch};
+pub(crate) use catalog::{Availability, Catalog, Group, Segment, Shortfall, Watch};
 pub(crate) use error::{LogError, Result};
 pub(crate) use gather::{HEDGE_AFTER, Thread};
 pub(crate) use moves::Arrival;
@@ -155,17 +155,17 @@ impl Log {
     }
 
     pub fn admits_now(&self) -> bool {
-        self.is_writable() && self.tail.has_room() && !self.tail.has_lost_stripes()
+        self.is_writable() && self.tail.has_room() && !self.tail.read_back_failed()
     }
 
-    /// Set while the latest writes cannot be committed though the pool has a quorum, to the nodes that they
-    /// were meant for. Unless those come back with them, only a new mount can write again.
-    pub fn stranded_on(&self) -> Option<NodeSet> {
+    /// If the pool has a quorum and yet cannot commit its latest writes, returns the nodes that those were
+    /// sent to. Unless the nodes come back with the writes, only a new mount can write again.
+    pub fn nodes_blocking_commit(&self) -> Option<NodeSet> {
         let soon_writable = [Condition::Ready, Condition::Settling, Condition::Vacant];
         let soon_writable = self.nodes().having(&soon_writable);
-        let has_lost_stripes = self.tail.has_lost_stripes();
+        let read_back_failed = self.tail.read_back_failed();
         let mut layouts = self.tail.unsynced_layouts().into_iter();
-        let layout = layouts.find(|it| has_lost_stripes || !it.is_readable_on(soon_writable))?;
+        let layout = layouts.find(|it| read_back_failed || !it.is_readable_on(soon_writable))?;
         (self.membership.quorum().can_write(soon_writable)).then_some(layout.nodes())
     }
 

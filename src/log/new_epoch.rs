@@ -19,9 +19,9 @@ use crate::node::{Access, Lane, Node};
 pub(super) fn become_writer(log: &Log, recovered: &Recovered) -> Result<()> {
     // A promise fences the last writer. If that is still at work, it is better left to go on.
     let writable = log.membership.require_quorum(log.nodes().writable())?;
-    rivals::require_none(log, &recovered.seen, &writable)?;
+    rivals::require_no_other_writer(log, &recovered.seen, &writable)?;
     let (epoch, promised) = log.membership.promise_epoch(&recovered.scanned)?;
-    let mut members = rivals::require_none(log, &recovered.seen, &promised)?;
+    let mut members = rivals::require_no_other_writer(log, &recovered.seen, &promised)?;
     // What was found on a node counts only if it has been attached ever since.
     let unchanged = members.also_in(&recovered.scanned).set();
     let go_together = |one: &Unproven, next: &Unproven| {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::{Log, Result};
 use crate::format::{AnchorCopy, AnchorRank, RecordKind};
 use crate::layout::{NodeIndex, ShardId};
-use crate::membership::{Fence, Members, WriteError};
+use crate::membership::{FenceReason, Members, WriteError};
 use crate::node::{Lane, Node};
 
 /// What recovery saw of one node.
@@ -38,9 +38,10 @@ impl Seen {
     }
 }
 
-/// Fails, for good, if any of `members` has changed since it was `seen`. Returns them without those that
-/// could not say. Servers are not asked, since they serve one writer at a time.
-pub(super) fn require_none(
+/// Fences this process if the shards or the anchor of any of `members` have changed since they were `seen`.
+/// Otherwise returns `members`, without those that did not answer. Servers are not asked, since they
+/// serve one writer at a time.
+pub(super) fn require_no_other_writer(
     log: &Log,
     seen: &Arc<BTreeMap<NodeIndex, Seen>>,
     members: &Members,
@@ -55,7 +56,7 @@ pub(super) fn require_none(
         seen[&index].has_changed(&*node, newest)
     });
     if answers.iter().any(|(_, answer)| matches!(answer, Ok(true))) {
-        membership.fence(Fence::Raced);
+        membership.fence(FenceReason::Raced);
         return Err(WriteError::Fenced.into());
     }
     let answers = answers

@@ -33,6 +33,8 @@ pub(super) struct Scan<'a> {
     files: BTreeMap<(SegmentId, NodeIndex), ShardFile>,
     /// Nodes that did not answer, and are not asked again.
     given_up: NodeSet,
+    /// Nodes that failed to say which shards they have.
+    unlisted: NodeSet,
     pub members: Members,
     /// Every stripe that was found, and the columns that have a sound chunk of it.
     pub stripes: StripeMap,
@@ -58,6 +60,7 @@ impl<'a> Scan<'a> {
             began: BTreeMap::new(),
             files: BTreeMap::new(),
             given_up: NodeSet::EMPTY,
+            unlisted: NodeSet::EMPTY,
             members: log.nodes().readable(),
             stripes: StripeMap::default(),
             silent: NodeSet::EMPTY,
@@ -114,6 +117,9 @@ impl<'a> Scan<'a> {
         let answers = self.ask(first, &layout, move |ShardId { column, .. }, node| {
             node.shard_files(&Vec::from_iter(ids.iter().map(|id| id.shard(column))))
         });
+        let listed = answers.iter().filter(|(_, files)| files.is_ok());
+        let listed: NodeSet = listed.map(|(member, _)| member.index).collect();
+        self.unlisted = self.unlisted | (layout.nodes() - listed);
         let files = answers.into_iter().flat_map(|(member, files)| {
             let files = files.unwrap_or_default().into_iter();
             files.map(move |file| (member.index, file))
@@ -235,7 +241,7 @@ impl<'a> Scan<'a> {
             };
             (node, seen)
         };
-        (self.members.set() - self.silent)
+        (self.members.set() - self.unlisted)
             .iter()
             .map(seen)
             .collect()

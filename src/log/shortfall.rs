@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use super::{Log, Result, Segment};
 use crate::membership::WriteError;
+use crate::task::Step;
 
 const CHECK_EVERY: Duration = Duration::from_millis(20);
-/// A shard whose own node may yet return is not rebuilt into the last room of another, which reclaiming
-/// needs. This is that room, in shards of the usual length.
+/// A node takes over the shard of one that stays in the pool only if it then still has free space for this
+/// many shards of the usual length, which reclaiming needs.
 const SHARDS_LEFT_FREE: u64 = 3;
 
 impl Log {
@@ -25,9 +26,10 @@ impl Log {
         self.any_below_quorum().is_some()
     }
 
-    /// Returns once every commit that is durable has reached its layout's write quorum, or cannot be
-    /// helped to. Somebody else must run the healer meanwhile.
-    pub fn await_write_quorum(&self) -> Result<()> {
+    /// Waits until every commit that is durable has its write quorum of whole shards. Segments that the
+    /// available nodes cannot bring up to that are ignored. Only the healer can end the wait, so unless it
+    /// has a thread, `meanwhile` must run it.
+    pub fn await_write_quorum(&self, mut meanwhile: impl FnMut() -> Step) -> Result<()> {
         let deadline = self.clock.uptime() + self.membership.scheduling.drive_timeout;
         while let Some(segment) = self.any_below_quorum() {
             self.membership.check_may_write()?;
@@ -40,7 +42,9 @@ impl Log {
             }
             // A shard that was rebuilt on another node counts only once an anchor says where it is.
             drop(self.flush_if_due());
-            self.clock.sleep(CHECK_EVERY);
+            if !matches!(meanwhile(), Step::Worked(_)) {
+                self.clock.sleep(CHECK_EVERY);
+            }
         }
         Ok(())
     }
@@ -52,7 +56,7 @@ impl Log {
 
     /// Whether enough nodes could take the shards that `segment` lacks.
     fn can_reach_quorum(&self, segment: &Segment) -> bool {
-        let eligible = self.membership.eligible();
+        let eligible = self.nodes_to_heal() & self.membership.staying();
         let room = self.room_to_take_over(segment);
         let rooms = self.rooms();
         let elsewhere = (eligible - segment.layout.nodes()).iter();

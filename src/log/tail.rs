@@ -18,7 +18,7 @@ use crate::signal::Signal;
 pub(super) struct Tail {
     /// `None` until this process has become the pool's writer.
     packer: Mutex<Option<Packer>>,
-    has_lost_stripes: AtomicBool,
+    read_back_failed: AtomicBool,
     pub flush_wanted: Signal,
 }
 
@@ -95,13 +95,13 @@ impl Tail {
     }
 
     /// Whether the last flush failed because stripes that have left memory could not be read back.
-    pub fn has_lost_stripes(&self) -> bool {
-        self.has_lost_stripes.load(Ordering::SeqCst)
+    pub fn read_back_failed(&self) -> bool {
+        self.read_back_failed.load(Ordering::SeqCst)
     }
 
     /// Says whether that is news.
-    pub fn set_has_lost_stripes(&self, has_lost: bool) -> bool {
-        self.has_lost_stripes.swap(has_lost, Ordering::SeqCst) != has_lost
+    pub fn set_read_back_failed(&self, has_failed: bool) -> bool {
+        self.read_back_failed.swap(has_failed, Ordering::SeqCst) != has_failed
     }
 
     /// Whether the stripe `at` is in memory.

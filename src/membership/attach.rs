@@ -170,7 +170,8 @@ impl Attacher {
     }
 
     /// A mount may die after it has had a few nodes promise its epoch. If a quorum is still ours
-    /// after such a promise was seen, that mount can never write, and its promise binds nobody.
+    /// after such a promise was seen, that mount has not taken over, and we may take those nodes back. Should
+    /// it take over later, the other nodes fence us.
     fn note_void_promises(&mut self, membership: &Membership, probes: &Probes) {
         let is_ours = |node: &NodeIndex| {
             let probe = probes[node].as_ref();
@@ -264,7 +265,9 @@ impl Attacher {
         let holding = |((node, probe), in_use): ((&NodeIndex, &io::Result<Probe>), &bool)| {
             let contents = probe.as_ref().ok().and_then(|it| it.contents.as_ref());
             let contents = contents.filter(|_| !in_use);
-            contents.map_or(Holding::Nothing, |it| weigh(membership, &probes, *node, it))
+            contents.map_or(Holding::Nothing, |it| {
+                identify_with_all_evidence(membership, &probes, *node, it)
+            })
         };
         let mut holdings: Vec<_> = probes.iter().zip(&in_use).map(holding).collect();
         let nodes: Vec<_> = probes.keys().copied().collect();
@@ -298,7 +301,12 @@ impl Attacher {
 
 /// A directory that is taken for the wrong node has its shards healed over. So where its records leave
 /// room for doubt, this goes by more than those.
-fn weigh(membership: &Membership, probes: &Probes, at: NodeIndex, contents: &Contents) -> Holding {
+fn identify_with_all_evidence(
+    membership: &Membership,
+    probes: &Probes,
+    at: NodeIndex,
+    contents: &Contents,
+) -> Holding {
     let holding = membership.identify(contents, at);
     if !matches!(holding, Holding::Likely(_) | Holding::Unsure(_)) {
         return holding;

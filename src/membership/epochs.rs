@@ -14,12 +14,12 @@ struct State {
     highest: Epoch,
     /// The one that this process has chosen to write under.
     own: Option<Epoch>,
-    fence: Option<Fence>,
+    fence: Option<FenceReason>,
 }
 
 /// Why a process writes no more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fence {
+pub(crate) enum FenceReason {
     /// Another process has become the writer.
     TakenOver,
     /// Another process was writing while this one read the pool.
@@ -57,12 +57,12 @@ impl Epochs {
         epoch
     }
 
-    pub fn fenced_by(&self) -> Option<Fence> {
+    pub fn fenced_by(&self) -> Option<FenceReason> {
         self.0.lock().fence
     }
 
     /// Only the first reason counts.
-    pub fn fence(&self, fence: Fence) {
+    pub fn fence(&self, fence: FenceReason) {
         let mut state = self.0.lock();
         if state.fence.is_some() {
             return;
@@ -70,12 +70,12 @@ impl Epochs {
         state.fence = Some(fence);
         drop(state);
         let reason = match fence {
-            Fence::TakenOver => "another mount has taken over the pool",
-            Fence::Raced => "another mount was writing while this one opened the pool",
-            Fence::LostTrack => {
+            FenceReason::TakenOver => "another mount has taken over the pool",
+            FenceReason::Raced => "another mount was writing while this one opened the pool",
+            FenceReason::LostTrack => {
                 "the servers lost track of this mount before it could write, so another may have"
             }
-            Fence::Closed => return,
+            FenceReason::Closed => return,
         };
         log::error!("{reason}; this one writes no more");
     }

@@ -284,7 +284,7 @@ pub(crate) struct Shards {
 }
 
 impl Shards {
-    /// Like [`Members::call_each`].
+    /// Like [`Members::call_each`]. If a call costs a shard some bytes, the next poll hears of that.
     pub fn call_each<T: Send + 'static>(
         &self,
         lane: Lane,
@@ -292,7 +292,13 @@ impl Shards {
         call: impl Fn(ShardId, Arc<dyn Node>) -> io::Result<T> + Send + Sync + 'static,
     ) -> Vec<(Arc<Member>, io::Result<T>)> {
         let shards = self.shards.clone();
-        (self.members).call_each(lane, needed, move |index, node| call(shards[&index], node))
+        let unheard = self.members.iter().map(|it| (it.index, it.unheard.clone()));
+        let unheard = BTreeMap::from_iter(unheard);
+        self.members.call_each(lane, needed, move |index, node| {
+            let shard = shards[&index];
+            let keep = |error: &_| unheard[&index].keep_if_damaging(shard.segment, error);
+            call(shard, node).inspect_err(keep)
+        })
     }
 
     /// Likewise, for reads, whose failures are not lost by coming late.

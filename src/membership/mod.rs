@@ -35,7 +35,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use attach::{Listed, NodeListing};
-pub(crate) use epochs::Fence;
+pub(crate) use epochs::FenceReason;
 pub(crate) use error::{OpenError, WriteError};
 pub(crate) use identify::check_disjoint;
 pub(crate) use member::{Member, Members, WeakMembers};
@@ -142,11 +142,11 @@ impl Membership {
         self.fenced_by().is_some()
     }
 
-    pub fn fenced_by(&self) -> Option<Fence> {
+    pub fn fenced_by(&self) -> Option<FenceReason> {
         self.epochs.fenced_by()
     }
 
-    pub fn fence(&self, fence: Fence) {
+    pub fn fence(&self, fence: FenceReason) {
         self.epochs.fence(fence);
     }
 
@@ -157,7 +157,7 @@ impl Membership {
     pub fn check_may_write(&self) -> Result<(), WriteError> {
         match (self.access, self.fenced_by()) {
             (Access::Read, _) => Err(WriteError::ReadOnly),
-            (Access::Own, Some(Fence::Closed)) => Err(WriteError::Closed),
+            (Access::Own, Some(FenceReason::Closed)) => Err(WriteError::Closed),
             (Access::Own, Some(_)) => Err(WriteError::Fenced),
             (Access::Own, None) => Ok(()),
         }
@@ -212,7 +212,7 @@ impl Membership {
         if self.quorum().meets_every_write(self.all() - disputed) {
             return Ok(());
         }
-        self.fence(Fence::LostTrack);
+        self.fence(FenceReason::LostTrack);
         Err(WriteError::Fenced)
     }
 

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::attach::Attacher;
 use super::join::Joiner;
-use super::{Condition, Fence, Membership, NewLocation, NodeListing, probe};
+use super::{Condition, FenceReason, Membership, NewLocation, NodeListing, probe};
 use crate::format::AnchorCopy;
 use crate::layout::{NodeIndex, NodeSet};
 use crate::node::{Access, Calls, Lane};
@@ -85,7 +85,7 @@ impl Poll<'_> {
             .quorum()
             .can_write(membership.all() - attached.superseded)
         {
-            membership.fence(Fence::TakenOver);
+            membership.fence(FenceReason::TakenOver);
             self.leave_nodes_to_others();
             return Vec::new();
         }
@@ -95,7 +95,7 @@ impl Poll<'_> {
     /// A mount that has lost the pool reads nothing more either, since what it knows is out of date.
     fn leave_nodes_to_others(&self) {
         let nodes = &self.membership.nodes;
-        if self.membership.fenced_by() != Some(Fence::Closed) {
+        if self.membership.fenced_by() != Some(FenceReason::Closed) {
             let held = nodes.all() - nodes.having(&[Condition::TakenOver]);
             for node in held.iter() {
                 nodes.update(node, |entry| entry.detach_as(Condition::TakenOver));
@@ -191,7 +191,7 @@ impl Poll<'_> {
     /// Writes no more, and lets others have the nodes. Exiting would do so too, but a process with
     /// a thread stuck on a hung drive cannot finish exiting.
     pub fn release_nodes(&mut self) {
-        self.membership.fence(Fence::Closed);
+        self.membership.fence(FenceReason::Closed);
         self.release(self.membership.all() - self.membership.nodes.having(&[Condition::Hung]));
     }
 
@@ -214,7 +214,7 @@ impl Poll<'_> {
             && copy.anchor.epoch > membership.epochs.highest()
             && membership.access == Access::Own
         {
-            membership.fence(Fence::TakenOver);
+            membership.fence(FenceReason::TakenOver);
         }
     }
 

@@ -39,6 +39,7 @@ use crate::format::{DecodeError, PageForm};
 use crate::layout::{Position, SegmentId};
 use crate::log::{Log, LogError, Replay};
 use crate::signal::Signal;
+use crate::task::Step;
 use backlog::{Backlog, Pressure};
 use group::CommitGroup;
 use overlay::Overlay;
@@ -200,7 +201,7 @@ impl Meta {
     /// Like [`Meta::sync`], for a caller who is told that its changes are safe. That may wait for the healer.
     pub fn sync_to_write_quorum(&self) -> Result<()> {
         self.sync()?;
-        Ok(self.log.await_write_quorum()?)
+        Ok(self.log.await_write_quorum(|| Step::Waiting)?)
     }
 
     fn pressure(&self) -> Pressure {

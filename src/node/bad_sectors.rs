@@ -142,7 +142,7 @@ impl BadSectors {
         (self.state.lock().failures.iter()).any(|(it, _)| it.shard == shard)
     }
 
-    /// Forgets the long reads that overlap `range`, now that each of its sectors has been tried.
+    /// Forgets the failed reads of several sectors that overlap `range`, where salvage has now found the bad ones.
     pub fn note_salvaged(&self, shard: ShardId, range: Range<u64>) {
         let salvaged = Read { shard, range };
         let failures = &mut self.state.lock().failures;

@@ -24,7 +24,8 @@ pub(crate) trait Dir: Send + Sync {
     /// Whether the path still leads here.
     fn is_in_place(&self) -> io::Result<bool>;
 
-    /// Makes no request to the drive, unless something has changed or the directory is closed.
+    /// Makes no request to the drive, unless something has changed or the directory is closed. On a
+    /// remote filesystem, it reads the epoch record from the server.
     fn stamp(&self) -> io::Result<Stamp>;
 
     /// Takes the directory for this process until it is closed. False if another has it. Call it

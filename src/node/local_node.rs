@@ -14,8 +14,8 @@ use super::bad_sectors::{BadSectors, ShardReader, is_medium_error};
 use super::disk::{Dir, File, OpenMode};
 use super::local_location::read_record_file;
 use super::owned_dir::{OwnedDir, unless_absent};
-use super::renewal::{self, Copied};
 use super::salvage::{Salvaged, salvage};
+use super::shard_rewrite::{self, Copied};
 use super::shard_writer::{ShardWriter, Target};
 use super::window::LocalWindow;
 use super::{
@@ -28,6 +28,8 @@ use crate::layout::{ShardId, ShardOffset};
 
 use ShardState::{Open, Sealed};
 
+/// A repair of a shard that is removed ends within moments, so few need to be remembered.
+const REMOVALS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const WHOLE_FILE: Range<u64> = 0..u64::MAX;
 /// Sealed is tried twice, in case the shard is sealed between the first two tries.
 const SEARCH_ORDER: [ShardState; 3] = [Sealed, Open, Sealed];
@@ -48,6 +50,8 @@ pub(super) struct LocalNode {
     names_synced: Mutex<BTreeSet<ShardDirectory>>,
     /// Subdirectories in which a shard has been unsealed. No record may outlast that in a crash.
     unsealed_in: Mutex<BTreeSet<ShardDirectory>>,
+    /// Shards that we have lately removed ourselves, so that their absence is no sign of anyone else.
+    removed: Mutex<LruCache<ShardId, ()>>,
     reading: Mutex<LruCache<ShardId, Arc<dyn File>>>,
     /// Open from the first write to the seal, so that a sync reports every failed write.
     writing: Mutex<BTreeMap<ShardId, Arc<Mutex<ShardWriter>>>>,
@@ -63,6 +67,7 @@ impl LocalNode {
             syncing_names: Mutex::new(()),
             names_synced: Mutex::default(),
             unsealed_in: Mutex::default(),
+            removed: Mutex::new(LruCache::new(REMOVALS_REMEMBERED)),
             reading: Mutex::new(LruCache::new(open_files)),
             writing: Mutex::new(BTreeMap::new()),
         }
@@ -164,7 +169,7 @@ impl LocalNode {
         let scratch = self.owned.scratch_name() + "-" + &self.name(shard, Open).file_name();
         let new = self.owned.create_empty(&scratch)?;
         let old = self.reader(shard, &*writer.file);
-        let copied = renewal::copy(old, len, writer.held(), &*new).and_then(|copied| {
+        let copied = shard_rewrite::copy(old, len, writer.held(), &*new).and_then(|copied| {
             let rename = |dir: &dyn Dir| dir.rename(&scratch, &self.path(shard, Open));
             self.owned.change_names(rename).map(|()| copied)
         });
@@ -375,8 +380,13 @@ impl Node for LocalNode {
             .and_then(|file| file.sync())
             .inspect_err(|error| {
                 // The shard is gone, though the stamp missed it: that can happen during our own change.
-                if is_disturbance(error) {
+                if is_disturbance(error) && !self.removed.lock().contains(&shard) {
+                    log::debug!("{shard:?} is gone from node {}", self.terms.owner.node);
                     self.owned.mark_disturbed();
+                } else if is_medium_error(error) {
+                    // Whoever tries again must write again, and gets a writer that leaves this file alone.
+                    self.bad_sectors.note_incurable(shard);
+                    self.close(shard);
                 }
             })?;
         let _syncing_names = self.syncing_names.lock();
@@ -386,13 +396,7 @@ impl Node for LocalNode {
     }
 
     fn seal(&self, shard: ShardId, len: ShardOffset) -> io::Result<()> {
-        self.sync(shard).inspect_err(|error| {
-            if is_medium_error(error) {
-                // Whoever tries again gets a writer that leaves this file alone.
-                self.bad_sectors.note_incurable(shard);
-                self.close(shard);
-            }
-        })?;
+        self.sync(shard)?;
         let file = self.existing(shard)?;
         match self
             .shard_file(shard)?
@@ -414,6 +418,7 @@ impl Node for LocalNode {
     }
 
     fn remove(&self, shard: ShardId) -> io::Result<()> {
+        self.removed.lock().push(shard, ());
         // Some filesystems cannot delete a file that is open.
         self.close(shard);
         let directory = ShardDirectory::of(shard.segment);

@@ -19,9 +19,9 @@ mod os_file;
 mod os_lock;
 mod os_site;
 mod owned_dir;
-mod renewal;
 mod replacement;
 mod salvage;
+mod shard_rewrite;
 mod shard_writer;
 mod window;
 

@@ -26,7 +26,7 @@ pub(super) struct OwnedDir {
     stamp: Mutex<Option<Stamp>>,
     /// What the epoch record said when it was first read or last written. Taken after `stamp`.
     promised: Mutex<Option<Epoch>>,
-    /// Whether the lock file has been seen to. Held while a record goes through the scratch file.
+    /// Whether the lock file exists and is locked. This mutex also keeps to one use of the scratch file at a time.
     has_lock_file: Mutex<bool>,
 }
 
@@ -49,7 +49,7 @@ impl OwnedDir {
         }
     }
 
-    /// For all but changing names.
+    /// The directory, for calls that change no names.
     pub fn dir(&self) -> &dyn Dir {
         &*self.dir
     }
@@ -66,7 +66,7 @@ impl OwnedDir {
         }
         self.verify_locked(&mut stamp)?;
         let result = change(&*self.dir);
-        // The new stamp covers whatever others have changed meanwhile too. A promise must not pass so.
+        // The new stamp would hide what another writer has changed meanwhile, so the epoch record is checked too.
         *stamp = self.dir.stamp().ok().filter(|_| self.has_kept_promise());
         result
     }
@@ -87,9 +87,12 @@ impl OwnedDir {
     }
 
     fn verify_locked(&self, stamp: &mut Option<Stamp>) -> io::Result<()> {
-        if *stamp == Some(self.dir.stamp()?) && self.dir.is_in_place()? {
+        let found = self.dir.stamp()?;
+        if *stamp == Some(found) && self.dir.is_in_place()? {
             return Ok(());
         }
+        let node = self.terms.owner.node;
+        log::debug!("node {node} was left as {stamp:x?}, and is found as {found:x?}");
         *stamp = None;
         Err(disturbed())
     }

@@ -3,7 +3,7 @@
 //! A drive cures a bad sector when it is written. But to write *part* of a page, the kernel must
 //! first read it, and chunks do not end where pages do. So a part that cannot be written is held
 //! until the rest of its page has come. What the file still refuses when it is to be synced goes
-//! into a [new file](super::renewal).
+//! into a [new file](super::shard_rewrite).
 
 use std::collections::BTreeMap;
 use std::io;

@@ -34,7 +34,7 @@ use crate::format::{FrameTotals, PoolId, StoredKey};
 use crate::fs::{Credentials, Fs, FsError, FsOptions};
 use crate::heal::{Healer, Health, Ledger, Repair, Speed};
 use crate::log::{Audit, IfUnreadable, Log, LogError, OpeningLog, Replay};
-use crate::membership::{self, Depth, Environment, Fence, OpenError};
+use crate::membership::{self, Depth, Environment, FenceReason, OpenError};
 use crate::node::Access;
 use crate::task::{Ending, Step, Task, Tasks};
 
@@ -157,7 +157,7 @@ impl Pool {
         let healer = Healer::new(log.clone());
         // Only now that all has been read may anything be written.
         opening.start();
-        if log.membership.fenced_by() == Some(Fence::Raced) {
+        if log.membership.fenced_by() == Some(FenceReason::Raced) {
             return Err(OpenError::Raced.into());
         }
         let fs = content.map(|it| Fs::new(Arc::new(it), log.clock.clone(), options.fs));
@@ -193,16 +193,14 @@ impl Pool {
 
     /// Runs the healer if need be, since only a mount has a thread for that, and not while it closes.
     fn reach_write_quorum(&self) -> Result<()> {
-        let log = &self.log;
-        let deadline = log.clock.uptime() + log.membership.scheduling.drive_timeout;
-        let is_needed = || log.lacks_write_quorum() && log.clock.uptime() < deadline;
-        if is_needed() {
-            let Ok(_) = self.run(
-                &mut self.healer.task(Strategy::Trace, Speed::Full),
-                is_needed,
-            );
-        }
-        Ok(log.await_write_quorum()?)
+        let mut heal = self.healer.task(Strategy::Trace, Speed::Full);
+        Ok(self.log.await_write_quorum(|| {
+            let Ok(step) = self.tasks.step(&mut heal);
+            if step == Step::Waiting {
+                self.log.poll_nodes(Depth::Quick);
+            }
+            step
+        })?)
     }
 
     /// Makes everything durable. The pool is released when it is dropped.

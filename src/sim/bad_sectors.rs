@@ -1,8 +1,11 @@
 //! Sectors that are slow to fail, and blocks that cannot be written in part.
 
+use std::cell::Cell;
+use std::time::Duration;
+
 use super::rig::Rig;
 use crate::heal::{Advice, PoolState};
-use crate::layout::{NodeIndex, SegmentId};
+use crate::layout::{NodeIndex, NodeSet, SegmentId};
 use crate::log::{IfUnreadable, OpeningLog};
 use crate::node::Access;
 use crate::pool::{OpenOptions, Pool};
@@ -87,13 +90,50 @@ fn a_sector_that_writing_does_not_cure_is_left_behind_in_the_old_file() {
 }
 
 #[test]
+fn a_node_that_returns_with_a_bad_block_where_it_left_off_is_healed_from_the_start() {
+    let (mut rig, pool) = Rig::new(2, 2, 4);
+    rig.write(&pool, "first", 30_000);
+    pool.sync().unwrap();
+    rig.set_away(&[0]);
+    let id = rig.write_segment(&pool, "second", 400_000);
+    rig.with_shard(0, id, |file| file.spoil(file.cached.len() - 1, BIG_BLOCK));
+    rig.set_away(&[]);
+    rig.heal(&pool);
+    assert_eq!(pool.health().can_lose, 2);
+    assert!(rig.scrub(&pool).bad_chunks.is_empty());
+}
+
+#[test]
+fn a_helper_that_is_slow_every_time_does_not_keep_a_shard_from_being_rebuilt_elsewhere() {
+    let (mut rig, pool) = Rig::new(3, 1, 5);
+    let id = rig.write_segment(&pool, "file", FILE_BYTES);
+    let layout = pool.log.catalog.get(id).unwrap().layout;
+    let [away, slow] = [0, 1].map(|column| layout.by_column()[column]);
+    rig.set_away(&[away.get()]);
+    rig.settle(&pool);
+    pool.healer.give_up_on(NodeSet::only(away));
+    let steps = Cell::new(0);
+    rig.heal_until(&pool, || {
+        assert!(
+            steps.replace(steps.get() + 1) < 100,
+            "healing goes in circles"
+        );
+        rig.world.lock().drives[slow.get()].spin_up = Duration::from_secs(5);
+        !pool.log.catalog.get(id).unwrap().layout.has(away)
+    });
+}
+
+#[test]
 fn a_mirror_goes_on_writing_when_the_block_that_its_log_ends_in_goes_bad() {
-    for block in [SECTOR, BIG_BLOCK] {
+    for (block, is_worn_out) in [(SECTOR, false), (BIG_BLOCK, false), (SECTOR, true)] {
         let (mut rig, pool) = Rig::new(1, 1, 2);
         rig.write(&pool, "first", 30_000);
         pool.sync().unwrap();
         let id = pool.log.catalog.newest().unwrap();
-        rig.with_shard(0, id, |file| file.spoil(file.cached.len() - 1, block));
+        rig.with_shard(0, id, |file| {
+            file.spoil(file.cached.len() - 1, block);
+            file.is_worn_out = is_worn_out;
+        });
         rig.write(&pool, "second", 30_000);
         pool.sync().unwrap();
 

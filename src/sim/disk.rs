@@ -284,6 +284,7 @@ impl File for OpenFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        self.dir.let_interloper_act(Call::Sync);
         self.dir.change(|world| {
             world.wake(self.dir.disk.drive);
             let mut result = world.roll_for_error(self.dir.disk.drive);

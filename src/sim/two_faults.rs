@@ -2,8 +2,11 @@
 
 use super::model::Operation;
 use super::rig::{Rig, nodes};
+use super::world::Call;
+use crate::content::Urgency;
 use crate::heal::{Advice, PoolState, Readable};
 use crate::layout::{NodeIndex, NodeSet, SegmentId};
+use crate::membership::Depth;
 use crate::pool::Pool;
 use crate::task::Task;
 
@@ -89,6 +92,20 @@ fn a_loss_too_many_during_a_repair_is_called_that_at_once_and_the_node_is_waited
     rig.heal(&pool);
     assert_eq!(pool.health().state, PoolState::Healthy);
     rig.assert_has_all_files(&pool);
+}
+
+#[test]
+fn a_segment_that_is_reclaimed_just_as_its_repair_ends_takes_no_node_out_of_use() {
+    let (rig, pool, id) = under_repair();
+    let members = pool.log.nodes().writable();
+    let fs = pool.fs().unwrap().clone();
+    rig.before_next(Call::Sync, move || {
+        while (fs.content.reclaim(Urgency::Full, &[id].into()).unwrap()).is_some() {}
+    });
+    rig.heal_until(&pool, || pool.log.catalog.get(id).is_none());
+    assert!(pool.log.nodes().writable() == members);
+    pool.log.poll_nodes(Depth::Quick);
+    assert!(pool.log.nodes().writable() == members);
 }
 
 #[test]

@@ -44,11 +44,12 @@ pub(super) enum Crash {
     PowerCut,
 }
 
-/// A call to a directory.
+/// A call to a directory, or to a file in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Call {
     List,
     Rename,
+    Sync,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -96,7 +97,7 @@ pub(super) struct World {
     /// If so, no shard may be given a file's bytes or the metadata in clear.
     pub is_encrypted: bool,
     pub violation: Option<String>,
-    /// What another host does just before the next call of a kind.
+    /// What another host or thread does just before the next call of a kind.
     pub interloper: Option<(Call, Box<dyn FnOnce() + Send>)>,
 }
 
@@ -218,15 +219,16 @@ impl World {
         }
     }
 
-    /// Whether a drive has, under one of `names`, the first `len` bytes that `shard` was given.
-    pub fn has_whole(&self, drive: usize, names: &[String], shard: ShardId, len: usize) -> bool {
-        let written = self.written.get(&shard).and_then(|(it, _)| it.get(..len));
-        let Some((dir, written)) = self.drives[drive].dir.zip(written) else {
-            return false;
-        };
-        let dir = &self.dirs[dir];
-        let mut files = names.iter().filter_map(|name| dir.names.get(name));
-        files.any(|file| dir.files[*file].cached.starts_with(written))
+    /// What a drive has under the first of `names` that is there.
+    pub fn file_on(&self, drive: usize, names: &[String]) -> Option<&[u8]> {
+        let dir = &self.dirs[self.drives[drive].dir?];
+        let file = names.iter().find_map(|name| dir.names.get(name))?;
+        Some(&dir.files[*file].cached)
+    }
+
+    /// Whether `bytes` are what `shard` was given.
+    pub fn was_written(&self, shard: ShardId, bytes: &[u8]) -> bool {
+        (self.written.get(&shard)).is_some_and(|(written, _)| written.starts_with(bytes))
     }
 
     /// One host alone loses power.

@@ -12,8 +12,9 @@ use crate::rig::{NODES, POOL, Rig, first_big_shard, shards};
 
 /// Longer than one node is given to catch up with the others.
 const SLOW_FAILURE: Duration = Duration::from_secs(4);
-/// mendfs reads a sector twice, and the kernel asks the drive up to three times for each read.
-const MOST_TRIES: usize = 6;
+/// mendfs reads a sector twice. The kernel asks the drive up to three times for each, and twice more if it
+/// reads ahead into the sector.
+const MOST_TRIES: usize = 8;
 const FILES: Range<u64> = 0..16;
 const NO_FILES: [u64; 0] = [];
 

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 pub(crate) use doubts::Watch;
 pub(super) use pages::CatalogPages;
-pub(crate) use segment::{Segment, Shortfall, Supply};
+pub(crate) use segment::{Availability, Segment, Shortfall};
 pub(crate) use table::Group;
 
 use crate::format::{Anchor, AnchorCopy, ListedSegment, PartialShard};
@@ -177,7 +177,8 @@ impl Catalog {
     pub(super) fn irreplaceable_nodes(&self) -> NodeSet {
         let readable = self.membership.nodes.readable_set();
         let segments = self.groups().into_iter().map(|group| group.state);
-        let short = segments.filter(|it| matches!(it.supply(readable), Supply::Short(_)));
+        let short =
+            segments.filter(|it| matches!(it.availability(readable), Availability::NeedsAbsent(_)));
         short
             .flat_map(|it| (it.layout.nodes() - readable).iter())
             .collect()
@@ -304,7 +305,7 @@ impl Catalog {
         self.state.lock().watches.begin(id)
     }
 
-    /// Has what `nodes` have so far of shards that are not whole verified again, before those count.
+    /// Makes the healer verify the unfinished shards of `nodes` from their start, before they count as whole.
     pub fn doubt_unfinished(&self, id: SegmentId, nodes: NodeSet) {
         let state = &mut *self.state.lock();
         state.watches.doubt(id, nodes);
@@ -454,7 +455,7 @@ impl Catalog {
                 ..old
             };
             table.set(*id, Some(new));
-            // These entries are also how a shortfall outlasts this process.
+            // The anchor stores these partial shards, and `restore_shortfalls` goes by them after a restart.
             let is_new_shortfall = old.len == ShardOffset::ZERO && shortfall != Shortfall::None;
             let expected = if is_new_shortfall {
                 old.layout.nodes()

@@ -25,8 +25,8 @@ pub(crate) struct Segment {
     pub shortfall: Shortfall,
 }
 
-/// What a segment was written without, though other nodes could take it. That is rebuilt on those at once,
-/// since the nodes that were left out would not bring it back.
+/// How far short of its layout a segment was written, in a pool that has other nodes to take the missing
+/// shards. The healer rebuilds those at once, since the nodes that were left out never had them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Shortfall {
     None,
@@ -37,12 +37,12 @@ pub(crate) enum Shortfall {
 
 /// Whether the nodes that are there can give all of a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Supply {
+pub(crate) enum Availability {
     Enough,
     /// Too few have a whole shard. The others may have what is needed between them.
     Doubtful,
     /// It takes this many of its absent nodes too.
-    Short(usize),
+    NeedsAbsent(usize),
 }
 
 impl Segment {
@@ -67,15 +67,15 @@ impl Segment {
         self.layout.nodes() - self.holders
     }
 
-    pub fn supply(&self, present: NodeSet) -> Supply {
+    pub fn availability(&self, present: NodeSet) -> Availability {
         let layout = &self.layout;
         let may_have_most = (layout.nodes() & present) - self.incomplete;
         if layout.is_readable_on(self.holders & present) {
-            Supply::Enough
+            Availability::Enough
         } else if layout.is_readable_on(may_have_most) || present.covers(layout.nodes()) {
-            Supply::Doubtful
+            Availability::Doubtful
         } else {
-            Supply::Short(layout.data() - may_have_most.len())
+            Availability::NeedsAbsent(layout.data() - may_have_most.len())
         }
     }
 
@@ -113,7 +113,9 @@ impl Segment {
         new.damaged = new.damaged & new.layout.nodes();
         new.incomplete = (new.incomplete & new.lacking()) - new.damaged;
         new.stuck &= new.holders == self.holders;
-        new.postponed &= !new.lacking().is_empty();
+        let is_mended =
+            (new.holders, new.layout) != (self.holders, self.layout) && new.lacking().is_empty();
+        new.postponed &= !is_mended;
         new.shortfall = new.shortfall.min(Shortfall::on(&new.layout, new.holders));
         new
     }

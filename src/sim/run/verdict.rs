@@ -3,7 +3,7 @@
 use super::{Run, Verdict};
 use crate::format::file_names::ShardName;
 use crate::heal::{Advice, Health, PoolState, Readable};
-use crate::layout::{NodeSet, SegmentId};
+use crate::layout::{NodeSet, Position, SegmentId};
 use crate::log::Segment;
 use crate::membership::NodeView;
 use crate::sim::model::Observed;
@@ -43,8 +43,19 @@ impl Run {
         let tag = self.pool().log.membership.pool.tag();
         let names =
             [true, false].map(|sealed| ShardName::new(tag, shard, node.index, sealed).path());
-        self.harmed.contains(&drive) && segment.holders.contains(node.index)
-            || (self.world.lock()).has_whole(drive, &names, shard, segment.len.bytes() as usize)
+        if self.harmed.contains(&drive) && segment.holders.contains(node.index) {
+            return true;
+        }
+        let world = self.world.lock();
+        let file = world.file_on(drive, &names);
+        let Some(bytes) = file.and_then(|it| it.get(..segment.len.bytes() as usize)) else {
+            return false;
+        };
+        // What went straight into a shard's new file was not seen being written. It takes longer to verify.
+        let format = self.pool().log.geometry(id).chunks;
+        let sound = format.scan(bytes, Position::start_of(id), shard.column);
+        let sound = sound.map(|chunk| format.header_len() + chunk.stripe.width);
+        world.was_written(shard, bytes) || sound.sum::<usize>() == bytes.len()
     }
 
     fn check_advice(&self, health: &Health) -> Verdict {
