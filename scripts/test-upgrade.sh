@@ -567,7 +567,10 @@ this_build_and_format_2_take_turns_on_each_others_servers() {
   use_servers "$old"
   write_old_pool kill
   take_turn "$new" 1
-  use_servers "$new"
+  # At the same addresses, or the node that is deleted next would pass for a drive that is not mounted.
+  stop_servers "${!servers[@]}"
+  # shellcheck disable=SC2046
+  restart_servers $(node_numbers)
   take_turn "$old" 2
   assert_opens_whole
 }

@@ -4,6 +4,7 @@
 //! write, and it outlives any node. Anyone can connect there or take a name, so names end in a
 //! random number, and each side checks who the other is.
 
+use std::collections::BTreeSet;
 use std::io::{self, BufReader};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -154,16 +156,29 @@ fn listeners(address: &Address, pool: &Path) -> impl Iterator<Item = (UnixStream
     let sockets = String::from_utf8_lossy(&sockets);
     let names = sockets.lines().filter_map(|line| line.split_once(" @"));
     let names = names.map(|(_, name)| name.to_owned());
+    // Each connection that a socket has is listed under its name too.
     let names =
-        Vec::from_iter(names.filter(|it| it.starts_with(PREFIX) && it.contains(&address.0)));
+        BTreeSet::from_iter(names.filter(|it| it.starts_with(PREFIX) && it.contains(&address.0)));
     let owner = std::fs::metadata(pool).map(|metadata| metadata.uid()).ok();
     let trusted = [Some(0), Some(rustix::process::geteuid().as_raw()), owner];
     names.into_iter().filter_map(move |name| {
-        let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+        let stream = connect_at_once(&name).ok()?;
         stream.set_read_timeout(Some(SILENCE)).ok()?;
         let peer = rustix::net::sockopt::socket_peercred(&stream).ok()?;
         (trusted.contains(&Some(peer.uid.as_raw()))).then_some((stream, peer.pid))
     })
+}
+
+/// Fails if the socket's queue is full, as that of a killed mount ends up. Waiting would never end.
+fn connect_at_once(name: &str) -> io::Result<UnixStream> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    rustix::net::connect(
+        &socket,
+        &SocketAddrUnix::new_abstract_name(name.as_bytes())?,
+    )?;
+    let stream = UnixStream::from(socket);
+    stream.set_nonblocking(false).map(|()| stream)
 }
 
 /// A connection to a mount, good for one request.
@@ -219,4 +234,17 @@ impl Client {
             Err(_) => fail!("the mount ended before it had answered; try again"),
         }
     }
+}
+
+#[test]
+fn a_socket_that_nobody_accepts_on_holds_up_no_command() {
+    let pool = PathBuf::from(format!("/no/such/pool/{}", std::process::id()));
+    let name = format!("{PREFIX}{}0", Address::of_pool(&pool).0);
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
+    rustix::net::listen(&listener, 2).unwrap();
+    let (sender, counted) = std::sync::mpsc::channel();
+    let connect = move |_| listeners(&Address::of_pool(&pool), &pool).count();
+    std::thread::spawn(move || sender.send([(); 5].map(connect)));
+    // The queue takes one more than it was asked to.
+    assert_eq!(counted.recv_timeout(SILENCE), Ok([1, 1, 1, 0, 0]));
 }

@@ -28,16 +28,16 @@ pub(crate) fn safety(health: &Health) -> String {
         }
         (Some(Advice::RestoreFiles { .. }), ..) => "Parts of some files cannot be read.".into(),
         _ if health.advice.contains(&Advice::ReplaceIfGone) => {
-            "Some of your data cannot be read as things are.".into()
+            "Part of the pool cannot be read as things are.".into()
         }
         (_, PoolState::Failed, _) => "Your data cannot be read as things are.".into(),
         (_, PoolState::Healthy, _) => format!("Your data is safe, and {margin}."),
         (_, PoolState::ReadOnly, Some(Readable::Unknown)) => {
             "Nothing can be written, and some data may not be readable.".into()
         }
-        (.., Some(Readable::Unknown)) => format!(
-            "Some data may not be readable, which healing will show; {margin}; {to_heal} to heal."
-        ),
+        (.., Some(Readable::Unknown)) => {
+            format!("Some data may not be readable; {margin}; {to_heal} to heal.")
+        }
         (_, PoolState::ReadOnly, _) => {
             format!("All data can be read, but nothing written; {margin}.")
         }
@@ -117,6 +117,10 @@ fn in_words(status: &Status, advice: &Advice) -> Option<String> {
     let point = status.mount_point.as_deref().unwrap_or("DIR");
     let unmount = format!("`mendfs unmount --force {point}`");
     Some(match advice {
+        Advice::Unmount | Advice::Remount { .. } if !is_mounted => {
+            "Leave the nodes as they are, and run this again once no other host is using the pool."
+                .into()
+        }
         Advice::Unmount => {
             format!(
                 "Run {unmount}, and leave the nodes as they are. If no other host has the pool mounted, you can mount it here again."
@@ -149,7 +153,7 @@ fn in_words(status: &Status, advice: &Advice) -> Option<String> {
             "If no node can be brought back, `mendfs extract --rollback {pool} DIR` saves what is left, and changes nothing."
         ),
         Advice::RestoreFiles { nodes } => format!(
-            "If you have an earlier drive or copy of {}, put it back: it may have the missing parts. Otherwise run `mendfs scrub {pool}` to name the damaged files, and restore or delete them.",
+            "An earlier drive or copy of {} may have the missing parts. To try one, unmount, move that node's present directory aside and keep it, put the copy in its place, and run `mendfs heal {pool}`. Otherwise run `mendfs scrub {pool}` to name the damaged files, and restore or delete them.",
             named(nodes)
         ),
         Advice::FixNodes { nodes, state } => fix_nodes(status, nodes, *state),
@@ -159,6 +163,10 @@ fn in_words(status: &Status, advice: &Advice) -> Option<String> {
                 named(nodes)
             )
         }
+        Advice::Heal { nodes } if status.health.readable == Some(Readable::Unknown) => format!(
+            "Run `mendfs scrub {pool}`. It rebuilds what it can of {}, and names any files that are beyond repair.",
+            named(nodes)
+        ),
         Advice::Heal { nodes } => format!(
             "Run `mendfs heal {pool}`, or mount the pool, to rebuild {}.",
             named(nodes)

@@ -5,15 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::layout::NodeSet;
 use crate::log::Log;
-use crate::membership::NodeView;
+use crate::membership::{Condition, NodeView};
 
 /// All that it takes to open and read the pool: sets of nodes, and how many of each are needed.
 pub(super) struct Needs(BTreeSet<(NodeSet, usize)>);
 
 impl Needs {
     pub fn of(log: &Log, views: &[NodeView]) -> Self {
-        // A pool cannot be opened from nodes that have lost their records.
-        let dependable = views.iter().filter(|it| it.present && it.has_records);
+        // A pool cannot be opened from nodes that have lost their records. A drive that has failed a write
+        // may turn out to be dead.
+        let has_failed = |it: &NodeView| matches!(it.condition, Condition::Failing(_));
+        let dependable =
+            (views.iter()).filter(|it| it.present && it.has_records && !has_failed(it));
         let dependable: NodeSet = dependable.map(|node| node.index).collect();
         let segments = log.catalog.groups().into_iter().map(|group| group.state);
         let segments = segments.chain(log.catalog.before_moves());

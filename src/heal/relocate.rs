@@ -9,8 +9,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::copy::ShardCopy;
 use super::{Healer, Ledger};
-use crate::layout::{NodeIndex, NodeSet, ShardId, ShardOffset};
-use crate::log::{Log, Segment};
+use crate::layout::{NodeIndex, NodeSet, SegmentId, ShardId, ShardOffset};
+use crate::log::{Log, Segment, Watch};
 use crate::membership::{Destination, NewLocation, PlannedLocation, RelocateError};
 use crate::node::Lane;
 use crate::task::{Amount, Step, Task, TaskKind};
@@ -31,6 +31,7 @@ pub(crate) struct Relocation<'a> {
     node: NodeIndex,
     target: NewLocation,
     shards: BTreeMap<ShardId, Copied>,
+    watch: Watch,
     /// What is left of this pass over the segments.
     queue: VecDeque<Wanted>,
     passes_left: usize,
@@ -86,6 +87,7 @@ impl<'a> Relocation<'a> {
             ledger: &healer.ledger,
             target: planned.claim(&log.membership)?,
             shards: BTreeMap::new(),
+            watch: log.catalog.watch(SegmentId::MIN..=SegmentId::MAX),
             queue: VecDeque::new(),
             passes_left: MAX_PASSES,
             amount: Amount::left(needed_bytes),
@@ -112,6 +114,9 @@ impl<'a> Relocation<'a> {
             let Copied { copy, .. } = self.shards.get(&shard).copied().unwrap_or_default();
             !copy.has_gaps && copy.until >= segment.len
         });
+        for shard in self.shards.keys() {
+            log.settle_doubts(&self.watch, &self.target.member, shard.segment);
+        }
         if let Err(error) = log.flush_if_due() {
             log::warn!("{error}");
         }
@@ -177,6 +182,9 @@ impl<'a> Relocation<'a> {
         if is_there {
             copied.copy.until = wanted.len;
         } else if from < wanted.len {
+            if from == ShardOffset::ZERO {
+                self.watch.restart(wanted.shard.segment);
+            }
             read_bytes = self.copy_window(wanted, &mut copied.copy)?;
             copied.is_unsynced |= read_bytes > 0;
         }

@@ -53,7 +53,7 @@ impl SegmentRepair {
     /// Finds out what the nodes that seem to lack a segment really have of it. `None` if it is gone.
     pub fn begin(log: &Log, rebuild: Rebuild) -> Option<Self> {
         let id = rebuild.id;
-        let watch = log.catalog.watch(id);
+        let watch = log.catalog.watch(id..=id);
         let asked = log.nodes().writable().among(rebuild.in_place);
         log.audit_segment(&asked, id);
         let segment = log.catalog.get(id)?;

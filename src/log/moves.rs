@@ -45,7 +45,7 @@ impl Log {
             from,
             to: member.filter(|_| is_durable && self.is_writable())?,
             claim: self.deleter.claim_if(to, shard, is_new)?,
-            watch: self.catalog.watch(shard.segment),
+            watch: self.catalog.watch(shard.segment..=shard.segment),
         })
     }
 

@@ -159,7 +159,7 @@ impl Log {
     /// Call it once a shard that was written under `watch` counts as whole. If that shard was doubted
     /// meanwhile, it stops counting until the healer has verified it.
     pub fn settle_doubts(&self, watch: &Watch, member: &Arc<Member>, id: SegmentId) {
-        if watch.has_doubted(member.index) && self.catalog.mark_damaged(member, id) {
+        if watch.has_doubted(id, member.index) && self.catalog.mark_damaged(member, id) {
             self.unseal(member, id);
         }
     }

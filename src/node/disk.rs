@@ -19,7 +19,8 @@ pub(crate) trait Disk: Send + Sync {
 }
 
 /// A directory. It stays the same directory whatever happens to its path. A name may lead through
-/// one subdirectory, and where a subdirectory is asked for, `""` is the directory itself.
+/// one subdirectory, and where a subdirectory is asked for, `""` is the directory itself. Names and
+/// lengths are as they are now, whatever this host has cached of a remote filesystem.
 pub(crate) trait Dir: Send + Sync {
     /// Whether the path still leads here.
     fn is_in_place(&self) -> io::Result<bool>;
@@ -44,7 +45,6 @@ pub(crate) trait Dir: Send + Sync {
     /// Up to `limit` of the names in a subdirectory.
     fn list(&self, directory: &str, limit: usize) -> io::Result<Vec<String>>;
 
-    /// As it is now, whatever this host has cached of a remote filesystem.
     fn len_of(&self, name: &str) -> io::Result<Option<u64>>;
 
     fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>>;

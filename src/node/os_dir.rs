@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Mode, OFlags, Stat, StatxFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
@@ -114,31 +114,46 @@ impl OsDir {
         self.dir()
     }
 
-    fn stat(&self, name: &str) -> io::Result<Option<Stat>> {
-        match rustix::fs::statat(&*self.dir()?, name, AtFlags::SYMLINK_NOFOLLOW) {
+    fn stat(&self, name: &str) -> io::Result<Option<Statx>> {
+        let dir = self.dir()?;
+        self.revalidate_directories(&dir, name);
+        let flags = self.freshness() | AtFlags::SYMLINK_NOFOLLOW;
+        let wanted = StatxFlags::INO | StatxFlags::SIZE | StatxFlags::MTIME;
+        match rustix::fs::statx(&*dir, name, flags, wanted) {
             Err(Errno::NOENT | Errno::NOTDIR) => Ok(None),
             other => Ok(Some(other?)),
         }
     }
 
-    /// Has a remote filesystem ask its server about a file, and the directories on the way to it.
-    fn revalidate(&self, name: &str) -> io::Result<()> {
-        if self.filesystem == Filesystem::Remote {
-            let dir = self.dir()?;
-            let flags = AtFlags::STATX_FORCE_SYNC | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
-            for path in Vec::from_iter(Path::new(name).ancestors()).iter().rev() {
-                // Whatever is wrong with the file, the call that follows finds it.
-                let _ = rustix::fs::statx(&*dir, *path, flags, StatxFlags::SIZE);
-            }
+    /// Another host may have changed anything on a remote filesystem, so its server must be asked.
+    fn freshness(&self) -> AtFlags {
+        match self.filesystem {
+            Filesystem::Local => AtFlags::empty(),
+            Filesystem::Remote => AtFlags::STATX_FORCE_SYNC,
         }
-        Ok(())
+    }
+
+    /// Has the kernel forget what it has cached of `path` within `at`, or with `""` of `at` itself, if that
+    /// has changed. Whatever is wrong with the file, the call that follows finds it.
+    fn revalidate(&self, at: &fs::File, path: &str) {
+        if self.filesystem == Filesystem::Remote {
+            let flags = self.freshness() | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
+            let _ = rustix::fs::statx(at, path, flags, StatxFlags::SIZE);
+        }
+    }
+
+    /// NFS trusts the names that it has cached for as long as their directory seems unchanged.
+    fn revalidate_directories(&self, dir: &fs::File, name: &str) {
+        self.revalidate(dir, "");
+        if let Some((subdirectory, _)) = name.split_once('/') {
+            self.revalidate(dir, subdirectory);
+        }
     }
 
     /// A hash of the epoch record as a remote filesystem's server has it.
-    fn hash_of_epoch(&self) -> io::Result<u64> {
-        self.revalidate(RecordKind::Epoch.file_name())?;
+    fn hash_of_epoch(&self) -> u64 {
         let record = read_record_file(self, RecordKind::Epoch).unwrap_or_default();
-        Ok(XxHash3_64::oneshot(&record.unwrap_or_default()))
+        XxHash3_64::oneshot(&record.unwrap_or_default())
     }
 
     /// A hash of the names, which is worked out again only when the time of change has moved.
@@ -158,9 +173,12 @@ impl OsDir {
         let mut hasher = XxHash3_64::new();
         for (slot, kind) in RecordKind::IDENTIFYING.into_iter().enumerate() {
             if let Some(stat) = self.stat(kind.file_name())? {
-                hasher.write_u64(stat.st_ino);
-                hasher.write_u64(nanoseconds(stat.st_mtime as _, stat.st_mtime_nsec as _));
-                self.pin(dir, slot, stat.st_ino);
+                hasher.write_u64(stat.stx_ino);
+                hasher.write_u64(nanoseconds(
+                    stat.stx_mtime.tv_sec,
+                    stat.stx_mtime.tv_nsec.into(),
+                ));
+                self.pin(dir, slot, stat.stx_ino);
             }
         }
         Ok(hasher.finish())
@@ -201,7 +219,7 @@ impl Dir for OsDir {
         let changed = nanoseconds(metadata.mtime(), metadata.mtime_nsec());
         let (names, records) = match self.filesystem {
             Filesystem::Local => (changed, self.hash_of_records(&dir)?),
-            Filesystem::Remote => (self.hash_of_names(changed)?, self.hash_of_epoch()?),
+            Filesystem::Remote => (self.hash_of_names(changed)?, self.hash_of_epoch()),
         };
         Ok(Stamp {
             directory: self.identity,
@@ -248,6 +266,7 @@ impl Dir for OsDir {
             Err(Errno::NOENT | Errno::NOTDIR) => return Ok(Vec::new()),
             other => other?,
         };
+        self.revalidate(&listed, "");
         let mut names = Vec::new();
         for entry in rustix::fs::Dir::new(listed)? {
             let entry = entry?;
@@ -262,8 +281,7 @@ impl Dir for OsDir {
     }
 
     fn len_of(&self, name: &str) -> io::Result<Option<u64>> {
-        self.revalidate(name)?;
-        Ok(self.stat(name)?.map(|stat| stat.st_size as u64))
+        Ok(self.stat(name)?.map(|stat| stat.stx_size))
     }
 
     fn open(&self, name: &str, mode: OpenMode) -> io::Result<Option<Arc<dyn File>>> {
@@ -272,6 +290,7 @@ impl Dir for OsDir {
             OpenMode::Write => (self.dir()?, OFlags::RDWR),
             OpenMode::Create => (self.dir_to_change()?, OFlags::RDWR | OFlags::CREATE),
         };
+        self.revalidate_directories(&dir, name);
         // Neither a link nor a FIFO left under one of our names may lead us astray.
         let flags = access | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let open = |flags| rustix::fs::openat(&*dir, name, flags, Mode::RUSR | Mode::WUSR);
@@ -283,6 +302,8 @@ impl Dir for OsDir {
             Err(Errno::NOENT) if mode != OpenMode::Create => return Ok(None),
             other => fs::File::from(other?),
         };
+        // The kernel would cut reads short at a length that it has cached.
+        self.revalidate(&file, "");
         if mode == OpenMode::Create {
             adopt_owner(&file, &dir.metadata()?);
         }
@@ -301,6 +322,11 @@ impl Dir for OsDir {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let dir = self.dir_to_change()?;
+        // A remote filesystem takes an open target out of the way first, and deletes it even if the rename
+        // then fails. So a source that exists only in the kernel's cache must not get that far.
+        if self.filesystem == Filesystem::Remote && self.stat(from)?.is_none() {
+            return Err(Errno::NOENT.into());
+        }
         Ok(rustix::fs::renameat(&*dir, from, &*dir, to)?)
     }
 

@@ -109,6 +109,14 @@ fn a_segment_that_is_reclaimed_just_as_its_repair_ends_takes_no_node_out_of_use(
 }
 
 #[test]
+fn a_drive_that_has_failed_a_write_is_not_counted_on() {
+    let (_rig, pool) = Rig::new(2, 2, 4);
+    let member = pool.log.nodes().member(NodeIndex::new(0)).unwrap();
+    (pool.log.nodes()).write_failed(&member, &std::io::Error::from_raw_os_error(libc::EIO));
+    assert_eq!(pool.health().can_lose, 1);
+}
+
+#[test]
 fn with_no_parity_left_and_a_damaged_shard_status_does_not_claim_to_know() {
     let (mut rig, pool) = Rig::new(2, 1, 3);
     let id = rig.write_segment(&pool, "file", 100_000);

@@ -73,3 +73,24 @@ fn without_locks_the_later_mount_wins_and_the_earlier_acknowledges_nothing_more(
     assert!(!server.file("too late").exists());
     server.await_state("healthy");
 }
+
+#[test]
+fn what_a_host_has_cached_of_the_nodes_misleads_it_about_nothing() {
+    for ending in ["KILL", "TERM"] {
+        let server = Lab::with_pool(2, 2);
+        let host = host(&server, "-o entry_timeout=600,attr_timeout=600");
+        server.mount(&["-o", "segment_size=1MiB"]);
+        server.put("early", 1, 300_000);
+        host.shell("ls -lR pool");
+        // The shard that was growing is sealed, and the records are replaced.
+        server.put("late", 2, 3 << 20);
+        server.stop_with(ending);
+
+        host.mount(&[]);
+        host.await_state("healthy");
+        host.unmount();
+        server.mount(&[]);
+        server.check("early", 1, 300_000);
+        server.check("late", 2, 3 << 20);
+    }
+}

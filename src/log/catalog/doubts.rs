@@ -1,38 +1,48 @@
-//! Doubts about shards that are still being rebuilt or moved.
+//! Doubts about shards that are still being rebuilt or copied.
 //!
 //! Such a shard does not count as whole yet, so it cannot be marked as damaged. Whoever is writing it
 //! keeps a [`Watch`], and has the shard verified again if it was doubted meanwhile.
 
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use crate::layout::{NodeIndex, NodeSet, SegmentId};
 
-/// The nodes whose shards of one segment have been doubted since it was made.
-pub(crate) struct Watch(Arc<Mutex<NodeSet>>);
+type Doubts = Mutex<BTreeMap<SegmentId, NodeSet>>;
+
+/// For each of some segments, the nodes whose shards have been doubted since the watch began.
+pub(crate) struct Watch(Arc<Doubts>);
 
 impl Watch {
-    pub fn has_doubted(&self, node: NodeIndex) -> bool {
-        self.0.lock().contains(node)
+    pub fn has_doubted(&self, id: SegmentId, node: NodeIndex) -> bool {
+        self.0.lock().get(&id).is_some_and(|it| it.contains(node))
+    }
+
+    /// Forgets the doubts about a segment of which nothing has been written yet.
+    pub fn restart(&self, id: SegmentId) {
+        self.0.lock().remove(&id);
     }
 }
 
 #[derive(Default)]
-pub(super) struct Watches(Vec<(SegmentId, Weak<Mutex<NodeSet>>)>);
+pub(super) struct Watches(Vec<(RangeInclusive<SegmentId>, Weak<Doubts>)>);
 
 impl Watches {
-    pub fn begin(&mut self, id: SegmentId) -> Watch {
-        let doubted = Arc::default();
+    pub fn begin(&mut self, ids: RangeInclusive<SegmentId>) -> Watch {
+        let doubts = Arc::default();
         self.0.retain(|(_, watch)| watch.strong_count() > 0);
-        self.0.push((id, Arc::downgrade(&doubted)));
-        Watch(doubted)
+        self.0.push((ids, Arc::downgrade(&doubts)));
+        Watch(doubts)
     }
 
     pub fn doubt(&self, id: SegmentId, nodes: NodeSet) {
-        let watches = self.0.iter().filter(|(watched, _)| *watched == id);
-        for doubted in watches.filter_map(|(_, watch)| watch.upgrade()) {
-            let doubted = &mut *doubted.lock();
+        let watches = self.0.iter().filter(|(ids, _)| ids.contains(&id));
+        for doubts in watches.filter_map(|(_, watch)| watch.upgrade()) {
+            let doubts = &mut *doubts.lock();
+            let doubted = doubts.entry(id).or_default();
             *doubted = *doubted | nodes;
         }
     }

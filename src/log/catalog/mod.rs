@@ -10,7 +10,7 @@ mod segment;
 mod table;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -300,9 +300,9 @@ impl Catalog {
         }
     }
 
-    /// For whoever is about to write shards of a sealed segment.
-    pub fn watch(&self, id: SegmentId) -> Watch {
-        self.state.lock().watches.begin(id)
+    /// For whoever is about to rebuild or copy shards of these segments.
+    pub fn watch(&self, ids: RangeInclusive<SegmentId>) -> Watch {
+        self.state.lock().watches.begin(ids)
     }
 
     /// Makes the healer verify the unfinished shards of `nodes` from their start, before they count as whole.
