@@ -69,35 +69,40 @@ fn a_deleted_directory_is_healed_in_place() {
     check_after_losing(&lab, &[0], 20);
 }
 
+const LATE_BYTES: usize = 600_000;
+
+/// Writes the file `late`, and fills `count` of the drives that it is meant for before it is synced.
+/// Returns all the drives that it was meant for.
+fn sync_while_drives_fill(lab: &Lab, count: usize) -> Vec<usize> {
+    lab.mount(&["-o", "segment_size=4MiB"]);
+    put_files(lab, 0..1);
+    let head = drives_being_written(lab, lab.status()["nodes"].as_array().unwrap().len());
+    let mut file = File::create(lab.file("late")).unwrap();
+    file.write_all(&noise(1, LATE_BYTES)).unwrap();
+    // The mount is stopped meanwhile, or it might commit first.
+    let pid = lab.daemon_pid().unwrap();
+    let fill = |drive| format!("cat /dev/zero > d{drive}/other || true");
+    let fill = Vec::from_iter(head[..count].iter().map(fill)).join("; ");
+    lab.shell(&format!("kill -STOP {pid}; {fill}; kill -CONT {pid}"));
+    file.sync_all().unwrap();
+    head
+}
+
 #[test]
-fn what_is_synced_while_another_program_has_filled_a_drive_gets_its_parity_elsewhere() {
-    let lab = on_drives((2, 1), &[32; 5], "");
-    lab.mount(&[]);
-    put_files(&lab, 0..1);
-    let head = drives_being_written(&lab, 5);
-    lab.shell(&format!("cat /dev/zero > d{}/other || true", head[0]));
-    lab.put("1", 1, 4096);
+fn what_is_synced_while_another_program_fills_a_drive_gets_its_parity_elsewhere() {
+    let lab = on_drives((2, 1), &[64; 5], "");
+    let head = sync_while_drives_fill(&lab, 1);
     eventually("it has its parity", || lab.status()["can_lose"] == 1);
-    lab.ok(&["snapshot", "create", "pool.toml", "committed"]);
     check_after_losing(&lab, &head[1..2], 1);
-    lab.check("1", 1, 4096);
+    lab.check("late", 1, LATE_BYTES);
 }
 
 #[test]
 fn fsync_waits_for_the_write_quorum_of_a_commit_that_loses_two_drives_however_slow_healing_is() {
-    let lab = on_drives((3, 2), &[32; 9], "heal_rate = '1KiB'");
-    lab.mount(&[]);
-    put_files(&lab, 0..1);
-    let head = drives_being_written(&lab, 9);
-    let mut file = File::create(lab.file("late")).unwrap();
-    for drive in &head[..2] {
-        lab.shell(&format!("cat /dev/zero > d{drive}/other || true"));
-    }
-    file.write_all(&noise(1, 64 << 10)).unwrap();
-    file.sync_all().unwrap();
-    drop(file);
+    let lab = on_drives((3, 2), &[64; 9], "heal_rate = '1KiB'");
+    let head = sync_while_drives_fill(&lab, 2);
     check_after_losing(&lab, &head[2..3], 1);
-    lab.check("late", 1, 64 << 10);
+    lab.check("late", 1, LATE_BYTES);
 }
 
 /// Those of the first `drives` that have a shard of the segment that is growing.
