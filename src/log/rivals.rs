@@ -15,7 +15,6 @@ use crate::membership::{FenceReason, Members, WriteError};
 use crate::node::{Lane, Node};
 
 /// What recovery saw of one node.
-#[derive(Default)]
 pub(super) struct Seen {
     pub had_anchor: bool,
     /// The shards that the last writer could have added to, each with the most that it may have now.

@@ -322,11 +322,10 @@ fn identify_with_all_evidence(
     let mut by_shards = None;
     if !is_agreed && !contents.shard_tags.is_empty() {
         let (terms, stamp) = (membership.terms(at), contents.stamp);
-        let mut calls = Calls::new();
-        endpoint.call(&mut calls, at, move |location| {
+        let answer = endpoint.ask(at, move |location| {
             node_of_shards(location, terms, stamp, &shape)
         });
-        by_shards = calls.finish_one().ok().flatten();
+        by_shards = answer.ok().flatten();
     }
     match holding {
         Holding::Likely(node) if by_shards.is_some_and(|it| it != node) => {

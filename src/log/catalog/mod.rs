@@ -292,9 +292,13 @@ impl Catalog {
 
     /// Has all of a shard verified when it is healed, its start too. `None` is every segment.
     pub fn doubt_start(&self, node: NodeIndex, id: Option<SegmentId>) {
-        let state = &mut *self.state.lock();
+        self.forget_progress(&mut self.state.lock(), NodeSet::only(node), id);
+    }
+
+    /// Anchors record how far a shard has been verified, so forgetting that makes a new anchor due.
+    fn forget_progress(&self, state: &mut State, nodes: NodeSet, id: Option<SegmentId>) {
         let before = state.partial.len();
-        state.forget_partial(node, id);
+        nodes.iter().for_each(|node| state.forget_partial(node, id));
         if state.partial.len() < before {
             self.membership.anchor.set_due();
         }
@@ -309,14 +313,10 @@ impl Catalog {
     pub fn doubt_unfinished(&self, id: SegmentId, nodes: NodeSet) {
         let state = &mut *self.state.lock();
         state.watches.doubt(id, nodes);
-        let before = state.partial.len();
-        (state.partial).retain(|it| it.segment != id || !nodes.contains(it.node));
-        if state.partial.len() < before {
-            self.membership.anchor.set_due();
-        }
+        self.forget_progress(state, nodes, Some(id));
     }
 
-    /// Records that `member` has all of a shard that any node has, which is not all of it.
+    /// Records that the shard on `member` has been rebuilt except for lost stripes, so it counts as damaged, not missing.
     pub fn mark_nearly_whole(&self, member: &Arc<Member>, id: SegmentId) {
         self.update_shard(member, id, |segment| segment.mark_damaged(member.index));
     }
